@@ -1,0 +1,103 @@
+//! A request as the cache sees it: whole, with its target already normalised.
+
+use bytes::Bytes;
+use http::{HeaderMap, Method};
+
+/// Where a request is aimed. Routing, the key and the origin all read this one spelling.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Target<'a> {
+    pub https: bool,
+    /// The host as the client sent it, with its port if any. Empty if it named none.
+    pub authority: &'a str,
+    /// Starts with `/`, and has been through [`crate::url::normalize_path`].
+    pub path: &'a str,
+    /// As the client sent it, without the `?`.
+    pub query: Option<&'a str>,
+}
+
+impl<'a> Target<'a> {
+    /// The authority without its port.
+    pub fn host(&self) -> &'a str {
+        match self.authority.rsplit_once(':') {
+            Some((host, port)) if !port.ends_with(']') => host,
+            _ => self.authority,
+        }
+    }
+}
+
+/// A borrowed request. A hit never needs more, so it copies nothing.
+#[derive(Clone, Copy)]
+pub struct RequestRef<'a> {
+    pub method: &'a Method,
+    pub target: Target<'a>,
+    pub headers: &'a HeaderMap,
+    pub body: &'a Bytes,
+}
+
+/// A request that outlives its connection, for a fetch to own. Not `Debug`: it holds credentials.
+#[derive(Clone)]
+pub struct Request {
+    pub method: Method,
+    pub https: bool,
+    pub authority: String,
+    pub path: String,
+    pub query: Option<String>,
+    pub headers: HeaderMap,
+    pub body: Bytes,
+}
+
+impl Request {
+    /// A request without headers or body for `url`: a path with its query, or an absolute URL.
+    pub fn new(method: Method, url: &str) -> Result<Self, InvalidUrl> {
+        let invalid = || InvalidUrl(url.chars().take(200).collect());
+        let uri: http::Uri = url.parse().map_err(|_| invalid())?;
+        let https = match uri.scheme_str() {
+            Some("https") => true,
+            Some("http") => false,
+            None if url.starts_with('/') => false,
+            _ => return Err(invalid()),
+        };
+        let authority = uri.authority().map_or("", |authority| authority.as_str());
+        Ok(Self {
+            method,
+            https,
+            authority: authority.rsplit('@').next().unwrap_or("").to_owned(),
+            path: crate::url::normalize_path(uri.path()).into_owned(),
+            query: uri.query().map(str::to_owned),
+            headers: HeaderMap::new(),
+            body: Bytes::new(),
+        })
+    }
+
+    pub fn as_ref(&self) -> RequestRef<'_> {
+        RequestRef {
+            method: &self.method,
+            target: Target {
+                https: self.https,
+                authority: &self.authority,
+                path: &self.path,
+                query: self.query.as_deref(),
+            },
+            headers: &self.headers,
+            body: &self.body,
+        }
+    }
+}
+
+impl RequestRef<'_> {
+    pub fn to_owned(self) -> Request {
+        Request {
+            method: self.method.clone(),
+            https: self.target.https,
+            authority: self.target.authority.to_owned(),
+            path: self.target.path.to_owned(),
+            query: self.target.query.map(str::to_owned),
+            headers: self.headers.clone(),
+            body: self.body.clone(),
+        }
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("{0:?} is neither a path that starts with `/` nor an http or https URL")]
+pub struct InvalidUrl(String);

@@ -1,0 +1,1 @@
+//! The caching rules of the RFCs.

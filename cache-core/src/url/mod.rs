@@ -1,0 +1,5 @@
+//! URLs: one spelling for each path, and URLs as purges see them.
+
+mod path;
+
+pub use path::normalize_path;

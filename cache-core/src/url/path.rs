@@ -1,0 +1,72 @@
+//! One spelling for each path (RFC 3986 §6.2.2), so routing, the key and the origin agree.
+
+use std::borrow::Cow;
+use std::fmt::Write;
+
+/// Decodes escaped unreserved characters, upper-cases other escapes, and removes dot segments.
+pub fn normalize_path(path: &str) -> Cow<'_, str> {
+    let plain = !path.contains('%') && !path.contains("/.");
+    if plain && path.starts_with('/') {
+        return Cow::Borrowed(path);
+    }
+    Cow::Owned(without_dot_segments(&with_normal_escapes(path)))
+}
+
+fn with_normal_escapes(path: &str) -> String {
+    let mut pieces = path.split('%');
+    let mut normal = pieces.next().unwrap_or_default().to_owned();
+    for piece in pieces {
+        let escaped = piece
+            .get(..2)
+            .filter(|digits| digits.bytes().all(|digit| digit.is_ascii_hexdigit()))
+            .and_then(|digits| u8::from_str_radix(digits, 16).ok());
+        match escaped {
+            Some(byte) if byte.is_ascii_alphanumeric() || b"-._~".contains(&byte) => {
+                normal.push(char::from(byte));
+                normal.push_str(&piece[2..]);
+            }
+            Some(byte) => _ = write!(normal, "%{byte:02X}{}", &piece[2..]),
+            // Left bare, `%%32e` would turn into `%2e`, which the origin reads as a dot.
+            None => _ = write!(normal, "%25{piece}"),
+        }
+    }
+    normal
+}
+
+fn without_dot_segments(path: &str) -> String {
+    let mut kept = Vec::new();
+    let mut segments = path.strip_prefix('/').unwrap_or(path).split('/').peekable();
+    while let Some(segment) = segments.next() {
+        if segment == ".." {
+            kept.pop();
+        }
+        if !matches!(segment, "." | "..") {
+            kept.push(segment);
+        } else if segments.peek().is_none() {
+            kept.push("");
+        }
+    }
+    format!("/{}", kept.join("/"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn spellings_of_one_path_agree() {
+        for (spelled, normal) in [
+            ("", "/"),
+            ("/a//b/", "/a//b/"),
+            ("/search/../book", "/book"),
+            ("/search/%2e%2E/book", "/book"),
+            ("/../../a/./b/..", "/a/"),
+            ("/%68otel%2f1%c3%a9", "/hotel%2F1%C3%A9"),
+            ("/%%32e%/é%4", "/%252e%25/é%254"),
+            ("/.well-known/..x", "/.well-known/..x"),
+        ] {
+            assert_eq!(normalize_path(spelled), normal, "{spelled}");
+            assert_eq!(normalize_path(normal), normal, "a second pass over {normal}");
+        }
+    }
+}
