@@ -1,17 +1,32 @@
-//! Minibar's cache as a library.
+//! Minibar's cache as a library. It knows `http` types and the config, and no server.
+//!
+//! A request goes one way: key, L1, join or lead a fetch, L2, origin, policy, store.
 
 pub mod breaker;
-pub mod budget;
+mod budget;
+mod cache;
 pub mod clock;
 pub mod compression;
+mod digest;
 pub mod document;
+pub mod entry;
+mod fetch;
 pub mod inspect;
 pub mod key;
+mod l1;
+mod l2;
 pub mod metrics;
+pub mod offload;
 pub mod origin;
 pub mod outcome;
+pub mod purge;
+mod redis;
 pub mod request;
+pub mod resident;
 pub mod rfc;
+mod route;
+mod tasks;
 pub mod url;
 
-pub use minibar_config as config;
+pub use self::cache::{Cache, Node, StartError};
+pub use self::route::{CachedRoute, Reply, Served};

@@ -6,20 +6,12 @@ use std::sync::LazyLock;
 
 use prometheus::core::Collector;
 use prometheus::{
-    CounterVec, Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge,
-    IntGaugeVec, Opts,
+    Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts,
 };
 
 /// From a hit's microseconds to a supplier's minute.
 const SECONDS: &[f64] =
     &[0.000_1, 0.000_5, 0.001, 0.005, 0.01, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 30.0, 60.0];
-
-/// One line of the metrics reference.
-pub struct Definition {
-    pub name: &'static str,
-    pub labels: &'static [&'static str],
-    pub help: &'static str,
-}
 
 macro_rules! metrics {
     ($(#[doc = $help:literal] $id:ident: $kind:ident = $name:literal $([$($label:literal),+])?;)+) => {
@@ -30,12 +22,6 @@ macro_rules! metrics {
                 register(metrics!(@new $kind opts $([$($label),+])?))
             });
         )+
-
-        pub const CATALOG: &[Definition] = &[$(Definition {
-            name: concat!("minibar_", $name),
-            labels: &[$($($label),+)?],
-            help: $help.trim_ascii(),
-        }),+];
 
         /// Registers them all, so that a scrape shows a zero before the first event.
         pub fn register_all() {
@@ -61,41 +47,27 @@ fn register<M: Collector + Clone + 'static>(metric: prometheus::Result<M>) -> M 
 metrics! {
     /// Requests answered from the cache, stale answers included.
     HITS: IntCounterVec = "hits_total" ["route", "tier"];
-    /// Hits that were past their freshness.
-    STALE_HITS: IntCounterVec = "stale_hits_total" ["route"];
     /// Requests on a cached route that needed their own call to the origin.
     MISSES: IntCounterVec = "misses_total" ["route", "reason"];
     /// Requests answered by another request's call.
     COALESCED: IntCounterVec = "coalesced_total" ["route"];
+    /// Requests now waiting for another request's call.
+    WAITING: IntGauge = "waiting_requests";
     /// Requests that went past the cache.
     BYPASSES: IntCounterVec = "bypasses_total" ["route", "reason"];
     /// Error replies made by the gateway itself.
     ERRORS: IntCounterVec = "errors_total" ["route", "code"];
     /// Time from a request's head to the end of its reply.
     REQUEST_SECONDS: HistogramVec = "request_duration_seconds" ["route", "outcome"];
-    /// Supplier time that hits and coalesced requests did not spend.
-    SECONDS_SAVED: CounterVec = "supplier_seconds_saved_total" ["route"];
     /// Replies from the origin that were not kept.
     NOT_STORED: IntCounterVec = "not_stored_total" ["route", "reason"];
-    /// Fetches that no client waited for.
-    REFRESHES: IntCounterVec = "refreshes_total" ["route", "cause"];
     /// Size of the bodies stored, without any compression.
     PLAIN_BYTES: IntCounterVec = "body_plain_bytes_total" ["route"];
     /// Size of the bodies stored, as stored. Plain over stored is the compression ratio.
     STORED_BYTES: IntCounterVec = "body_stored_bytes_total" ["route"];
 
     /// Calls sent to a supplier, by class of status or kind of error.
-    UPSTREAM_CALLS: IntCounterVec = "upstream_calls_total" ["route", "upstream", "result"];
-    /// Time from sending a call to the head of its reply.
-    UPSTREAM_SECONDS: HistogramVec = "upstream_duration_seconds" ["upstream"];
-    /// Calls that repeated a failed one.
-    UPSTREAM_RETRIES: IntCounterVec = "upstream_retries_total" ["upstream"];
-    /// Calls under way.
-    UPSTREAM_ACTIVE: IntGaugeVec = "upstream_active_calls" ["upstream"];
-    /// Calls waiting for a place under `max_concurrent`.
-    UPSTREAM_QUEUED: IntGaugeVec = "upstream_queued_calls" ["upstream"];
-    /// Share of a quota that was in use at the last call, from 0 to 100.
-    QUOTA_USED: IntGaugeVec = "quota_used_percent" ["upstream", "quota"];
+    UPSTREAM_CALLS: IntCounterVec = "upstream_calls_total" ["upstream", "result"];
     /// 0 closed, 1 half-open, 2 open.
     BREAKER_STATE: IntGaugeVec = "breaker_state" ["breaker"];
 
@@ -107,8 +79,6 @@ metrics! {
     L1_EVICTIONS: IntCounterVec = "l1_evictions_total" ["cause"];
     /// Bytes held by fetches under way and by writes on their way to Redis.
     BUFFERED_BYTES: IntGauge = "buffered_bytes";
-    /// Keys that the fleet counts as hot.
-    HOT_KEYS: IntGauge = "hot_keys";
     /// Redis commands that failed or timed out.
     REDIS_ERRORS: IntCounterVec = "redis_errors_total" ["redis", "kind"];
     /// Values in Redis that did not decode, and were taken for misses.
@@ -129,8 +99,4 @@ metrics! {
     /// Times the purge log was found lost, rolled back or trimmed past this node.
     PURGE_RESETS: IntCounter = "purge_log_resets_total";
 
-    /// Reloads of the config.
-    RELOADS: IntCounterVec = "reloads_total" ["result"];
-    /// Log lines and spans dropped because their queue was full.
-    TELEMETRY_DROPPED: IntCounterVec = "telemetry_dropped_total" ["queue"];
 }

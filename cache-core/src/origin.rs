@@ -5,7 +5,6 @@ use std::time::Duration;
 use async_trait::async_trait;
 use bytes::Bytes;
 use http::{HeaderMap, StatusCode};
-use serde::{Deserialize, Serialize};
 
 use crate::request::Request;
 
@@ -13,22 +12,7 @@ use crate::request::Request;
 #[async_trait]
 pub trait Origin: Send + Sync + 'static {
     /// Sends the request and waits, for a bounded time, for the final response's head.
-    async fn call(&self, call: Call<'_>) -> Result<OriginResponse, OriginError>;
-}
-
-pub struct Call<'a> {
-    pub request: &'a Request,
-    /// Names the tenant for its quota. Never a credential.
-    pub tenant: Option<&'a str>,
-    pub urgency: Urgency,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Urgency {
-    /// Somebody is waiting for the reply.
-    Live,
-    /// A refresh, which never queues and leaves part of each quota to live traffic.
-    Background,
+    async fn call(&self, request: &Request) -> Result<OriginResponse, OriginError>;
 }
 
 pub struct OriginResponse {
@@ -42,13 +26,10 @@ pub struct OriginResponse {
 pub trait OriginBody: Send {
     /// The next piece, within a bounded time. `None` only if the whole body has arrived.
     async fn chunk(&mut self) -> Result<Option<Bytes>, OriginError>;
-
-    /// Says, before the body is dropped, that a route's rule took this reply for a failure.
-    fn condemn(&mut self) {}
 }
 
-/// Why there is no reply. Waiters on other nodes get it through Redis, so add variants last.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+/// Why there is no reply.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum OriginError {
     #[error("the upstream could not be reached")]
     Unreachable,
@@ -58,12 +39,8 @@ pub enum OriginError {
     BadReply,
     #[error("the upstream is failing and is being left alone")]
     CircuitOpen { retry_after: Duration },
-    #[error("both the upstream and Redis are failing")]
-    CascadingFailure { retry_after: Duration },
-    #[error("the upstream's quota is used up")]
-    QuotaExceeded { retry_after: Duration },
-    #[error("too many calls are waiting for the upstream")]
-    Overloaded,
+    #[error("the request said only-if-cached, and nothing usable is stored")]
+    NotCached,
     #[error("the fetch failed inside the gateway")]
     Internal,
 }

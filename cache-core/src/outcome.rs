@@ -55,6 +55,8 @@ pub enum Bypass {
     Upgrade,
     BodyTooLarge,
     NoTenant,
+    /// A GraphQL mutation or subscription.
+    Mutation,
     /// The request said `no-store`.
     NoStore,
 }

@@ -49,7 +49,7 @@ pub struct Request {
 impl Request {
     /// A request without headers or body for `url`: a path with its query, or an absolute URL.
     pub fn new(method: Method, url: &str) -> Result<Self, InvalidUrl> {
-        let invalid = || InvalidUrl(url.chars().take(200).collect());
+        let invalid = || InvalidUrl::new(url);
         let uri: http::Uri = url.parse().map_err(|_| invalid())?;
         let https = match uri.scheme_str() {
             Some("https") => true,
@@ -101,3 +101,10 @@ impl RequestRef<'_> {
 #[derive(Debug, thiserror::Error)]
 #[error("{0:?} is neither a path that starts with `/` nor an http or https URL")]
 pub struct InvalidUrl(String);
+
+impl InvalidUrl {
+    /// Leaves the query out, since it may hold a credential.
+    pub(crate) fn new(url: &str) -> Self {
+        Self(url.chars().take_while(|c| *c != '?').take(200).collect())
+    }
+}

@@ -1,9 +1,49 @@
-//! The YAML model of Minibar.
+//! Minibar's configuration: the YAML model, how it is read, and what makes it valid.
 
-use std::time::Duration;
+mod diagnostic;
+mod glob;
+mod model;
+mod read;
+mod schema;
+mod selector;
+mod text;
+mod validate;
+mod value;
 
-#[derive(Clone, Copy, Debug)]
-pub struct Breaker {
-    pub failures: u32,
-    pub open_for: Duration,
+use std::path::Path;
+
+pub use diagnostic::{Diagnostic, Diagnostics};
+pub use glob::Glob;
+pub use model::*;
+pub use schema::json_schema;
+pub use selector::{JsonSelector, Selector, Step, XmlPath};
+pub use text::decode_text;
+pub use value::*;
+
+/// A valid config, and what looks unintended in it.
+#[derive(Debug)]
+pub struct Loaded {
+    pub config: Config,
+    pub warnings: Diagnostics,
+}
+
+impl Config {
+    /// Reads a file. Paths in it are relative to its folder.
+    pub fn load(file: &Path) -> Result<Loaded, Diagnostics> {
+        let folder = file.parent().unwrap_or(file);
+        let text = std::fs::read(file).map_err(|error| format!("cannot be read: {error}"));
+        let text = text.and_then(|bytes| decode_text(&bytes)).map_err(Diagnostics::whole_file);
+        match text.and_then(|text| read::read(&text, folder, &variable)) {
+            Ok(loaded) => Ok(Loaded { warnings: loaded.warnings.in_file(file), ..loaded }),
+            Err(mistakes) => Err(mistakes.in_file(file)),
+        }
+    }
+
+    pub fn parse(yaml: &str) -> Result<Loaded, Diagnostics> {
+        read::read(yaml, Path::new(""), &variable)
+    }
+}
+
+fn variable(name: &str) -> Option<String> {
+    std::env::var(name).ok()
 }

@@ -1,1 +1,149 @@
-//! Content codings.
+//! Content codings. A body is compressed once, and decompressing it is always bounded.
+
+mod negotiate;
+mod stream;
+
+use std::cell::RefCell;
+use std::io::Write;
+
+use bytes::Bytes;
+use http::{HeaderMap, header};
+use minibar_config as config;
+use serde::{Deserialize, Serialize};
+
+pub use self::negotiate::{Accepted, relabel};
+pub use self::stream::StreamDecoder;
+use crate::document::media_type;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, strum::IntoStaticStr)]
+#[strum(serialize_all = "lowercase")]
+pub enum Coding {
+    Identity,
+    Gzip,
+    Zstd,
+}
+
+impl Coding {
+    /// `None` for a coding that the gateway cannot read.
+    pub fn of(headers: &HeaderMap) -> Option<Self> {
+        let mut values = headers.get_all(header::CONTENT_ENCODING).iter();
+        match (values.next(), values.next()) {
+            (None, _) => Some(Self::Identity),
+            (Some(only), None) => Self::named(only.to_str().ok()?.trim()),
+            _ => None,
+        }
+    }
+
+    fn named(name: &str) -> Option<Self> {
+        let known = [
+            ("gzip", Self::Gzip),
+            ("zstd", Self::Zstd),
+            ("x-gzip", Self::Gzip),
+            ("identity", Self::Identity),
+        ];
+        known
+            .into_iter()
+            .find(|(known, _)| name.eq_ignore_ascii_case(known))
+            .map(|(_, coding)| coding)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum DecodeError {
+    TooLarge,
+    Corrupt,
+}
+
+pub fn decode(coding: Coding, body: &Bytes, limit: usize) -> Result<Bytes, DecodeError> {
+    if coding == Coding::Identity || body.is_empty() {
+        return Ok(body.clone());
+    }
+    let (mut decoder, mut plain) = (StreamDecoder::new(coding), Vec::new());
+    decoder.feed(body.clone());
+    while let Some(piece) = decoder.step()? {
+        if plain.len() + piece.len() > limit {
+            return Err(DecodeError::TooLarge);
+        }
+        plain.extend_from_slice(&piece);
+    }
+    decoder.finish().map(|()| exact(plain))
+}
+
+/// Decodes a body whose size is known, which spares zstd its streaming buffers.
+pub fn decode_stored(coding: Coding, body: &Bytes, plain_len: usize) -> Result<Bytes, DecodeError> {
+    thread_local!(static ZSTD: RefCell<zstd::bulk::Decompressor<'static>> = RefCell::default());
+    if coding != Coding::Zstd {
+        return decode(coding, body, plain_len);
+    }
+    ZSTD.with_borrow_mut(|zstd| zstd.decompress(body, plain_len))
+        .map(exact)
+        .or(Err(DecodeError::Corrupt))
+}
+
+/// `None` only if the library fails, which takes a lack of memory.
+pub fn encode(coding: Coding, plain: &[u8]) -> Option<Bytes> {
+    thread_local!(static ZSTD: RefCell<zstd::bulk::Compressor<'static>> = RefCell::default());
+    let encoded = match coding {
+        Coding::Identity => Ok(plain.to_vec()),
+        Coding::Zstd => ZSTD.with_borrow_mut(|zstd| {
+            zstd.set_compression_level(level(plain.len()))?;
+            zstd.compress(plain)
+        }),
+        Coding::Gzip => {
+            let mut gzip =
+                flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::default());
+            gzip.write_all(plain).and_then(|()| gzip.finish())
+        }
+    };
+    encoded.ok().map(exact)
+}
+
+/// Small bodies are compressed on an I/O thread, and huge ones hold a worker for long.
+fn level(len: usize) -> i32 {
+    if crate::offload::is_light(len) || len > 2 << 20 { 1 } else { 3 }
+}
+
+/// Without spare capacity, which L1 would hold and not count.
+pub(crate) fn exact(bytes: Vec<u8>) -> Bytes {
+    if bytes.capacity() == bytes.len() { bytes.into() } else { Bytes::copy_from_slice(&bytes) }
+}
+
+/// Compresses for storage, unless the body is small, compressed already, or gains under a tenth.
+pub fn pack(settings: &config::Compression, headers: &HeaderMap, plain: &[u8]) -> Option<Bytes> {
+    let kind = media_type(headers).0.to_ascii_lowercase();
+    let packed =
+        ["image/", "video/", "audio/", "font/woff"].iter().any(|start| kind.starts_with(start))
+            || ["zip", "zstd", "-compressed"].iter().any(|end| kind.ends_with(end));
+    if plain.len() < *settings.min_size || (packed && !kind.ends_with("+xml")) {
+        return None;
+    }
+    encode(Coding::Zstd, plain).filter(|packed| packed.len() < plain.len() / 10 * 9)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn decoding_is_exact_bounded_and_notices_a_cut() {
+        let plain = Bytes::from("a room with a view ".repeat(20_000));
+        for coding in [Coding::Gzip, Coding::Zstd] {
+            let packed = encode(coding, &plain).unwrap();
+            let twice = Bytes::from([&packed[..], &packed[..]].concat());
+            let cut = packed.slice(..packed.len() - 2);
+            assert_eq!(decode_stored(coding, &packed, plain.len()).unwrap(), plain);
+            assert_eq!(decode(coding, &twice, usize::MAX).unwrap().len(), plain.len() * 2);
+            assert_eq!(decode(coding, &packed, plain.len() - 1), Err(DecodeError::TooLarge));
+            assert_eq!(decode(coding, &cut, usize::MAX), Err(DecodeError::Corrupt));
+        }
+    }
+
+    #[test]
+    fn small_and_random_bodies_are_left_alone() {
+        let pack = |body: &[u8]| pack(&config::Compression::default(), &HeaderMap::new(), body);
+        let mut random = fastrand::Rng::with_seed(1);
+        assert!(pack(&[b'a'; 1000]).is_none());
+        assert!(pack(&(0..9000).map(|_| random.u8(..)).collect::<Vec<_>>()).is_none());
+        assert!(pack(&[b'a'; 9000]).is_some());
+    }
+}

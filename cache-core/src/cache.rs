@@ -1,0 +1,89 @@
+//! What all routes of a node share.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use minibar_config::Config;
+
+use crate::budget::Budget;
+use crate::clock::Clock;
+use crate::l1::L1;
+use crate::purge::{Purges, Table};
+use crate::redis::Redis;
+use crate::tasks::Tasks;
+use crate::url::QueryFilter;
+
+#[derive(Clone, Debug)]
+pub struct Node {
+    pub name: String,
+    /// Unique to this host and listener.
+    pub address: String,
+    pub state_dir: PathBuf,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum StartError {
+    #[error("redis: {0}")]
+    Redis(redis::RedisError),
+    #[error("{path} cannot be read: {source}")]
+    File { path: PathBuf, source: std::io::Error },
+}
+
+pub struct Cache {
+    pub clock: Clock,
+    pub purges: Purges,
+    pub(crate) config: Config,
+    pub(crate) l1: L1,
+    pub(crate) redis: Option<Arc<Redis>>,
+    pub(crate) table: Arc<Table>,
+    pub(crate) budget: Arc<Budget>,
+    pub(crate) tasks: Tasks,
+}
+
+impl Cache {
+    /// Succeeds even if Redis is down.
+    pub async fn start(config: &Config, node: &Node) -> Result<Arc<Self>, StartError> {
+        let (clock, tasks) = (Clock::default(), Tasks::default());
+        let open = |name: &str, settings: Option<_>| {
+            settings.map(|s| Redis::new(name.into(), s)).transpose()
+        };
+        let redis = open("redis", config.redis.as_ref())?;
+        let log = open("redis:purge", config.purge.redis.as_ref())?.or(redis.clone());
+        let table = Arc::new(Table::new(config.purge.max_log));
+        // Before the log is read, so that its URL purges are spelled for every route.
+        for cache in config.routes.iter().flat_map(|route| &route.cache) {
+            table.scope(&QueryFilter::new(cache));
+        }
+        let purges =
+            Purges::start(&config.purge, (node, &clock), Arc::clone(&table), log, &tasks).await?;
+        let (l1, budget) =
+            (L1::new(&config.l1, clock.clone()), Budget::new(*config.limits.buffers));
+        let cache = Arc::new(Self {
+            clock,
+            purges,
+            config: config.clone(),
+            l1,
+            redis,
+            table,
+            budget,
+            tasks,
+        });
+        let tidied = Arc::clone(&cache);
+        cache.tasks.spawn(async move {
+            loop {
+                tidied.l1.tidy();
+                tokio::time::sleep(Duration::from_millis(250)).await;
+            }
+        });
+        Ok(cache)
+    }
+
+    /// Finishes writes to Redis, flushes the outbox and leaves the fleet.
+    pub async fn shut_down(&self) {
+        self.tasks.finish_jobs(Duration::from_secs(2)).await;
+        self.purges.flush().await;
+        self.tasks.stop_loops().await;
+        self.purges.leave().await;
+    }
+}

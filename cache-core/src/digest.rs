@@ -1,0 +1,48 @@
+//! Fixed-size digests that are written as hex.
+
+macro_rules! digest {
+    ($(#[$meta:meta])* $name:ident, $bytes:literal) => {
+        $(#[$meta])*
+        #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+        #[derive(serde::Serialize, serde::Deserialize)]
+        #[serde(try_from = "String", into = "String")]
+        pub struct $name([u8; $bytes]);
+
+        impl $name {
+            pub fn of(bytes: &[u8]) -> Self {
+                Self(std::array::from_fn({
+                    let hash = blake3::hash(bytes);
+                    move |index| hash.as_bytes()[index]
+                }))
+            }
+
+            pub fn as_bytes(&self) -> &[u8; $bytes] {
+                &self.0
+            }
+        }
+
+        impl std::fmt::Display for $name {
+            fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+                f.write_str(&hex::encode(self.0))
+            }
+        }
+
+        impl From<$name> for String {
+            fn from(digest: $name) -> Self {
+                hex::encode(digest.0)
+            }
+        }
+
+        impl TryFrom<String> for $name {
+            type Error = String;
+
+            fn try_from(text: String) -> Result<Self, String> {
+                let mut bytes = [0; $bytes];
+                let decoded = hex::decode_to_slice(text, &mut bytes);
+                decoded.map(|()| Self(bytes)).map_err(|_| format!("expected {} hex digits", $bytes * 2))
+            }
+        }
+    };
+}
+
+pub(crate) use digest;

@@ -1,0 +1,114 @@
+//! A stored reply, and its form in Redis.
+//!
+//! That form is `MB`, a version byte, a CRC-32 of the rest, the status, headers and [`Meta`] in
+//! postcard, then the body. What does not decode is a miss.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
+use serde::{Deserialize, Serialize};
+
+use crate::compression::Coding;
+use crate::inspect::EchoSites;
+use crate::purge::{Position, Subjects};
+use crate::rfc::{Lifetime, Variant, Vary};
+use crate::url::Locator;
+
+const MAGIC: &[u8] = b"MB\x01";
+
+/// Keeps a head clear of the size at which `HeaderMap` panics.
+const MAX_HEADERS: usize = 1024;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Entry {
+    pub status: StatusCode,
+    /// As the origin sent them, so `Content-Encoding` is the origin's.
+    pub headers: HeaderMap,
+    pub meta: Meta,
+    pub body: Bytes,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Meta {
+    pub coding: Coding,
+    pub plain_len: usize,
+    pub lifetime: Lifetime,
+    pub vary: Vary,
+    pub variant: Variant,
+    /// How much of the purge log had been applied when its fetch began.
+    pub position: Position,
+    pub subjects: Subjects,
+    pub locator: Locator,
+    pub began: crate::clock::Timestamp,
+    /// What the fetch took.
+    pub cost: Duration,
+    pub echo: EchoSites,
+}
+
+type Head<'a, M> = (u16, Vec<(&'a str, &'a [u8])>, M);
+
+impl Entry {
+    pub fn encode(&self) -> Option<Vec<u8>> {
+        let headers = self.headers.iter().map(|(name, value)| (name.as_str(), value.as_bytes()));
+        let head: Head<'_, _> = (self.status.as_u16(), headers.collect(), &self.meta);
+        let mut bytes = postcard::to_extend(&head, [MAGIC, &[0; 4]].concat()).ok()?;
+        bytes.extend_from_slice(&self.body);
+        let (checksum, rest) = bytes[MAGIC.len()..].split_at_mut(4);
+        checksum.copy_from_slice(&crc32fast::hash(rest).to_le_bytes());
+        Some(bytes)
+    }
+
+    pub fn decode(bytes: &Bytes) -> Option<Self> {
+        let (checksum, rest) = bytes.strip_prefix(MAGIC)?.split_first_chunk()?;
+        let rest = (crc32fast::hash(rest) == u32::from_le_bytes(*checksum)).then_some(rest)?;
+        let ((status, headers, meta), body): (Head<'_, Meta>, _) =
+            postcard::take_from_bytes(rest).ok()?;
+        let headers = (headers.len() <= MAX_HEADERS).then_some(headers)?.into_iter();
+        let header = |(name, value)| {
+            HeaderName::try_from(name).ok().zip(HeaderValue::from_bytes(value).ok())
+        };
+        let headers = headers.map(header).collect::<Option<_>>()?;
+        Some(Self { status: status.try_into().ok()?, headers, meta, body: bytes.slice_ref(body) })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const VERSION_1: &str = "4d4201b0af6be5c801010465746167032261220004000000000000000000066163636570742030303030303030303030303030303030303030303030303030303030303030300700000170bd7dcfffabb676000000090080e59a7700726f6f6d";
+
+    #[test]
+    fn version_1_opens_and_any_damage_is_a_miss() {
+        let entry = Entry {
+            status: StatusCode::OK,
+            headers: [(http::header::ETAG, HeaderValue::from_static("\"a\""))]
+                .into_iter()
+                .collect(),
+            meta: Meta {
+                coding: Coding::Identity,
+                plain_len: 4,
+                lifetime: Lifetime::default(),
+                vary: Vary("accept".into()),
+                variant: Variant::default(),
+                position: Position { epoch: 7, ..Position::default() },
+                subjects: [crate::purge::Subject::tag("hotel:1")].into_iter().collect(),
+                locator: Locator::default(),
+                began: crate::clock::Timestamp::from_micros(9),
+                cost: Duration::from_millis(250),
+                echo: EchoSites::default(),
+            },
+            body: "room".into(),
+        };
+        assert_eq!(hex::encode(entry.encode().unwrap()), VERSION_1);
+        let stored = hex::decode(VERSION_1).unwrap();
+        assert_eq!(Entry::decode(&stored.clone().into()), Some(entry));
+        for at in 0..stored.len() {
+            let mut damaged = stored.clone();
+            damaged[at] ^= 1;
+            assert_eq!(Entry::decode(&damaged.into()), None);
+            assert_eq!(Entry::decode(&stored[..at].to_vec().into()), None);
+        }
+    }
+}

@@ -1,0 +1,47 @@
+//! Whose request it is.
+
+use minibar_config as config;
+
+use crate::digest::digest;
+use crate::document::select_text;
+use crate::request::RequestRef;
+use crate::url::query_values;
+
+digest!(TenantId, 16);
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Tenant {
+    id: TenantId,
+}
+
+impl Tenant {
+    pub fn named(name: &str) -> Self {
+        Self { id: TenantId::of(name.as_bytes()) }
+    }
+
+    pub fn id(&self) -> TenantId {
+        self.id
+    }
+
+    /// `None` unless the request names exactly one.
+    pub(super) fn of(rule: &config::Tenant, request: RequestRef<'_>) -> Option<Self> {
+        let values: Vec<_> = if let Some(name) = &rule.header {
+            let values = request.headers.get_all(&name.0).iter();
+            values.map(|value| value.to_str().ok().map(str::to_owned)).collect::<Option<_>>()?
+        } else if let Some(name) = &rule.query {
+            query_values(request.target.query, name).collect()
+        } else {
+            select_text(rule.body.as_ref()?, request).ok()?
+        };
+        let [value] = &values[..] else { return None };
+        let name = match &rule.pattern {
+            None => value,
+            Some(pattern) => {
+                let mut matches = pattern.0.captures_iter(value);
+                let only = matches.next().filter(|_| matches.next().is_none())?;
+                only.get(1).or(only.get(0))?.as_str()
+            }
+        };
+        (!name.is_empty() && !name.contains('\u{fffd}')).then(|| Self::named(name))
+    }
+}

@@ -1,0 +1,194 @@
+//! A purge, and its form in the stream, which producers in any language write too.
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use crate::key::{Key, Tenant, TenantId};
+use crate::url::{UrlPattern, UrlPurge};
+
+/// An event without the `v` field is of this version.
+const VERSION: &str = "1";
+
+const MAX_NOTE: usize = 128;
+
+/// What to purge: an entry that matches any one item goes.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Purge {
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub keys: Vec<Key>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub urls: Vec<UrlPurge>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub patterns: Vec<UrlPattern>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub tags: Vec<String>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub routes: Vec<String>,
+    /// A tenant's name may be an API key, so it is replaced by its id before it is kept anywhere.
+    #[serde(skip_serializing)]
+    pub tenants: Vec<String>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub tenant_ids: Vec<TenantId>,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub all: bool,
+    /// Marks entries stale instead of ending them.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub soft: bool,
+}
+
+impl Purge {
+    /// How many things it names.
+    pub fn len(&self) -> usize {
+        let urls = self.urls.len() + self.patterns.len();
+        let names = self.tags.len() + self.routes.len() + self.tenants.len();
+        let digests = self.keys.len() + self.tenant_ids.len();
+        urls + names + digests + usize::from(self.all)
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    fn without_tenant_names(mut self) -> Self {
+        self.tenant_ids.extend(self.tenants.drain(..).map(|name| Tenant::named(&name).id()));
+        self
+    }
+}
+
+/// A purge with its audit trail.
+#[derive(Clone, Debug, PartialEq, Serialize)]
+pub struct Event {
+    pub id: String,
+    pub by: Option<String>,
+    pub trace_id: Option<String>,
+    /// Failed attempts to publish it.
+    pub retries: u32,
+    #[serde(flatten)]
+    pub purge: Purge,
+}
+
+pub(super) type Fields = Vec<(String, String)>;
+
+#[derive(Debug, thiserror::Error)]
+pub(super) enum Malformed {
+    #[error("it is of a later version")]
+    LaterVersion,
+    #[error("it names nothing to purge")]
+    Empty,
+    #[error("it is not UTF-8")]
+    Binary,
+    #[error("{0}")]
+    Field(#[from] serde_json::Error),
+}
+
+impl Event {
+    pub fn new(purge: Purge, by: Option<String>, trace_id: Option<String>) -> Self {
+        let id = format!("{:032x}", fastrand::u128(..));
+        Self { id, by, trace_id, retries: 0, purge: purge.without_tenant_names() }
+    }
+
+    pub(super) fn to_fields(&self) -> Fields {
+        let mut fields = vec![("v".to_owned(), VERSION.to_owned())];
+        if let Ok(Value::Object(members)) = serde_json::to_value(self) {
+            fields.extend(members.into_iter().filter_map(|(name, value)| match value {
+                Value::Null => None,
+                Value::String(text) => Some((name, text)),
+                other => Some((name, other.to_string())),
+            }));
+        }
+        fields
+    }
+
+    /// `id` serves if the fields hold none. Fields of the producer's own are passed over.
+    pub(super) fn from_fields(id: String, fields: Fields) -> Result<Self, Malformed> {
+        let mut event = Self { id, by: None, trace_id: None, retries: 0, purge: Purge::default() };
+        let mut lists = serde_json::Map::new();
+        let (mut all, mut soft) = (false, false);
+        for (name, text) in fields {
+            let note = || text.chars().take(MAX_NOTE).collect();
+            let flag = || match text.to_ascii_lowercase().as_str() {
+                "1" => Ok(true),
+                "0" => Ok(false),
+                other => serde_json::from_str(other),
+            };
+            match name.as_str() {
+                "v" if text != VERSION => return Err(Malformed::LaterVersion),
+                "id" => event.id = note(),
+                "by" => event.by = Some(note()),
+                "trace_id" => event.trace_id = Some(note()),
+                "retries" => event.retries = text.parse().unwrap_or(0),
+                "all" => all = flag()?,
+                "soft" => soft = flag()?,
+                "keys" | "urls" | "patterns" | "tags" | "routes" | "tenants" | "tenant_ids" => {
+                    let items = if text.trim_start().starts_with('[') {
+                        serde_json::from_str(&text)?
+                    } else {
+                        vec![Value::String(text)]
+                    };
+                    if let Value::Array(list) = lists.entry(name).or_insert(Value::Array(vec![])) {
+                        list.extend(items);
+                    }
+                }
+                _ => {}
+            }
+        }
+        event.purge = Purge { all, soft, ..serde_json::from_value(lists.into())? };
+        event.purge = event.purge.without_tenant_names();
+        if event.purge.is_empty() { Err(Malformed::Empty) } else { Ok(event) }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn read(fields: &[(&str, &str)]) -> Result<Event, Malformed> {
+        let fields = fields.iter().map(|&(name, value)| (name.into(), value.into())).collect();
+        Event::from_fields("5-0".into(), fields)
+    }
+
+    #[test]
+    fn version_1_reads_and_writes_as_it_always_has() {
+        let key = "ab".repeat(32);
+        let (keys, tenant_ids) = (format!(r#"["{key}"]"#), format!(r#"["{}"]"#, "cd".repeat(16)));
+        let golden = [
+            ("v", "1"),
+            ("all", "true"),
+            ("by", "inventory"),
+            ("id", "p1"),
+            ("keys", &keys),
+            ("patterns", r#"["/hotels/*"]"#),
+            ("retries", "2"),
+            ("routes", r#"["search"]"#),
+            ("soft", "true"),
+            ("tags", r#"["hotel:6619"]"#),
+            ("tenant_ids", &tenant_ids),
+            ("trace_id", "0af7651916cd43dd8448eb211c80319c"),
+            ("urls", r#"["http://a.example/x?b=1"]"#),
+        ];
+        let written = read(&golden).unwrap().to_fields();
+        let written: Vec<_> = written.iter().map(|(name, value)| (&**name, &**value)).collect();
+        assert_eq!(written, golden);
+    }
+
+    #[test]
+    fn a_producer_may_write_plain_and_repeated_fields() {
+        let event = read(&[("tags", "a"), ("tags", r#"["b"]"#), ("shop", "7")]).unwrap();
+        assert_eq!((&*event.id, event.purge.tags), ("5-0", vec!["a".into(), "b".into()]));
+    }
+
+    #[test]
+    fn a_tenants_name_is_not_kept() {
+        let event = read(&[("tenants", "secret-key")]).unwrap();
+        assert_eq!(event.purge.tenant_ids, [Tenant::named("secret-key").id()]);
+        assert!(!format!("{event:?}").contains("secret-key"));
+    }
+
+    #[test]
+    fn nonsense_is_refused() {
+        for field in [("tag", "a"), ("tags", "[a"), ("keys", "zz"), ("all", "perhaps")] {
+            assert!(read(&[field]).is_err(), "{field:?}");
+        }
+    }
+}

@@ -1,0 +1,90 @@
+//! Getting a purge into the log, and learning which nodes have applied it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::future::try_join_all;
+use tokio::sync::watch;
+use tokio::time::{Instant, sleep, timeout};
+
+use super::log::{Log, Roster};
+use super::outbox::Outbox;
+use super::standing::Standing;
+use super::{Position, StreamId};
+use crate::metrics;
+
+const FIRST_BACKOFF: Duration = Duration::from_millis(50);
+const MAX_BACKOFF: Duration = Duration::from_secs(2);
+const OUTBOX_BATCH: usize = 100;
+
+/// How long a publisher waits for its own follower.
+const OWN_APPLY: Duration = Duration::from_secs(1);
+
+pub(super) struct Fleet {
+    pub log: Log,
+    pub outbox: Outbox,
+    pub standing: Standing,
+    pub applied: watch::Sender<Position>,
+    pub node_timeout: Duration,
+}
+
+impl Fleet {
+    /// Whether this node has applied the event `id`, given a moment to do so.
+    pub async fn applies(&self, id: StreamId) -> bool {
+        let mut applied = self.applied.subscribe();
+        timeout(OWN_APPLY, applied.wait_for(|position| position.id >= id)).await.is_ok()
+    }
+
+    /// The roster when every node has acknowledged `id`, or the last one seen within `wait`.
+    pub async fn acknowledgements(&self, id: StreamId, wait: Duration) -> Option<Roster> {
+        let began = Instant::now();
+        loop {
+            let roster = self.log.roster(id, false).await.ok();
+            let settled = roster.as_ref().is_some_and(|r| r.event_rolled_back || r.completes(id));
+            if settled || began.elapsed() >= wait {
+                return roster;
+            }
+            sleep((began.elapsed() / 8).min(Duration::from_millis(25))).await;
+        }
+    }
+
+    /// Publishes the outbox whenever it holds anything.
+    pub async fn deliver_outbox(self: Arc<Self>) {
+        let mut backoff = FIRST_BACKOFF;
+        loop {
+            self.outbox.wait_for_letters().await;
+            if self.deliver_batch().await {
+                backoff = FIRST_BACKOFF;
+            } else {
+                metrics::PURGE_RETRIES.inc();
+                self.outbox.count_retry();
+                sleep(backoff.mul_f64(0.75 + fastrand::f64() / 2.0)).await;
+                backoff = MAX_BACKOFF.min(backoff * 2);
+            }
+        }
+    }
+
+    /// A purge leaves the outbox only when it has come back through the log, since until then L2
+    /// may hold what it covers.
+    async fn deliver_batch(&self) -> bool {
+        let events = self.outbox.events(OUTBOX_BATCH);
+        let ids = try_join_all(events.iter().map(|event| self.log.append(event))).await;
+        let delivered = match ids.ok().and_then(|ids| ids.into_iter().max()) {
+            Some(last) => self.applies(last).await,
+            None => false,
+        };
+        if delivered {
+            self.outbox.remove_oldest(events.len()).await;
+        }
+        delivered
+    }
+}
+
+impl Roster {
+    /// A roster without this node is one that Redis has lost, and says nothing about the others.
+    pub fn completes(&self, id: StreamId) -> bool {
+        self.includes_this_node
+            && !self.event_rolled_back
+            && self.members.iter().all(|member| member.acked >= id)
+    }
+}

@@ -1,0 +1,230 @@
+//! Purging is a log, not a hunt.
+//!
+//! A purge is one event, whatever it matches. Each node applies the events to its [`Table`], and
+//! an entry is dead if a purge that matches it came after its fetch began. That is checked on
+//! every read, so nothing has to be found and deleted, and no fetch under way can undo a purge.
+
+mod audit;
+mod event;
+mod fleet;
+mod follower;
+mod log;
+mod outbox;
+mod position;
+mod standing;
+mod subject;
+mod table;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use minibar_config as config;
+use serde::Serialize;
+use tokio::sync::watch;
+
+use self::audit::{Audit, Record};
+pub use self::event::{Event, Purge};
+use self::fleet::Fleet;
+use self::follower::Follower;
+pub use self::log::Member;
+use self::log::{Log, Roster};
+use self::outbox::Outbox;
+pub use self::position::{Count, Position, Snapshot, StreamId};
+use self::standing::Standing;
+pub use self::subject::{Subject, Subjects};
+pub(crate) use self::table::{Candidate, Scope, Table, Verdict};
+use crate::clock::Clock;
+use crate::redis::{Redis, RedisError};
+use crate::tasks::Tasks;
+use crate::{Node, StartError};
+
+/// How long a node that is shutting down tries to publish its outbox.
+const FLUSH: Duration = Duration::from_secs(2);
+
+#[derive(Debug, thiserror::Error)]
+pub enum PurgeError {
+    #[error("Redis is out of reach and the outbox is full")]
+    OutboxFull,
+    #[error("Redis is out of reach and the outbox in {folder} cannot be written: {source}")]
+    Outbox { folder: PathBuf, source: std::io::Error },
+}
+
+/// Where a purge stands.
+#[derive(Debug, Serialize)]
+pub struct Report {
+    #[serde(flatten)]
+    pub event: Arc<Event>,
+    pub at: String,
+    /// It is in the log, rather than in this node's outbox.
+    pub published: bool,
+    /// No node serves what it covers any more.
+    pub complete: bool,
+    pub acked: Vec<String>,
+    pub pending: Vec<String>,
+}
+
+/// This node's own record of purges.
+struct Ledger {
+    node: Node,
+    clock: Clock,
+    table: Arc<Table>,
+    audit: Audit,
+}
+
+impl Ledger {
+    fn apply(&self, event: Event, place: Option<StreamId>, is_news: bool) -> Record {
+        let now = self.clock.now();
+        let at = place.filter(|_| !is_news).map_or(now, StreamId::time);
+        self.table.apply(&event.purge, place, at);
+        if is_news {
+            let Event { id, by, trace_id, purge, .. } = &event;
+            tracing::info!(id, by, trace_id, items = purge.len(), purge.soft, "purge applied");
+        }
+        let record = Record { event: Arc::new(event), at, place };
+        self.audit.add(record.clone());
+        record
+    }
+}
+
+pub struct Purges {
+    ledger: Arc<Ledger>,
+    fleet: Option<Arc<Fleet>>,
+}
+
+impl Purges {
+    /// Returns with the log read to its end, or with Redis found to be out of reach.
+    pub(crate) async fn start(
+        settings: &config::Purge,
+        (node, clock): (&Node, &Clock),
+        table: Arc<Table>,
+        redis: Option<Arc<Redis>>,
+        tasks: &Tasks,
+    ) -> Result<Self, StartError> {
+        let (node, clock, audit) = (node.clone(), clock.clone(), Audit::default());
+        let ledger = Arc::new(Ledger { node, clock, table, audit });
+        let Some(redis) = redis else { return Ok(Self { ledger, fleet: None }) };
+
+        let fleet = Arc::new(Fleet {
+            log: Log::new(redis, &ledger.node, settings.max_log),
+            outbox: Outbox::open(ledger.node.state_dir.join("outbox"), settings.max_outbox)?,
+            standing: Standing::new(settings.max_silence),
+            applied: watch::Sender::default(),
+            node_timeout: settings.node_timeout.max(settings.max_silence.unwrap_or_default()),
+        });
+        let mut follower = Follower::new(Arc::clone(&ledger), Arc::clone(&fleet));
+        follower.catch_up().await;
+        for event in fleet.outbox.events(usize::MAX) {
+            ledger.apply(event, None, false);
+        }
+        tasks.spawn(follower.run());
+        tasks.spawn(Arc::clone(&fleet).deliver_outbox());
+        Ok(Self { ledger, fleet: Some(fleet) })
+    }
+
+    /// Whether this node may answer from what it holds.
+    pub(crate) fn may_serve(&self) -> bool {
+        self.fleet.as_ref().is_none_or(|fleet| fleet.standing.may_serve())
+    }
+
+    /// Whether this node and the log know all of each other's purges, as using L2 requires.
+    pub fn is_in_step(&self) -> bool {
+        self.fleet.as_ref().is_none_or(|f| f.standing.is_current() && f.outbox.is_empty())
+    }
+
+    /// Applies a purge here, publishes it, and waits up to `wait` for the other nodes.
+    pub async fn submit(&self, event: Event, wait: Duration) -> Result<Report, PurgeError> {
+        let Some(fleet) = &self.fleet else {
+            return Ok(self.report(self.ledger.apply(event, None, true), None));
+        };
+        let at = self.ledger.clock.now();
+        if let Ok(id) = fleet.log.append(&event).await
+            && fleet.applies(id).await
+        {
+            let roster = fleet.acknowledgements(id, wait).await;
+            if !roster.as_ref().is_some_and(|roster| roster.event_rolled_back) {
+                let record = Record { event: Arc::new(event), at, place: Some(id) };
+                return Ok(self.report(record, roster.as_ref()));
+            }
+        }
+        // L2 is shut by the outbox before the purge applies, so nothing it covers slips back in.
+        let kept = fleet.outbox.put(event.clone(), at).await;
+        let record = self.ledger.apply(event, None, true);
+        kept.map(|()| self.report(record, None))
+    }
+
+    /// The latest purges, newest first.
+    pub async fn latest(&self, limit: usize) -> Vec<Report> {
+        let roster = self.roster(StreamId::default(), false).await.and_then(Result::ok);
+        let records = self.ledger.audit.latest(limit).into_iter();
+        records.map(|record| self.report(record, roster.as_ref())).collect()
+    }
+
+    pub async fn find(&self, id: &str) -> Option<Report> {
+        let record = self.ledger.audit.find(id)?;
+        let roster = self.roster(record.place.unwrap_or_default(), false).await;
+        Some(self.report(record, roster.and_then(Result::ok).as_ref()))
+    }
+
+    pub async fn nodes(&self) -> Result<Vec<Member>, RedisError> {
+        let Some(roster) = self.roster(StreamId::default(), true).await else {
+            let Node { name, address, .. } = self.ledger.node.clone();
+            let acked = StreamId::default();
+            return Ok(vec![Member {
+                name,
+                address,
+                lag: 0,
+                silent_ms: 0,
+                duplicate: false,
+                acked,
+            }]);
+        };
+        Ok(roster?.members)
+    }
+
+    async fn roster(&self, id: StreamId, with_lag: bool) -> Option<Result<Roster, RedisError>> {
+        Some(self.fleet.as_ref()?.log.roster(id, with_lag).await)
+    }
+
+    fn report(&self, Record { event, at, place }: Record, roster: Option<&Roster>) -> Report {
+        let alone = self.fleet.is_none();
+        let mut report = Report {
+            event,
+            at: humantime::format_rfc3339_millis(at.into()).to_string(),
+            published: alone || place.is_some(),
+            complete: alone,
+            acked: vec![self.ledger.node.name.clone()],
+            pending: Vec::new(),
+        };
+        if let (Some(id), Some(roster)) = (place, roster) {
+            let names = |acked| {
+                let members = roster.members.iter().filter(|member| (member.acked >= id) == acked);
+                members.map(|member| member.name.clone()).collect()
+            };
+            (report.acked, report.pending) = (names(true), names(false));
+            report.complete = roster.completes(id);
+        }
+        report
+    }
+
+    /// Gives the outbox a last chance. What stays in it is published at the next start.
+    pub(crate) async fn flush(&self) {
+        let deadline = tokio::time::Instant::now() + FLUSH;
+        while let Some(fleet) = &self.fleet
+            && fleet.standing.is_current()
+            && !fleet.outbox.is_empty()
+            && tokio::time::Instant::now() < deadline
+        {
+            tokio::time::sleep(Duration::from_millis(10)).await;
+        }
+    }
+
+    /// Call after the follower has stopped, or it would join again.
+    pub(crate) async fn leave(&self) {
+        if let Some(fleet) = &self.fleet
+            && let Err(error) = fleet.log.leave().await
+        {
+            tracing::warn!(%error, "could not leave the fleet; the others will reap this node");
+        }
+    }
+}

@@ -1,0 +1,128 @@
+//! Purges that Redis has not taken yet: one synced file each, so that they outlive `kill -9`.
+//!
+//! A file holds the event's stream fields as a JSON list of pairs, its version among them.
+
+use std::collections::VecDeque;
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore};
+
+use super::{Event, PurgeError};
+use crate::clock::Timestamp;
+use crate::{StartError, metrics, offload};
+
+pub(super) struct Outbox {
+    folder: PathBuf,
+    room: Arc<Semaphore>,
+    letters: Mutex<VecDeque<Letter>>,
+    arrival: Notify,
+}
+
+struct Letter {
+    event: Event,
+    file: PathBuf,
+    _room: Option<OwnedSemaphorePermit>,
+}
+
+impl Outbox {
+    /// Reads what an earlier process left. The folder is made when it is first needed.
+    pub fn open(folder: PathBuf, capacity: usize) -> Result<Self, StartError> {
+        let room = Arc::new(Semaphore::new(capacity));
+        let mut files = match fs::read_dir(&folder) {
+            Ok(files) => files.flatten().map(|file| file.path()).collect(),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Vec::new(),
+            Err(source) => return Err(StartError::File { path: folder, source }),
+        };
+        files.retain(|file| file.extension().is_some_and(|extension| extension == "json"));
+        files.sort();
+        let letters = files.into_iter().map(|file| {
+            let event = read(&file).unwrap_or_else(|error| {
+                tracing::error!(?file, %error, "an unreadable purge in the outbox purges all");
+                Event::new(super::Purge { all: true, ..Default::default() }, None, None)
+            });
+            Letter { event, file, _room: Arc::clone(&room).try_acquire_owned().ok() }
+        });
+        let letters = Mutex::new(letters.collect::<VecDeque<_>>());
+        metrics::PURGE_OUTBOX.set(letters.lock().len() as i64);
+        Ok(Self { folder, room, letters, arrival: Notify::new() })
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.letters.lock().is_empty()
+    }
+
+    pub fn events(&self, limit: usize) -> Vec<Event> {
+        self.letters.lock().iter().take(limit).map(|letter| letter.event.clone()).collect()
+    }
+
+    /// Returns once the event is on disk.
+    pub async fn put(&self, event: Event, at: Timestamp) -> Result<(), PurgeError> {
+        let room = Arc::clone(&self.room).try_acquire_owned().or(Err(PurgeError::OutboxFull))?;
+        let file = self.folder.join(format!("{:020}-{}.json", at.as_micros(), event.id));
+        let (path, fields) = (file.clone(), event.to_fields());
+        offload::blocking(move || write(&path, &serde_json::to_vec(&fields)?))
+            .await
+            .map_err(|source| PurgeError::Outbox { folder: self.folder.clone(), source })?;
+        self.letters.lock().push_back(Letter { event, file, _room: Some(room) });
+        metrics::PURGE_OUTBOX.inc();
+        self.arrival.notify_one();
+        Ok(())
+    }
+
+    pub async fn wait_for_letters(&self) {
+        while self.is_empty() {
+            self.arrival.notified().await;
+        }
+    }
+
+    pub fn count_retry(&self) {
+        for letter in self.letters.lock().iter_mut() {
+            letter.event.retries = letter.event.retries.saturating_add(1);
+        }
+    }
+
+    pub async fn remove_oldest(&self, count: usize) {
+        let files: Vec<_> = self.letters.lock().drain(..count).map(|letter| letter.file).collect();
+        metrics::PURGE_OUTBOX.sub(count as i64);
+        // A file that stays behind is published again at the next start, which does no harm.
+        offload::blocking(move || files.iter().for_each(|file| _ = fs::remove_file(file))).await;
+    }
+}
+
+fn read(file: &Path) -> Result<Event, Box<dyn std::error::Error>> {
+    Ok(Event::from_fields(String::new(), serde_json::from_slice(&fs::read(file)?)?)?)
+}
+
+fn write(file: &Path, bytes: &[u8]) -> io::Result<()> {
+    let folder = file.parent().unwrap_or(file);
+    fs::create_dir_all(folder)?;
+    let draft = file.with_extension("draft");
+    let mut out = File::create(&draft)?;
+    out.write_all(bytes)?;
+    out.sync_all()?;
+    fs::rename(draft, file)?;
+    File::open(folder)?.sync_all()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn version_1_opens_and_a_damaged_file_purges_everything() {
+        let folder = tempfile::tempdir().unwrap();
+        let golden = r#"[["v","1"],["id","p1"],["retries","0"],["tags","[\"hotel:6619\"]"]]"#;
+        fs::write(folder.path().join("1-p1.json"), golden).unwrap();
+        fs::write(folder.path().join("2-p2.json"), "[[").unwrap();
+        fs::write(folder.path().join("3-p3.draft"), "[[").unwrap();
+
+        let events = Outbox::open(folder.path().into(), 8).unwrap().events(8);
+        assert_eq!(events.len(), 2);
+        assert_eq!((&*events[0].id, &*events[0].purge.tags[0]), ("p1", "hotel:6619"));
+        assert!(events[1].purge.all);
+    }
+}

@@ -1,0 +1,55 @@
+//! Whether this node knows enough of the log to trust what it holds.
+
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::time::{Duration, Instant};
+
+use crate::metrics;
+
+/// How long a node that has not even tried the log goes on serving. No node is reaped sooner, so
+/// one that wakes from a pause catches up before it serves what was purged without it.
+pub(super) const GRACE: Duration = Duration::from_secs(5);
+
+pub(super) struct Standing {
+    origin: Instant,
+    max_silence: Option<Duration>,
+    /// Milliseconds from `origin`.
+    trusted_until: AtomicU64,
+    current_at: AtomicU64,
+    current: AtomicBool,
+}
+
+impl Standing {
+    pub fn new(max_silence: Option<Duration>) -> Self {
+        let (trusted_until, current_at, current) = Default::default();
+        Self { origin: Instant::now(), max_silence, trusted_until, current_at, current }
+    }
+
+    fn millis(&self, time: Instant) -> u64 {
+        time.duration_since(self.origin).as_millis() as u64
+    }
+
+    /// An attempt on the log that `began` then has ended, at the log's end or in failure.
+    pub fn record(&self, began: Instant, reached_end: bool) {
+        let began = self.millis(began);
+        if reached_end {
+            self.current_at.store(began, SeqCst);
+        }
+        let current_at = self.current_at.load(SeqCst);
+        let limit = self.max_silence.map_or(u64::MAX, |max| current_at + max.as_millis() as u64);
+        self.trusted_until.store(limit.min(began + GRACE.as_millis() as u64), SeqCst);
+        self.current.store(reached_end, SeqCst);
+        metrics::PURGE_LAG.set(((began - current_at) / 1000) as i64);
+    }
+
+    pub fn lose_place(&self) {
+        self.current.store(false, SeqCst);
+    }
+
+    pub fn may_serve(&self) -> bool {
+        self.millis(Instant::now()) < self.trusted_until.load(SeqCst)
+    }
+
+    pub fn is_current(&self) -> bool {
+        self.current.load(SeqCst) && self.may_serve()
+    }
+}

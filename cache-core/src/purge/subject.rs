@@ -1,0 +1,62 @@
+//! The things that a purge can name, as numbers.
+
+use serde::{Deserialize, Serialize};
+
+use crate::key::{Key, TenantId};
+
+/// A digest of one tag, URL, key, route or tenant. A collision purges too much, never too little.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Subject([u8; 8]);
+
+impl Subject {
+    pub const EVERYTHING: Self = Self([0; 8]);
+
+    fn new(kind: u8, name: &[u8]) -> Self {
+        let mut digest = [0; 8];
+        blake3::Hasher::new().update(&[kind]).update(name).finalize_xof().fill(&mut digest);
+        Self(digest)
+    }
+
+    pub fn key(key: &Key) -> Self {
+        Self::new(b'k', key.as_bytes())
+    }
+
+    pub fn url(canonical: &str) -> Self {
+        Self::new(b'u', canonical.as_bytes())
+    }
+
+    pub fn tag(tag: &str) -> Self {
+        Self::new(b't', tag.as_bytes())
+    }
+
+    pub fn route(name: &str) -> Self {
+        Self::new(b'r', name.as_bytes())
+    }
+
+    pub fn tenant(id: TenantId) -> Self {
+        Self::new(b'n', id.as_bytes())
+    }
+}
+
+/// Everything that one entry can be purged by. Sorted, without repeats.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Subjects(Box<[Subject]>);
+
+impl Subjects {
+    pub fn contains(&self, subject: &Subject) -> bool {
+        self.0.binary_search(subject).is_ok()
+    }
+
+    pub fn iter(&self) -> impl ExactSizeIterator<Item = Subject> {
+        self.0.iter().copied()
+    }
+}
+
+impl FromIterator<Subject> for Subjects {
+    fn from_iter<I: IntoIterator<Item = Subject>>(subjects: I) -> Self {
+        let mut subjects = Vec::from_iter(subjects);
+        subjects.sort_unstable();
+        subjects.dedup();
+        Self(subjects.into())
+    }
+}

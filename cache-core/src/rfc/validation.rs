@@ -1,0 +1,89 @@
+//! Conditional and range requests, towards the origin and from clients (RFC 9111 §4.3).
+
+use std::ops::Range;
+
+use http::header::{self, HeaderName};
+use http::{HeaderMap, Method, StatusCode};
+
+use super::lifetime::date;
+use super::list;
+
+static CONDITIONS: [HeaderName; 4] =
+    [header::IF_NONE_MATCH, header::IF_MODIFIED_SINCE, header::IF_RANGE, header::RANGE];
+
+pub fn is_conditional(request: &HeaderMap) -> bool {
+    request.keys().any(|name| CONDITIONS.contains(name))
+}
+
+/// Swaps one client's conditions for the cache's own, so that the reply suits every waiter.
+pub fn prepare_fetch(request: &mut HeaderMap, stored: Option<&HeaderMap>) {
+    CONDITIONS.iter().for_each(|name| _ = request.remove(name));
+    for (validator, condition) in
+        [(header::ETAG, header::IF_NONE_MATCH), (header::LAST_MODIFIED, header::IF_MODIFIED_SINCE)]
+    {
+        if let Some(value) = stored.and_then(|stored| stored.get(validator)) {
+            request.insert(condition, value.clone());
+        }
+    }
+}
+
+/// The stored headers as a 304 updates them. Those that describe the stored bytes stay (§3.2).
+pub fn freshen(stored: &HeaderMap, mut not_modified: HeaderMap) -> HeaderMap {
+    for name in ["content-length", "content-encoding", "content-range", "content-md5", "etag"] {
+        not_modified.remove(name);
+    }
+    let mut headers = stored.clone();
+    headers.extend(not_modified);
+    headers
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum Answer {
+    Whole,
+    NotModified,
+    Part(Range<usize>),
+    Unsatisfiable,
+}
+
+pub fn answer(
+    method: &Method,
+    request: &HeaderMap,
+    status: StatusCode,
+    reply: &HeaderMap,
+    len: usize,
+) -> Answer {
+    if status != StatusCode::OK || !matches!(*method, Method::GET | Method::HEAD) {
+        return Answer::Whole;
+    }
+    let (tag, modified) = (list(reply, header::ETAG).next(), date(reply, header::LAST_MODIFIED));
+    let unchanged = if request.contains_key(header::IF_NONE_MATCH) {
+        let opaque = tag.map(|tag| tag.trim_start_matches("W/"));
+        list(request, header::IF_NONE_MATCH)
+            .any(|had| had == "*" || Some(had.trim_start_matches("W/")) == opaque)
+    } else {
+        let changed = modified.or_else(|| date(reply, header::DATE));
+        changed.is_some() && changed <= date(request, header::IF_MODIFIED_SINCE)
+    };
+    if unchanged {
+        return Answer::NotModified;
+    }
+    let same = request.get(header::IF_RANGE).is_none_or(|had| {
+        tag.is_some_and(|tag| had == tag && tag.starts_with('"'))
+            || (modified.is_some() && modified == date(request, header::IF_RANGE))
+    });
+    let range = request.get(header::RANGE).filter(|_| same && method == Method::GET);
+    range.and_then(|range| one_range(range.to_str().ok()?, len)).unwrap_or(Answer::Whole)
+}
+
+/// Several ranges, or a malformed one, are answered with the whole (RFC 9110 §14.2).
+fn one_range(range: &str, len: usize) -> Option<Answer> {
+    let part = match range.strip_prefix("bytes=")?.trim().split_once('-')? {
+        ("", suffix) => len.saturating_sub(suffix.parse().ok()?)..len,
+        (first, "") => first.parse().ok()?..len,
+        (first, last) => {
+            let (first, last) = (first.parse().ok()?, last.parse::<usize>().ok()?);
+            (first <= last).then(|| first..len.min(last.saturating_add(1)))?
+        }
+    };
+    Some(if part.is_empty() { Answer::Unsatisfiable } else { Answer::Part(part) })
+}

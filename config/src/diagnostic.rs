@@ -1,0 +1,66 @@
+//! What is wrong with a config, and where.
+
+use std::fmt;
+use std::path::{Path, PathBuf};
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Diagnostic {
+    pub line: Option<usize>,
+    /// Such as `routes[0].cache.ttl`. Empty for the file as a whole.
+    pub field: String,
+    pub message: String,
+}
+
+/// Shown one to a line, in the order of the file.
+#[derive(Clone, Debug, Default)]
+pub struct Diagnostics {
+    file: Option<PathBuf>,
+    list: Vec<Diagnostic>,
+}
+
+impl Diagnostics {
+    pub(crate) fn new(mut list: Vec<Diagnostic>) -> Self {
+        list.sort();
+        list.dedup();
+        Self { file: None, list }
+    }
+
+    pub(crate) fn whole_file(message: String) -> Self {
+        Self::new(vec![Diagnostic { line: None, field: String::new(), message }])
+    }
+
+    pub(crate) fn in_file(self, file: &Path) -> Self {
+        Self { file: Some(file.to_owned()), ..self }
+    }
+
+    pub fn lines(&self) -> impl Iterator<Item = String> {
+        self.list.iter().map(|Diagnostic { line, field, message }| {
+            let file = self.file.as_ref().map(|file| file.display().to_string());
+            let line = line.map(|line| format!("line {line}"));
+            let parts = [file, line, Some(field.clone()), Some(message.clone())];
+            let parts = parts.into_iter().flatten().filter(|part| !part.is_empty());
+            parts.collect::<Vec<_>>().join(": ")
+        })
+    }
+}
+
+impl fmt::Display for Diagnostics {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.lines().collect::<Vec<_>>().join("\n"))
+    }
+}
+
+impl std::error::Error for Diagnostics {}
+
+/// The end of a message about an unknown name: the nearest known one, or else all of them.
+pub(crate) fn suggestion<'a>(
+    unknown: &str,
+    known: impl Iterator<Item = &'a str> + Clone,
+) -> String {
+    let likeness = |name| (strsim::jaro_winkler(&unknown.to_lowercase(), name), name);
+    match known.clone().map(likeness).max_by(|a, b| a.0.total_cmp(&b.0)) {
+        Some((likeness, name)) if likeness > 0.8 => format!("did you mean `{name}`?"),
+        Some(_) => format!("expected one of: {}", known.collect::<Vec<_>>().join(", ")),
+        None => "none is defined".to_owned(),
+    }
+}

@@ -1,0 +1,65 @@
+//! Patterns in which `*` stands for any text, slashes included.
+
+use std::convert::Infallible;
+use std::str::FromStr;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Glob(String);
+
+impl Glob {
+    pub fn new(pattern: impl Into<String>) -> Self {
+        Self(pattern.into())
+    }
+
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+
+    /// What every match starts with.
+    pub fn prefix(&self) -> &str {
+        self.0.split('*').next().unwrap_or_default()
+    }
+
+    /// Takes time linear in the text: the earliest place for each piece is always the best.
+    pub fn matches(&self, text: &str) -> bool {
+        let Some((first, rest)) = self.0.split_once('*') else { return self.0 == text };
+        let (middle, last) = rest.rsplit_once('*').unwrap_or(("", rest));
+        let between = text.strip_prefix(first).and_then(|text| text.strip_suffix(last));
+        let mut pieces = middle.split('*').filter(|piece| !piece.is_empty());
+        between
+            .and_then(|text| pieces.try_fold(text, |text, piece| Some(text.split_once(piece)?.1)))
+            .is_some()
+    }
+
+    pub fn to_lowercase(&self) -> Self {
+        Self(self.0.to_ascii_lowercase())
+    }
+}
+
+impl FromStr for Glob {
+    type Err = Infallible;
+
+    fn from_str(pattern: &str) -> Result<Self, Infallible> {
+        Ok(Self::new(pattern))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_star_spans_anything_and_pieces_never_overlap() {
+        for (pattern, text, expected) in [
+            ("/a/*", "/a/b/c", true),
+            ("/a/*", "/a", false),
+            ("*", "", true),
+            ("a*b*c", "a-b-b-c", true),
+            ("ab*bc", "abc", false),
+            ("*a*a*", "a", false),
+            ("a?", "ab", false),
+        ] {
+            assert_eq!(Glob::new(pattern).matches(text), expected, "{pattern} on {text}");
+        }
+    }
+}

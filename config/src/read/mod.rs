@@ -1,0 +1,163 @@
+//! From text to a valid [`Config`], with every mistake reported in one go.
+//!
+//! Serde stops at its first error. So the faulty node is dropped and the tree is read again, until
+//! what remains makes a config that validation can look at too.
+
+mod de;
+mod tree;
+
+use std::cell::{Cell, RefCell};
+use std::path::{Path, PathBuf};
+
+use serde::Deserialize;
+
+use self::de::Reader;
+pub(crate) use self::de::SHORTHANDS;
+use self::tree::{Kind, Node, Variables};
+use crate::validate::{self, Finding};
+use crate::{ClientTls, Config, Diagnostic, Diagnostics, Loaded};
+
+const MAX_PASSES: usize = 200;
+
+pub(crate) fn read(
+    yaml: &str,
+    folder: &Path,
+    variables: Variables<'_>,
+) -> Result<Loaded, Diagnostics> {
+    let mut mistakes = Vec::new();
+    let root = tree::parse(yaml, variables, &mut mistakes);
+    let root = root.map_err(|syntax| Diagnostics::new(vec![syntax]))?;
+    let mistakes = RefCell::new(mistakes);
+    let config = (0..MAX_PASSES).take_while(|_| !root.dropped.get()).find_map(|_| {
+        let culprit = Cell::new(&root);
+        let reader = Reader::new(&culprit, &mistakes);
+        Config::deserialize(reader).map_err(|error| reader.record(error)).ok()
+    });
+    let mut mistakes = mistakes.into_inner();
+    let Some(mut config) = config else { return Err(Diagnostics::new(mistakes)) };
+
+    complete(&mut config, folder);
+    let report = validate::validate(&config);
+    mistakes.extend(report.mistakes.into_iter().filter_map(|finding| locate(&root, finding)));
+    if !mistakes.is_empty() {
+        return Err(Diagnostics::new(mistakes));
+    }
+    let warnings = report.warnings.into_iter().filter_map(|finding| locate(&root, finding));
+    Ok(Loaded { config, warnings: Diagnostics::new(warnings.collect()) })
+}
+
+/// Pins a finding on the nearest node, unless it may only follow from a mistake already reported.
+fn locate(root: &Node, Finding { path, message, rests_on }: Finding) -> Option<Diagnostic> {
+    let find = |path: &[String]| {
+        path.iter().try_fold(root, |node, step| match (&node.kind, step.parse::<usize>()) {
+            (Kind::List(items), Ok(index)) => {
+                items.iter().filter(|item| !item.dropped.get()).nth(index).ok_or(node)
+            }
+            _ => node.member(step).ok_or(node),
+        })
+    };
+    let doubtful = find(&rests_on).is_ok_and(Node::is_damaged);
+    let (Ok(node) | Err(node)) = find(&path);
+    (!doubtful).then(|| node.says(message))
+}
+
+/// Fills in what depends on a setting's place: default names, and the folder of relative paths.
+fn complete(config: &mut Config, folder: &Path) {
+    fn tls_files(tls: &mut ClientTls) -> impl Iterator<Item = &mut PathBuf> {
+        [&mut tls.ca, &mut tls.cert, &mut tls.key].into_iter().flatten()
+    }
+    for (index, route) in config.routes.iter_mut().enumerate() {
+        if route.name.is_empty() {
+            route.name = format!("route-{}", index + 1);
+        }
+    }
+    let of_routes = config.routes.iter_mut().flat_map(|route| route.cache.as_mut()?.redis.as_mut());
+    let redis = of_routes.chain(&mut config.redis).chain(&mut config.purge.redis);
+    let clients = redis.flat_map(|redis| &mut redis.tls);
+    let servers = config.listen.iter_mut().flat_map(|listener| &mut listener.tls);
+    let files = clients.flat_map(tls_files).chain(servers.flat_map(|t| [&mut t.cert, &mut t.key]));
+    for path in files.chain(&mut config.state_dir) {
+        *path = folder.join(&*path);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use http::StatusCode;
+
+    use super::*;
+
+    fn try_read(yaml: &str) -> Result<Loaded, Diagnostics> {
+        read(yaml, Path::new(""), &|name| (name == "THREADS").then(|| "3".to_owned()))
+    }
+
+    #[test]
+    fn the_ways_people_write_things_all_work() {
+        let yaml = "
+x-slow: &slow {timeout: 1m30s, connect_timeout: 3}
+threads: ${THREADS}
+l1: {max_size: 256MB, idle: 90}
+upstreams:
+  supplier: {<<: *slow, connect_timeout: 2, url: ${URL:-http://supplier.example}}
+routes:
+  - upstream: supplier
+    cache: {methods: post, ttl: {4XX: 5s, '404': 7s}}
+  - {upstream: supplier, match: {body: //Search}, cache: {ttl: 60s}}
+";
+        let config = try_read(&yaml.replace('\n', "\r\n")).unwrap().config;
+        let supplier = &config.upstreams["supplier"];
+        let ttl = |route: usize, status| {
+            config.routes[route].cache.as_ref().unwrap().ttl.for_status(status).unwrap().as_secs()
+        };
+        assert_eq!((config.threads, *config.l1.max_size), (Some(3), 256_000_000));
+        assert_eq!((supplier.timeout, supplier.connect_timeout.as_secs()), (config.l1.idle, 2));
+        assert_eq!(config.l1.idle, Duration::from_secs(90));
+        assert_eq!(*config.routes[0].cache.as_ref().unwrap().methods[0], http::Method::POST);
+        assert_eq!((ttl(0, StatusCode::GONE), ttl(0, StatusCode::NOT_FOUND)), (5, 7));
+        assert_eq!((ttl(1, StatusCode::OK), &*config.routes[1].name), (60, "route-2"));
+    }
+
+    #[test]
+    fn every_mistake_is_reported_once_with_its_line() {
+        let yaml = "\
+admin: {token: '${TOKEN}', listen: 0.0.0.0:9090}
+l1: {max_sise: 1MB, idle: 1s}
+upstreams:
+  supplier: {url: http://a.example, timeout: soon}
+routes:
+  - {name: a}
+  - name: b
+    upstream: suplier
+    cache: {ttl: {2000: 1s}, key: {ignore_body: [id]}}
+";
+        let expected = "\
+line 1: admin.token: the variable TOKEN is not set
+line 2: l1.max_sise: unknown setting; did you mean `max_size`?
+line 4: upstreams.supplier.timeout: expected a duration, such as 500ms, 90s or 1m30s
+line 6: routes[0]: lacks `upstream`
+line 8: routes[1].upstream: no upstream is called `suplier`; did you mean `supplier`?
+line 9: routes[1].cache.key.ignore_body[0]: a selector starts with `$` for JSON or `/` for XML
+line 9: routes[1].cache.ttl.2000: expected a status from 200 to 599, or a class such as 4xx";
+        assert_eq!(try_read(yaml).unwrap_err().to_string(), expected);
+    }
+
+    #[test]
+    fn files_that_are_no_config_are_refused() {
+        let bomb: String = (1..12)
+            .map(|n| format!("x-{n}: &a{n} [{}]\n", format!("*a{},", n - 1).repeat(9)))
+            .collect();
+        for (yaml, cause) in [
+            (String::new(), "needs at least one route"),
+            ("- a".into(), "expected a block"),
+            ("a: [".into(), "not valid YAML"),
+            ("node: a\nnode: b".into(), "already set on line 1"),
+            ("[".repeat(100), "too deeply"),
+            (format!("x-0: &a0 a\n{bomb}"), "aliases expand too far"),
+        ] {
+            let message = try_read(&yaml).unwrap_err().to_string();
+            assert!(message.contains(cause), "{message}");
+        }
+    }
+}

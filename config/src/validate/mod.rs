@@ -1,0 +1,203 @@
+//! What a well-formed config can still get wrong.
+
+mod routes;
+
+use std::path::Path;
+use std::time::Duration;
+
+use crate::{ClientTls, Config, Redis, Upstream};
+
+pub(crate) struct Finding {
+    pub path: Vec<String>,
+    pub message: String,
+    /// If anything here could not be read, the finding may only be an echo of that.
+    pub rests_on: Vec<String>,
+}
+
+#[derive(Default)]
+pub(crate) struct Report {
+    pub mistakes: Vec<Finding>,
+    pub warnings: Vec<Finding>,
+}
+
+/// A place in the config, at which to report.
+struct Place<'a> {
+    path: Vec<String>,
+    report: &'a mut Report,
+}
+
+impl Place<'_> {
+    fn at(&mut self, step: impl ToString) -> Place<'_> {
+        Place { path: [&self.path[..], &[step.to_string()]].concat(), report: self.report }
+    }
+
+    fn finding(&self, message: impl Into<String>) -> Finding {
+        Finding { path: self.path.clone(), message: message.into(), rests_on: self.path.clone() }
+    }
+
+    fn require(&mut self, holds: bool, message: impl Into<String>) {
+        if !holds {
+            self.report.mistakes.push(self.finding(message));
+        }
+    }
+
+    /// The same, for a requirement that depends on the setting at `other`.
+    fn require_given(&mut self, other: &[&str], holds: bool, message: impl Into<String>) {
+        if !holds {
+            let rests_on = other.iter().map(|&step| step.to_owned()).collect();
+            self.report.mistakes.push(Finding { rests_on, ..self.finding(message) });
+        }
+    }
+
+    fn warn_if(&mut self, holds: bool, message: impl Into<String>) {
+        if holds {
+            self.report.warnings.push(self.finding(message));
+        }
+    }
+
+    fn count(&mut self, name: &str, value: impl TryInto<u64>, most: u64) {
+        let fits = value.try_into().is_ok_and(|value| (1..=most).contains(&value));
+        self.at(name).require(fits, format!("must be from 1 to {most}"));
+    }
+
+    fn time(&mut self, name: &str, value: Duration, least: Duration) {
+        let least_text = humantime::format_duration(least);
+        self.at(name).require(value >= least, format!("must be at least {least_text}"));
+    }
+
+    fn one_of(&mut self, given: &[bool], names: &str) {
+        let given = given.iter().filter(|given| **given).count();
+        self.require(given == 1, format!("needs exactly one of {names}"));
+    }
+
+    fn name(&mut self, name: &str) {
+        let plain = name.chars().all(|c| c.is_ascii_alphanumeric() || "_.:-".contains(c));
+        let message = "a name has 1 to 100 letters, digits, `_`, `.`, `:` and `-`";
+        self.require(plain && (1..=100).contains(&name.len()), message);
+    }
+
+    fn file(&mut self, name: &str, path: &Path) {
+        if let Err(error) = std::fs::File::open(path) {
+            self.at(name).require(false, format!("{} cannot be read: {error}", path.display()));
+        }
+    }
+}
+
+const MILLISECOND: Duration = Duration::from_millis(1);
+const SECOND: Duration = Duration::from_secs(1);
+const MILLION: u64 = 1_000_000;
+
+pub(crate) fn validate(config: &Config) -> Report {
+    let mut report = Report::default();
+    let top = &mut Place { path: Vec::new(), report: &mut report };
+    node(top, config);
+    stores(top, config);
+    for (name, settings) in &config.upstreams {
+        let mut upstreams = top.at("upstreams");
+        upstreams.at(name).name(name);
+        upstream(&mut upstreams.at(name), settings);
+    }
+    routes::check(&mut top.at("routes"), config);
+    report
+}
+
+fn node(top: &mut Place<'_>, config: &Config) {
+    let Config { admin, limits, listen, .. } = config;
+    top.at("listen").require(!listen.is_empty(), "needs an address");
+    for (index, listener) in listen.iter().enumerate() {
+        let mut place = top.at("listen");
+        let mut place = place.at(index);
+        let mut others = listen[..index].iter().map(|other| other.address).chain([admin.listen]);
+        let shared = listener.address.port() != 0 && others.any(|other| other == listener.address);
+        place.require(!shared, "another listener has this address");
+        if let Some(tls) = &listener.tls {
+            place.at("tls").file("cert", &tls.cert);
+            place.at("tls").file("key", &tls.key);
+        }
+    }
+    top.count("threads", config.threads.unwrap_or(1), 1024);
+    if let Some(name) = &config.node {
+        top.at("node").name(name);
+    }
+
+    let mut place = top.at("admin");
+    let token = admin.token.as_ref().map(|token| token.expose());
+    let safe = token.is_some() || admin.listen.ip().is_loopback();
+    let message = "is beyond loopback, so `admin.token` must be set";
+    place.at("listen").require_given(&["admin"], safe, message);
+    place.at("token").require(token.is_none_or(|token| !token.trim().is_empty()), "is empty");
+    place.count("max_batch", admin.max_batch, MILLION);
+
+    let mut place = top.at("limits");
+    place.time("client_timeout", limits.client_timeout, MILLISECOND);
+    place.time("keepalive_timeout", limits.keepalive_timeout, SECOND);
+}
+
+fn stores(top: &mut Place<'_>, config: &Config) {
+    let Config { l1, purge, .. } = config;
+    let has_redis = config.redis.is_some();
+    if let Some(settings) = &config.redis {
+        redis(&mut top.at("redis"), settings);
+    }
+
+    let mut place = top.at("l1");
+    let message = "without `redis`, nothing would be cached";
+    place.at("enabled").require_given(&["redis"], l1.enabled || has_redis, message);
+    place.count("max_entry_size", *l1.max_entry_size, 500 << 20);
+    place.time("idle", l1.idle, MILLISECOND);
+
+    let mut place = top.at("purge");
+    if let Some(settings) = &purge.redis {
+        place.at("redis").require_given(&["redis"], has_redis, "needs the top-level `redis` too");
+        redis(&mut place.at("redis"), settings);
+    }
+    place.count("max_log", purge.max_log, 100 * MILLION);
+    place.count("max_outbox", purge.max_outbox, MILLION);
+    place.time("node_timeout", purge.node_timeout, 5 * SECOND);
+    place.time("max_silence", purge.max_silence.unwrap_or(Duration::MAX), 2 * SECOND);
+}
+
+fn redis(place: &mut Place<'_>, redis: &Redis) {
+    let given = [redis.url.is_some(), !redis.cluster.is_empty(), redis.sentinel.is_some()];
+    place.one_of(&given, "`url`, `cluster` and `sentinel`");
+    let sentinels = redis.sentinel.iter().flat_map(|sentinel| &sentinel.urls);
+    for url in redis.url.iter().chain(&redis.cluster).chain(sentinels) {
+        let scheme = url.expose().split_once("://").map(|(scheme, _)| scheme);
+        let known = matches!(scheme, Some("redis" | "rediss" | "unix"));
+        place.require(known, "a Redis URL starts with redis://, rediss:// or unix://");
+        place
+            .require(redis.tls.is_none() || scheme == Some("rediss"), "`tls` needs rediss:// URLs");
+    }
+    place.at("prefix").name(&redis.prefix);
+    place.time("timeout", redis.timeout, MILLISECOND);
+    place.at("breaker").count("failures", redis.breaker.failures, MILLION);
+    if let Some(tls) = &redis.tls {
+        client_tls(&mut place.at("tls"), tls);
+    }
+}
+
+fn client_tls(place: &mut Place<'_>, tls: &ClientTls) {
+    place.require(tls.cert.is_some() == tls.key.is_some(), "`cert` and `key` go together");
+    for (name, path) in [("ca", &tls.ca), ("cert", &tls.cert), ("key", &tls.key)] {
+        if let Some(path) = path {
+            place.file(name, path);
+        }
+    }
+}
+
+fn upstream(place: &mut Place<'_>, upstream: &Upstream) {
+    place.require(upstream.url.is_some(), "lacks `url`");
+    place.time("timeout", upstream.timeout, MILLISECOND);
+    place.time("connect_timeout", upstream.connect_timeout, MILLISECOND);
+    place.at("breaker").count("failures", upstream.breaker.failures, MILLION);
+    for (name, value) in &upstream.headers {
+        let valid = http::HeaderValue::from_str(value.expose()).is_ok();
+        place
+            .at("headers")
+            .require(valid, format!("the value of {} cannot be sent", name.as_str()));
+    }
+}
+
+fn is_path(text: &str) -> bool {
+    text.starts_with('/') && text.parse::<http::uri::PathAndQuery>().is_ok()
+}

@@ -1,0 +1,116 @@
+//! What routes can get wrong.
+
+use super::{MILLION, Place, is_path, redis};
+use crate::diagnostic::suggestion;
+use crate::{
+    Cache, Config, Glob, Match, Route, Selector, TagSource, When, is_credential_header,
+    is_credential_name,
+};
+
+pub(super) fn check(routes: &mut Place<'_>, config: &Config) {
+    routes.require(!config.routes.is_empty(), "`routes` needs at least one route");
+    for (index, settings) in config.routes.iter().enumerate() {
+        let (place, earlier) = (&mut routes.at(index), &config.routes[..index]);
+        place.at("name").name(&settings.name);
+        let unique = earlier.iter().all(|other| other.name != settings.name);
+        place.at("name").require(unique, "an earlier route has this name");
+        if let Some(wider) = earlier.iter().find(|other| covers(&other.matches, &settings.matches))
+        {
+            let name = &wider.name;
+            place.warn_if(true, format!("is unreachable: `{name}` takes all of its requests"));
+        }
+        route(place, settings, config);
+        if let Some(policy) = &settings.cache {
+            cache(&mut place.at("cache"), policy, config);
+            callers(&mut place.at("cache"), policy);
+        }
+    }
+}
+
+fn route(place: &mut Place<'_>, route: &Route, config: &Config) {
+    let name = &route.upstream;
+    let hint = suggestion(name, config.upstreams.keys().map(String::as_str));
+    let (known, message) = (config.upstreams.contains_key(name), "no upstream is called");
+    place.at("upstream").require_given(
+        &["upstreams", name],
+        known,
+        format!("{message} `{name}`; {hint}"),
+    );
+
+    let path = route.matches.path.as_ref().map_or("/", Glob::as_str);
+    let is_pattern = path.starts_with(['/', '*']) && !path.contains('?');
+    place.at("match").at("path").require(is_pattern, "expected a path, without a query");
+    let host = route.matches.host.as_ref().map_or("", Glob::as_str);
+    let bare = !host.contains('/') && (host.ends_with(']') || !host.contains(':'));
+    place.at("match").at("host").require(bare, "expected a host, without a scheme or port");
+
+    if let Some(rewrite) = &route.rewrite {
+        let paths = [&rewrite.from, &rewrite.to].iter().all(|p| is_path(p) && !p.contains('?'));
+        place.at("rewrite").require(paths, "`from` and `to` are paths that start with `/`");
+    }
+}
+
+fn cache(place: &mut Place<'_>, cache: &Cache, config: &Config) {
+    for method in &cache.methods {
+        let cacheable = matches!(method.as_str(), "GET" | "HEAD" | "POST" | "QUERY");
+        place.at("methods").require(cacheable, "only GET, HEAD, POST and QUERY can be cached");
+    }
+    place.at("jitter").require(*cache.jitter < 1.0, "must be under 100%");
+    place.count("max_tags", cache.max_tags, MILLION);
+    place.at("key").count("max_body_size", *cache.key.max_body_size, 64 << 20);
+    for (index, rule) in cache.rules.iter().enumerate() {
+        let mut place = place.at("rules");
+        place.at(index).at("when").require(rule.when != When::default(), "needs a condition");
+    }
+    if let Some(tenant) = &cache.tenant {
+        let given = [tenant.header.is_some(), tenant.query.is_some(), tenant.body.is_some()];
+        place.at("tenant").one_of(&given, "`header`, `query` and `body`");
+    }
+    for (index, tag) in cache.tags.iter().enumerate() {
+        if let (false, Err(cause)) = (tag.from == TagSource::Query, tag.select.parse::<Selector>())
+        {
+            place.at("tags").at(index).at("select").require(false, cause);
+        }
+    }
+    if let Some(settings) = &cache.redis {
+        let message = "needs the top-level `redis` too";
+        place.at("redis").require_given(&["redis"], config.redis.is_some(), message);
+        redis(&mut place.at("redis"), settings);
+    }
+}
+
+/// A hit skips the supplier's own check of a credential that is not in the key.
+fn callers(place: &mut Place<'_>, cache: &Cache) {
+    let key = &cache.key;
+    let headers = key.ignore_headers.iter().map(|name| name.as_str().to_owned());
+    let headers = headers.filter(|name| is_credential_header(name));
+    let fields = key.ignore_query.iter().map(|name| name.as_str().to_owned());
+    let fields = fields.chain(key.ignore_body.iter().map(Selector::to_string)).filter(|name| {
+        let lower = name.to_ascii_lowercase();
+        let per_call = lower.ends_with("echotoken");
+        !per_call && (is_credential_name(name) || lower.ends_with("authentication"))
+    });
+    let apart = cache.tenant.is_some();
+    if let Some(name) = headers.chain(fields).next().filter(|_| !apart) {
+        let effect = "callers with no `tenant` to tell them apart may share replies";
+        place
+            .at("key")
+            .warn_if(true, format!("takes the credential {name} out of the key: {effect}"));
+    }
+}
+
+/// Whether `wide` surely matches every request that `narrow` does.
+fn covers(wide: &Match, narrow: &Match) -> bool {
+    let glob = |wide: Option<&Glob>, narrow: Option<&Glob>, anything| {
+        wide.is_none_or(|wide| wide.matches(narrow.map_or(anything, Glob::as_str)))
+    };
+    let methods =
+        !narrow.methods.is_empty() && narrow.methods.iter().all(|m| wide.methods.contains(m));
+    glob(wide.path.as_ref(), narrow.path.as_ref(), "/*")
+        && glob(wide.host.as_ref(), narrow.host.as_ref(), "*")
+        && (wide.methods.is_empty() || methods)
+        && (wide.body.is_none() || wide.body == narrow.body)
+        && wide.headers.iter().all(|(name, value)| {
+            narrow.headers.get(name).is_some_and(|own| value.matches(own.as_str()))
+        })
+}

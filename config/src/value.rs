@@ -1,0 +1,270 @@
+//! Values that are written as one piece of text, such as `256MiB`, `10%` or `5xx`.
+
+use std::borrow::Cow;
+use std::fmt;
+use std::ops::Deref;
+use std::str::FromStr;
+use std::time::Duration;
+
+use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
+use serde::{Deserialize, Deserializer, de};
+
+use crate::{Glob, Selector};
+
+macro_rules! written_as_text {
+    ($($name:ident),+) => {$(
+        impl<'de> Deserialize<'de> for $name {
+            fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+                String::deserialize(from)?.parse().map_err(de::Error::custom)
+            }
+        }
+
+        impl JsonSchema for $name {
+            fn inline_schema() -> bool {
+                true
+            }
+
+            fn schema_name() -> Cow<'static, str> {
+                stringify!($name).into()
+            }
+
+            fn json_schema(_: &mut SchemaGenerator) -> Schema {
+                json_schema!({"type": "string"})
+            }
+        }
+    )+};
+}
+
+written_as_text!(
+    Glob,
+    Selector,
+    Size,
+    Share,
+    Secret,
+    Method,
+    HeaderName,
+    Pattern,
+    StatusMatch,
+    UpstreamUrl,
+    Unordered
+);
+
+/// Declares a checked wrapper that reads as the type inside.
+macro_rules! wrapper {
+    ($(#[$meta:meta])* $name:ident($inner:ty), $expected:literal, $parse:expr) => {
+        $(#[$meta])*
+        #[derive(Clone, Debug, PartialEq)]
+        pub struct $name(pub $inner);
+
+        impl Deref for $name {
+            type Target = $inner;
+
+            fn deref(&self) -> &$inner {
+                &self.0
+            }
+        }
+
+        impl FromStr for $name {
+            type Err = &'static str;
+
+            fn from_str(text: &str) -> Result<Self, Self::Err> {
+                let parse: fn(&str) -> Option<$inner> = $parse;
+                parse(text.trim()).map(Self).ok_or(concat!("expected ", $expected))
+            }
+        }
+    };
+}
+
+wrapper!(
+    #[derive(Copy)]
+    Size(usize),
+    "a size, such as 512KiB or 256MB",
+    |text| {
+        text.parse::<bytesize::ByteSize>()
+            .ok()?
+            .0
+            .try_into()
+            .ok()
+            .filter(|size| *size < usize::MAX / 4)
+    }
+);
+
+wrapper!(
+    #[derive(Copy)]
+    Share(f64),
+    "a share from 0% to 100%",
+    |text| {
+        let share = match text.strip_suffix('%') {
+            Some(percent) => percent.trim().parse::<f64>().ok()? / 100.0,
+            None => text.parse().ok()?,
+        };
+        (0.0..=1.0).contains(&share).then_some(share)
+    }
+);
+
+wrapper!(Method(http::Method), "one HTTP method, such as GET", |text| {
+    text.to_ascii_uppercase().parse().ok()
+});
+
+wrapper!(
+    #[derive(Eq)]
+    HeaderName(http::HeaderName),
+    "a header name",
+    |text| text.parse().ok()
+);
+
+impl Ord for HeaderName {
+    fn cmp(&self, other: &Self) -> std::cmp::Ordering {
+        self.as_str().cmp(other.as_str())
+    }
+}
+
+impl PartialOrd for HeaderName {
+    fn partial_cmp(&self, other: &Self) -> Option<std::cmp::Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+/// Reads `90` (seconds), `1.5s` or `1m30s`.
+pub fn parse_duration(text: &str) -> Result<Duration, &'static str> {
+    const TEN_YEARS: Duration = Duration::from_secs(3650 * 86_400);
+    let seconds = text.trim().parse().ok().and_then(|time| Duration::try_from_secs_f64(time).ok());
+    match seconds.or_else(|| humantime::parse_duration(text.trim()).ok()) {
+        // `5M` means months to the parser, and minutes to most people.
+        Some(_) if text.trim().ends_with('M') => Err("write minutes as `m`, and months as days"),
+        Some(duration) if duration <= TEN_YEARS => Ok(duration),
+        Some(_) => Err("must be at most ten years"),
+        None => Err("expected a duration, such as 500ms, 90s or 1m30s"),
+    }
+}
+
+/// Text that stays out of logs and messages.
+#[derive(Clone, PartialEq)]
+pub struct Secret(String);
+
+impl Secret {
+    pub fn expose(&self) -> &str {
+        &self.0
+    }
+}
+
+impl FromStr for Secret {
+    type Err = std::convert::Infallible;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        Ok(Self(text.to_owned()))
+    }
+}
+
+impl fmt::Debug for Secret {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("***")
+    }
+}
+
+/// A regular expression.
+#[derive(Clone, Debug)]
+pub struct Pattern(pub regex::Regex);
+
+impl FromStr for Pattern {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        regex::Regex::new(text).map(Self).map_err(|error| {
+            let cause = error.to_string().lines().last().unwrap_or_default().replace("error: ", "");
+            format!("not a valid regular expression: {cause}")
+        })
+    }
+}
+
+impl PartialEq for Pattern {
+    fn eq(&self, other: &Self) -> bool {
+        self.0.as_str() == other.0.as_str()
+    }
+}
+
+/// Ordered so that a code comes before its class.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum StatusMatch {
+    Code(u16),
+    Class(u16),
+}
+
+impl StatusMatch {
+    pub fn matches(self, status: http::StatusCode) -> bool {
+        self == Self::Code(status.as_u16()) || self == Self::Class(status.as_u16() / 100)
+    }
+}
+
+impl FromStr for StatusMatch {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        match (text.to_ascii_lowercase().strip_suffix("xx").map(str::parse), text.parse()) {
+            (Some(Ok(class @ 2..=5)), _) => Ok(Self::Class(class)),
+            (_, Ok(code @ 200..=599)) => Ok(Self::Code(code)),
+            _ => Err("expected a status from 200 to 599, or a class such as 4xx"),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct UpstreamUrl {
+    pub https: bool,
+    /// As written, with its port if it has one.
+    pub authority: String,
+    /// Without the brackets of an IPv6 address.
+    pub host: String,
+    pub port: u16,
+    /// Put before every path. Empty, or without a final slash.
+    pub base_path: String,
+}
+
+impl FromStr for UpstreamUrl {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        const EXPECTED: &str = "expected a URL that starts with http:// or https://";
+        let uri: http::Uri = text.trim().parse().or(Err(EXPECTED))?;
+        let (https, authority) = match (uri.scheme_str(), uri.authority()) {
+            (Some("http"), Some(authority)) => (false, authority),
+            (Some("https"), Some(authority)) => (true, authority),
+            _ => return Err(EXPECTED),
+        };
+        if authority.as_str().contains('@') || uri.query().is_some() {
+            return Err("must hold no credentials and no query; `headers` can carry credentials");
+        }
+        let port = match authority.port_u16() {
+            None if authority.as_str() == authority.host() => Some(if https { 443 } else { 80 }),
+            port => port.filter(|port| *port != 0),
+        };
+        Ok(Self {
+            https,
+            authority: authority.to_string(),
+            host: Some(authority.host().trim_matches(['[', ']']).to_owned())
+                .filter(|host| !host.is_empty())
+                .ok_or("names no host")?,
+            port: port.ok_or("the port must be from 1 to 65535")?,
+            base_path: uri.path().trim_end_matches('/').to_owned(),
+        })
+    }
+}
+
+/// A list whose order means nothing.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Unordered {
+    Body(Selector),
+    Parameter(String),
+}
+
+impl FromStr for Unordered {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        if text.starts_with(['$', '/']) {
+            text.parse().map(Self::Body)
+        } else {
+            Ok(Self::Parameter(text.to_owned()))
+        }
+    }
+}

@@ -1,0 +1,77 @@
+use std::io::{BufRead, BufReader};
+use std::process::{Command, Stdio};
+
+use crate::harness::*;
+
+/// Whether it succeeded, and all that it printed.
+fn minibar(arguments: &[&str]) -> (bool, String) {
+    let output = Command::new(BINARY).args(arguments).env("ADMIN_TOKEN", "t").output().unwrap();
+    (output.status.success(), String::from_utf8([output.stdout, output.stderr].concat()).unwrap())
+}
+
+fn check(yaml: &str) -> (bool, String) {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, yaml).unwrap();
+    minibar(&["check", "--config", file.path().to_str().unwrap()])
+}
+
+#[test]
+fn check_names_every_mistake() {
+    let (valid, said) = check("thread: 2\nroutes: {upstream: gone}");
+    assert!(
+        !valid
+            && said.contains("line 1: thread: unknown setting; did you mean `threads`?")
+            && said.contains("`gone`"),
+        "{said}"
+    );
+}
+
+#[test]
+fn the_configs_in_the_manual_are_valid() {
+    let pages = [include_str!("../README.md"), include_str!("../docs/configuration.md")];
+    let blocks = pages
+        .iter()
+        .flat_map(|page| page.split("```yaml").skip(1))
+        .filter_map(|rest| rest.split("```").next());
+    for yaml in blocks.chain([include_str!("../config/examples/compose.yaml")]) {
+        let (valid, said) = check(yaml);
+        assert!(valid, "{said}");
+    }
+}
+
+#[test]
+fn purge_and_stats_call_the_admin_api_and_a_taken_port_is_named() {
+    let origin = Origin::counting(&["Surrogate-Key: hotel:1"]);
+    let node = Node::start(&origin, "{ttl: 60s}", "");
+    let (admin, taken) =
+        (format!("127.0.0.1:{}", node.admin_port), format!("127.0.0.1:{}", node.port));
+    node.get("/");
+    assert!(minibar(&["purge", "--tag", "hotel:1", "--admin", &admin]).1.contains("complete true"));
+    assert_eq!(node.get("/").text(), "2");
+    assert!(minibar(&["stats", "--admin", &admin]).1.contains("main"));
+    let (started, said) =
+        minibar(&["run", "--upstream", &origin.url, "--ttl", "30s", "--listen", &taken]);
+    assert!(!started && said.contains("cannot listen on"), "{said}");
+}
+
+#[test]
+fn the_demos_curl_lines_show_a_miss_a_hit_and_a_purge() {
+    let mut demo = Process(
+        Command::new(BINARY)
+            .arg("demo")
+            .stdout(Stdio::piped())
+            .stderr(Stdio::null())
+            .spawn()
+            .unwrap(),
+    );
+    let printed = BufReader::new(demo.0.stdout.take().unwrap()).lines().map(Result::unwrap);
+    let lines: Vec<_> = printed
+        .take_while(|line| !line.starts_with("Ctrl-C"))
+        .filter(|line| line.contains("curl"))
+        .collect();
+    assert_eq!(lines.len(), 4);
+    for (line, expected) in lines.iter().zip(["stored", "; hit;", "\"complete\":true", "stored"]) {
+        let output = Command::new("sh").args(["-c", line]).env("no_proxy", "*").output().unwrap();
+        assert!(String::from_utf8_lossy(&output.stdout).contains(expected), "{line}");
+    }
+}

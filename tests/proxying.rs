@@ -1,0 +1,101 @@
+use crate::harness::*;
+
+#[test]
+fn the_origin_sees_its_own_host_and_no_hop_by_hop_header() {
+    let origin = Origin::counting(&["Connection: X-Hop", "X-Hop: 1"]);
+    for cache in ["null", "{ttl: 60s}"] {
+        let node = Node::start(&origin, cache, "");
+        let sent =
+            ["Host: shop.example", "Connection: X-Hop", "X-Hop: 1", "X-Forwarded-For: forged"];
+        let (reply, seen) = (node.call("GET /a/../b?q=1", &sent, ""), origin.last());
+        assert_eq!((reply.header("x-hop"), reply.header("via")), ("", "1.1 minibar"));
+        assert_eq!((seen.subject(), seen.header("host")), ("/b?q=1", &origin.url[7..]));
+        let headers = ["x-hop", "x-forwarded-for", "x-forwarded-host", "x-forwarded-proto", "via"];
+        assert_eq!(
+            headers.map(|name| seen.header(name)),
+            ["", "127.0.0.1", "shop.example", "http", "1.1 minibar"]
+        );
+    }
+}
+
+#[test]
+fn routes_match_in_order_and_failures_have_codes() {
+    let origin = Origin::counting(&[]);
+    let node = Node::with(&format!(
+        "upstreams: {{up: {{url: '{}/v1', keep_host: true}}, down: {{url: 'http://127.0.0.1:1'}}}}
+routes:
+  - {{match: {{path: /soap, body: //Search}}, upstream: up, cache: {{methods: POST, ttl: 1m}}}}
+  - {{match: {{path: /soap}}, upstream: up, rewrite: {{from: /soap, to: /book}}}}
+  - {{match: {{path: /down}}, upstream: down}}",
+        origin.url
+    ));
+    node.call("POST /soap", &[], "<Search/>").expect("stored");
+    node.call("POST /soap", &["Host: shop.example"], "<Book/>").expect("fwd=bypass");
+    let seen = origin.last();
+    assert_eq!(
+        (seen.subject(), seen.header("host"), &*seen.text()),
+        ("/v1/book", "shop.example", "<Book/>")
+    );
+    assert_eq!(node.get("/down").json()["code"], "upstream_unreachable");
+    assert_eq!(node.get("/elsewhere").json()["code"], "no_route");
+}
+
+#[test]
+fn events_arrive_before_their_stream_ends() {
+    let origin = Origin::new(|_, _, wire| {
+        wire.write("HTTP/1.1 200 OK\r\nContent-Type: text/event-stream\r\nTransfer-Encoding: chunked\r\n\r\n8\r\ndata: 1\n\r\n");
+    });
+    for cache in ["null", "{ttl: 60s}"] {
+        let node = Node::start(&origin, cache, "");
+        let mut client = node.begin("GET /", &[], "");
+        client.head().unwrap();
+        assert_eq!([client.line(), client.line()], [Some("8".into()), Some("data: 1".into())]);
+    }
+}
+
+#[test]
+fn an_upgraded_connection_carries_bytes_both_ways() {
+    let origin = Origin::new(|request, _, wire| {
+        let protocol = request.header("upgrade");
+        wire.write(format!(
+            "HTTP/1.1 101 Switching Protocols\r\nConnection: Upgrade\r\nUpgrade: {protocol}\r\n\r\n"
+        ));
+        let heard = wire.line().unwrap();
+        wire.write(format!("{heard} pong\n"));
+    });
+    let node = Node::start(&origin, "{ttl: 60s}", "");
+    let mut client = node.begin("GET /", &["Connection: Upgrade", "Upgrade: websocket"], "");
+    assert_eq!(client.head().unwrap().header("upgrade"), "websocket");
+    client.write("ping\n");
+    assert_eq!(client.line().unwrap(), "ping pong");
+}
+
+#[test]
+fn a_dropped_connection_repeats_a_search_and_never_a_booking() {
+    for (cache, status, calls) in [("{methods: POST, ttl: 60s}", "200", 3), ("null", "502", 2)] {
+        let origin =
+            Origin::new(
+                |_, number, wire| {
+                    if number == 2 { wire.hang_up() } else { wire.reply(200, &[], "") }
+                },
+            );
+        let node = Node::start(&origin, cache, "");
+        node.call("POST /", &[], "a");
+        assert_eq!((node.call("POST /", &[], "b").subject(), origin.calls()), (status, calls));
+    }
+}
+
+#[test]
+fn sigterm_finishes_what_is_under_way_and_exits() {
+    let (origin, gate) = Origin::gated(200, &[]);
+    let mut node = Node::start(&origin, "{ttl: 60s}", "");
+    let mut client = node.begin("GET /", &[], "");
+    eventually("the fetch begins", || origin.calls() == 1);
+    node.process.signal("TERM");
+    eventually("it is not ready", || node.admin("GET /readyz", &[], "").subject() == "503");
+    gate.open();
+    assert_eq!(client.read().unwrap().text(), "1");
+    eventually("it exits", || {
+        node.process.0.try_wait().unwrap().is_some_and(|status| status.success())
+    });
+}
