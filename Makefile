@@ -1,4 +1,4 @@
-.PHONY: demo test lint tools
+.PHONY: bench demo test lint tools
 
 demo:
 	@.ci/install cmake
@@ -6,6 +6,10 @@ demo:
 
 test: tools
 	cargo test --workspace --locked
+
+bench:
+	@.ci/install cmake redis-server
+	cargo bench --locked --bench purge
 
 lint: tools
 	cargo fmt --check

@@ -2,15 +2,10 @@ use serde_json::json;
 
 use crate::harness::*;
 
-fn pair(origin: &Origin, redis: &Redis) -> [Node; 2] {
-    ["a", "b"]
-        .map(|name| Node::start(origin, "{ttl: 1h}", &format!("node: {name}\n{}", redis.yaml())))
-}
-
 #[test]
 fn each_kind_of_purge_ends_hits_on_the_other_node() {
     let (redis, origin) = (Redis::start(), Origin::counting(&["Surrogate-Key: hotel:1 city:2"]));
-    let [a, b] = pair(&origin, &redis);
+    let [a, b] = Node::fleet(&origin, &redis.yaml());
     let price = || b.get("/hotels/1?x=1&y=2").text();
     let mut last = price();
     let key = redis.entries(1)[0].split(['{', '}']).nth(1).unwrap().to_owned();
@@ -30,13 +25,16 @@ fn each_kind_of_purge_ends_hits_on_the_other_node() {
         assert_ne!(std::mem::replace(&mut last, price()), last, "{what}");
         assert_eq!(price(), last);
     }
-    assert_eq!(b.admin("GET /v1/purges", &[], "").json()["purges"][0]["acked"], json!(["a", "b"]));
+    assert_eq!(
+        b.admin("GET /v1/purges", &[], "").json()["purges"][0]["acked"],
+        json!(["n0", "n1"])
+    );
 }
 
 #[test]
 fn a_fetch_begun_before_a_purge_does_not_bring_it_back() {
     let (redis, (origin, gate)) = (Redis::start(), Origin::gated(200, &["Cache-Tag: a, b"]));
-    let [a, b] = pair(&origin, &redis);
+    let [a, b] = Node::fleet(&origin, &redis.yaml());
     let mut early = b.begin("GET /", &[], "");
     eventually("the fetch begins", || origin.calls() == 1);
     a.purge_completely(json!({"tags": ["b"]}));
@@ -65,11 +63,11 @@ fn a_new_node_does_not_serve_what_was_purged_before_it() {
 #[test]
 fn a_paused_node_is_pending_until_it_catches_up() {
     let (redis, origin) = (Redis::start(), Origin::counting(&[]));
-    let [a, b] = pair(&origin, &redis);
+    let [a, b] = Node::fleet(&origin, &redis.yaml());
     b.get("/");
     b.process.signal("STOP");
     let reply = a.purge(json!({"all": true, "wait": "100ms"}));
-    assert_eq!((reply.subject(), &reply.json()["pending"]), ("202", &json!(["b"])));
+    assert_eq!((reply.subject(), &reply.json()["pending"]), ("202", &json!(["n1"])));
     assert_eq!(a.admin("GET /v1/nodes", &[], "").json()["nodes"][1]["lag"], 1);
     b.process.signal("CONT");
     let status = format!("GET /v1/purges/{}", reply.json()["id"].as_str().unwrap());
@@ -99,7 +97,7 @@ fn a_purge_taken_without_redis_outlives_a_crash_and_a_full_outbox_refuses() {
 #[test]
 fn a_producer_purges_with_xadd_and_a_lost_log_revives_nothing() {
     let (redis, origin) = (Redis::start(), Origin::counting(&["Surrogate-Key: t"]));
-    let [a, b] = pair(&origin, &redis);
+    let [a, b] = Node::fleet(&origin, &redis.yaml());
     a.get("/");
     redis.entries(1);
     redis.run::<()>(&["XADD", "minibar:purges", "*", "tags", "[broken"]);

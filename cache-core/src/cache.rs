@@ -37,6 +37,8 @@ pub struct Cache {
     pub(crate) l1: L1,
     pub(crate) redis: Option<Arc<Redis>>,
     pub(crate) table: Arc<Table>,
+    /// The versions pushed, on a node without Redis.
+    pub(crate) versions: moka::sync::Cache<crate::key::Key, u64>,
     pub(crate) budget: Arc<Budget>,
     pub(crate) tasks: Tasks,
 }
@@ -63,6 +65,10 @@ impl Cache {
             clock,
             purges,
             config: config.clone(),
+            versions: moka::sync::Cache::builder()
+                .max_capacity(1_000_000)
+                .eviction_policy(moka::policy::EvictionPolicy::lru())
+                .build(),
             l1,
             redis,
             table,

@@ -40,6 +40,8 @@ pub struct Meta {
     pub position: Position,
     pub subjects: Subjects,
     pub locator: Locator,
+    /// Set if it was pushed rather than fetched.
+    pub version: Option<u64>,
     pub began: crate::clock::Timestamp,
     /// What the fetch took.
     pub cost: Duration,
@@ -77,7 +79,7 @@ impl Entry {
 mod tests {
     use super::*;
 
-    const VERSION_1: &str = "4d4201b0af6be5c801010465746167032261220004000000000000000000066163636570742030303030303030303030303030303030303030303030303030303030303030300700000170bd7dcfffabb676000000090080e59a7700726f6f6d";
+    const VERSION_1: &str = "4d420178394237c801010465746167032261220004000000000000000000066163636570742030303030303030303030303030303030303030303030303030303030303030300700000170bd7dcfffabb6760000000103090080e59a7700726f6f6d";
 
     #[test]
     fn version_1_opens_and_any_damage_is_a_miss() {
@@ -95,6 +97,7 @@ mod tests {
                 position: Position { epoch: 7, ..Position::default() },
                 subjects: [crate::purge::Subject::tag("hotel:1")].into_iter().collect(),
                 locator: Locator::default(),
+                version: Some(3),
                 began: crate::clock::Timestamp::from_micros(9),
                 cost: Duration::from_millis(250),
                 echo: EchoSites::default(),

@@ -28,8 +28,10 @@ pub trait OriginBody: Send {
     async fn chunk(&mut self) -> Result<Option<Bytes>, OriginError>;
 }
 
-/// Why there is no reply.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+/// Why there is no reply. Waiters on other nodes get it through Redis, so add variants last.
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize, thiserror::Error,
+)]
 pub enum OriginError {
     #[error("the upstream could not be reached")]
     Unreachable,

@@ -47,7 +47,11 @@ impl Resident {
     pub(crate) fn lifetime(&self, table: &Table, scope: &Scope) -> Option<Lifetime> {
         let (meta, checked) = (&self.entry.meta, self.checked.load(SeqCst));
         if checked != table.count() {
-            let candidate = Candidate { subjects: &meta.subjects, locator: &meta.locator };
+            let candidate = Candidate {
+                subjects: &meta.subjects,
+                locator: &meta.locator,
+                version: meta.version,
+            };
             let (verdict, count) = table.judge(scope, candidate, checked);
             match verdict {
                 Verdict::Dead => return None,
@@ -77,21 +81,25 @@ impl Resident {
         headers
     }
 
-    /// The body in `coding`, made once, and whether this call made it. `None` if it does not decode.
-    pub(crate) async fn body(&self, coding: Coding) -> Option<(Bytes, bool)> {
+    /// The body in `coding`, made anew and not kept. `None` if it does not decode.
+    pub async fn recoded(&self, coding: Coding) -> Option<Bytes> {
         let (stored, plain_len, body) =
             (self.entry.meta.coding, self.entry.meta.plain_len, self.entry.body.clone());
-        if coding == stored {
-            return Some((body, false));
-        }
         let recode = move || match compression::decode_stored(stored, &body, plain_len).ok()? {
             plain if coding == Coding::Identity => Some(plain),
             plain => compression::encode(coding, &plain),
         };
+        offload::sized(plain_len, recode).await
+    }
+
+    /// The body in `coding`, made once, and whether this call made it.
+    pub(crate) async fn body(&self, coding: Coding) -> Option<(Bytes, bool)> {
+        if coding == self.entry.meta.coding {
+            return Some((self.entry.body.clone(), false));
+        }
         let rendition = &self.renditions[coding as usize];
         let is_new = !rendition.initialized();
-        let made = rendition
-            .get_or_try_init(|| async { offload::sized(plain_len, recode).await.ok_or(()) });
+        let made = rendition.get_or_try_init(|| async { self.recoded(coding).await.ok_or(()) });
         Some((made.await.ok()?.clone(), is_new))
     }
 

@@ -1,6 +1,7 @@
 //! One cached route: answers from L1, or joins or leads a fetch.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use foldhash::HashMap;
@@ -10,9 +11,10 @@ use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
 use crate::compression::{self, Accepted, Coding};
-use crate::fetch::{Fetch, Flight, Landing, Seat};
+use crate::entry::Entry;
+use crate::fetch::{Fetch, Flight, Landing, Seat, Waiting};
 use crate::inspect::Inspector;
-use crate::key::{Key, KeyRules};
+use crate::key::{Identity, Key, KeyRules};
 use crate::origin::{Origin, OriginError, OriginResponse};
 use crate::outcome::{Bypass, Miss, Outcome, Tier};
 use crate::purge::Scope;
@@ -20,7 +22,7 @@ use crate::redis::Redis;
 use crate::request::{Request, RequestRef};
 use crate::resident::Resident;
 use crate::rfc::{self, Answer, Directives, Usability, Variant};
-use crate::{Cache, StartError, metrics, offload};
+use crate::{Cache, StartError, l2, offload};
 
 /// Fetches that a request waits on before it makes its own.
 const MAX_JOINS: usize = 3;
@@ -34,6 +36,8 @@ pub struct CachedRoute {
     pub(crate) redis: Option<Arc<Redis>>,
     pub(crate) inspector: Inspector,
     pub(crate) scope: Scope,
+    /// The longest that a request waits for another's fetch.
+    pub(crate) patience: Duration,
     pub(crate) flights: Mutex<HashMap<(Key, Variant), Flight>>,
     /// Keys whose last reply could not be shared, so that their callers do not queue.
     pub(crate) uncacheable: moka::sync::Cache<Key, ()>,
@@ -67,7 +71,8 @@ impl CachedRoute {
             .redis
             .as_ref()
             .map(|own| Redis::new(format!("redis:route:{}", route.name), own));
-        Ok(Some(Arc::new(Self {
+        let route = Arc::new(Self {
+            patience: upstream.timeout * 2,
             scope: cache.table.scope(keys.query_filter()),
             keys,
             settings: settings.clone(),
@@ -79,9 +84,44 @@ impl CachedRoute {
             flights: Mutex::default(),
             uncacheable: moka::sync::Cache::builder()
                 .max_capacity(100_000)
-                .time_to_live(std::time::Duration::from_secs(5))
+                .time_to_live(Duration::from_secs(5))
                 .build(),
-        })))
+        });
+        if let Some(redis) = route.redis.clone() {
+            let (route, mut updates) = (Arc::clone(&route), cache.purges.updates());
+            cache.tasks.spawn(async move {
+                // Updates that overflow the queue are loaded at their first request instead.
+                loop {
+                    if let Ok(update) = updates.recv().await
+                        && update.route == route.name
+                        && let Some(entry) = l2::get(&redis, &update.key, &HeaderMap::new()).await
+                        && let Some(resident) =
+                            route.adopt(entry).filter(|_| route.cache.purges.is_in_step())
+                    {
+                        route.cache.l1.insert(update.key, &resident);
+                    }
+                }
+            });
+        }
+        Ok(Some(route))
+    }
+
+    /// Takes in another node's entry, unless it is older than this node's memory of purges.
+    pub(crate) fn adopt(&self, entry: Entry) -> Option<Arc<Resident>> {
+        self.cache.table.count_at(entry.meta.position).map(|count| Resident::new(entry, count))
+    }
+
+    pub(crate) async fn identify(
+        self: &Arc<Self>,
+        request: RequestRef<'_>,
+    ) -> Result<Identity, Bypass> {
+        if offload::is_light(request.body.len())
+            && !request.headers.contains_key(header::CONTENT_ENCODING)
+        {
+            return self.keys.identify(request);
+        }
+        let (route, owned) = (Arc::clone(self), request.to_owned());
+        offload::sized(usize::MAX, move || route.keys.identify(owned.as_ref())).await
     }
 
     /// `forwarded` makes the request as the origin is to see it, and is called only on a miss.
@@ -90,12 +130,7 @@ impl CachedRoute {
         request: RequestRef<'_>,
         forwarded: impl Fn() -> Request,
     ) -> Result<Served, Bypass> {
-        let identity = if offload::is_light(request.body.len()) {
-            self.keys.identify(request)?
-        } else {
-            let (route, owned) = (Arc::clone(self), request.to_owned());
-            offload::sized(request.body.len(), move || route.keys.identify(owned.as_ref())).await?
-        };
+        let identity = self.identify(request).await?;
         let (key, asked) = (identity.key, Directives::of_request(&self.settings, request.headers));
         if asked.no_store {
             return Err(Bypass::NoStore);
@@ -145,6 +180,7 @@ impl CachedRoute {
                     stale,
                     seat,
                     leader: Some(leader),
+                    parting: None,
                 };
                 self.cache.tasks.spawn_job(fetch.run());
                 answer
@@ -174,8 +210,12 @@ impl CachedRoute {
             };
             let _waiting = Waiting::begin();
             // A fetch that panicked closes the channel, and one of its waiters leads the next.
-            let landing =
-                landed.wait_for(Option::is_some).await.ok().and_then(|landing| landing.clone());
+            let Ok(landing) = tokio::time::timeout(self.patience, landed.wait_for(Option::is_some))
+                .await
+                .map(|landing| landing.ok()?.clone())
+            else {
+                return failed(OriginError::Timeout);
+            };
             match landing {
                 Some(Landing::Failed(error)) => return failed(error),
                 Some(Landing::Unshared) => joins = MAX_JOINS - 1,
@@ -262,20 +302,4 @@ pub(crate) enum Lead {
     /// With the headers that are for this caller alone.
     Whole(Outcome, Arc<Resident>, HeaderMap),
     Streamed(Outcome, OriginResponse),
-}
-
-/// Counts a waiter for as long as it lives, since its client may hang up.
-struct Waiting;
-
-impl Waiting {
-    fn begin() -> Self {
-        metrics::WAITING.inc();
-        Self
-    }
-}
-
-impl Drop for Waiting {
-    fn drop(&mut self) {
-        metrics::WAITING.dec();
-    }
 }

@@ -2,14 +2,16 @@
 
 mod node;
 mod origin;
+mod redis;
 mod wire;
 
 use std::net::TcpListener;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-pub use self::node::{BINARY, Node, Process, Redis};
+pub use self::node::{BINARY, Node, Process};
 pub use self::origin::{Gate, Origin};
+pub use self::redis::Redis;
 pub use self::wire::{Message, Wire};
 
 const DEADLINE: Duration = Duration::from_secs(30);
@@ -24,7 +26,7 @@ pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
 }
 
 /// Below the ephemeral range, so that no connection takes it before its owner binds it.
-fn free_port() -> u16 {
+pub fn free_port() -> u16 {
     static TAKEN: AtomicU32 = AtomicU32::new(0);
     let next =
         || (10_000 + (std::process::id() % 40 * 500 + TAKEN.fetch_add(1, Relaxed)) % 20_000) as u16;

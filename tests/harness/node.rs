@@ -13,7 +13,7 @@ pub const BINARY: &str = env!("CARGO_BIN_EXE_minibar");
 pub struct Process(pub Child);
 
 impl Process {
-    fn listening_on(port: u16, command: &mut Command) -> Self {
+    pub(super) fn listening_on(port: u16, command: &mut Command) -> Self {
         let mut process = Self(
             command.stdout(Stdio::null()).spawn().expect("`make test` installs what tests run"),
         );
@@ -44,48 +44,6 @@ impl Process {
 impl Drop for Process {
     fn drop(&mut self) {
         self.kill();
-    }
-}
-
-pub struct Redis {
-    pub process: Process,
-    port: u16,
-}
-
-impl Redis {
-    pub fn start() -> Self {
-        Self::on(free_port())
-    }
-
-    fn on(port: u16) -> Self {
-        let arguments = ["--bind", "127.0.0.1", "--save", "", "--port", &port.to_string()];
-        Self {
-            process: Process::listening_on(port, Command::new("redis-server").args(arguments)),
-            port,
-        }
-    }
-
-    /// Starts again, empty.
-    pub fn restart(&mut self) {
-        self.process.kill();
-        *self = Self::on(self.port);
-    }
-
-    pub fn yaml(&self) -> String {
-        format!("redis: {{url: 'redis://127.0.0.1:{}', timeout: 2s}}", self.port)
-    }
-
-    pub fn run<T: redis::FromRedisValue>(&self, words: &[&str]) -> T {
-        let mut connection =
-            redis::Client::open(("127.0.0.1", self.port)).unwrap().get_connection().unwrap();
-        redis::cmd(words[0]).arg(&words[1..]).query(&mut connection).unwrap()
-    }
-
-    /// The names of the entries, once there are `count`.
-    pub fn entries(&self, count: usize) -> Vec<String> {
-        let names = || self.run::<Vec<String>>(&["KEYS", "minibar:entry:*"]);
-        eventually("the entries are in Redis", || names().len() == count);
-        names()
     }
 }
 
@@ -158,6 +116,11 @@ impl Node {
             "{}",
             reply.text()
         );
+    }
+
+    /// Nodes called `n0`, `n1`, …, with one route and `more` at the top level.
+    pub fn fleet<const N: usize>(origin: &Origin, more: &str) -> [Self; N] {
+        std::array::from_fn(|n| Self::start(origin, "{ttl: 1h}", &format!("node: n{n}\n{more}")))
     }
 
     pub fn await_metric(&self, line: &str) {

@@ -30,6 +30,8 @@ pub struct Purge {
     pub tenants: Vec<String>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub tenant_ids: Vec<TenantId>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub updates: Vec<Update>,
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub all: bool,
     /// Marks entries stale instead of ending them.
@@ -37,12 +39,20 @@ pub struct Purge {
     pub soft: bool,
 }
 
+/// A pushed entry or tombstone, which ends every older copy of its key.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Update {
+    pub route: String,
+    pub key: Key,
+    pub version: u64,
+}
+
 impl Purge {
     /// How many things it names.
     pub fn len(&self) -> usize {
         let urls = self.urls.len() + self.patterns.len();
         let names = self.tags.len() + self.routes.len() + self.tenants.len();
-        let digests = self.keys.len() + self.tenant_ids.len();
+        let digests = self.keys.len() + self.tenant_ids.len() + self.updates.len();
         urls + names + digests + usize::from(self.all)
     }
 
@@ -120,7 +130,8 @@ impl Event {
                 "retries" => event.retries = text.parse().unwrap_or(0),
                 "all" => all = flag()?,
                 "soft" => soft = flag()?,
-                "keys" | "urls" | "patterns" | "tags" | "routes" | "tenants" | "tenant_ids" => {
+                "keys" | "urls" | "patterns" | "tags" | "routes" | "tenants" | "tenant_ids"
+                | "updates" => {
                     let items = if text.trim_start().starts_with('[') {
                         serde_json::from_str(&text)?
                     } else {
@@ -152,6 +163,7 @@ mod tests {
     fn version_1_reads_and_writes_as_it_always_has() {
         let key = "ab".repeat(32);
         let (keys, tenant_ids) = (format!(r#"["{key}"]"#), format!(r#"["{}"]"#, "cd".repeat(16)));
+        let updates = format!(r#"[{{"key":"{key}","route":"search","version":7}}]"#);
         let golden = [
             ("v", "1"),
             ("all", "true"),
@@ -165,6 +177,7 @@ mod tests {
             ("tags", r#"["hotel:6619"]"#),
             ("tenant_ids", &tenant_ids),
             ("trace_id", "0af7651916cd43dd8448eb211c80319c"),
+            ("updates", &updates),
             ("urls", r#"["http://a.example/x?b=1"]"#),
         ];
         let written = read(&golden).unwrap().to_fields();

@@ -21,10 +21,10 @@ use std::time::Duration;
 
 use minibar_config as config;
 use serde::Serialize;
-use tokio::sync::watch;
+use tokio::sync::{broadcast, watch};
 
 use self::audit::{Audit, Record};
-pub use self::event::{Event, Purge};
+pub use self::event::{Event, Purge, Update};
 use self::fleet::Fleet;
 use self::follower::Follower;
 pub use self::log::Member;
@@ -70,6 +70,7 @@ struct Ledger {
     clock: Clock,
     table: Arc<Table>,
     audit: Audit,
+    updates: broadcast::Sender<Update>,
 }
 
 impl Ledger {
@@ -80,6 +81,7 @@ impl Ledger {
         if is_news {
             let Event { id, by, trace_id, purge, .. } = &event;
             tracing::info!(id, by, trace_id, items = purge.len(), purge.soft, "purge applied");
+            purge.updates.iter().for_each(|update| _ = self.updates.send(update.clone()));
         }
         let record = Record { event: Arc::new(event), at, place };
         self.audit.add(record.clone());
@@ -102,7 +104,8 @@ impl Purges {
         tasks: &Tasks,
     ) -> Result<Self, StartError> {
         let (node, clock, audit) = (node.clone(), clock.clone(), Audit::default());
-        let ledger = Arc::new(Ledger { node, clock, table, audit });
+        let ledger =
+            Arc::new(Ledger { node, clock, table, audit, updates: broadcast::Sender::new(4096) });
         let Some(redis) = redis else { return Ok(Self { ledger, fleet: None }) };
 
         let fleet = Arc::new(Fleet {
@@ -120,6 +123,11 @@ impl Purges {
         tasks.spawn(follower.run());
         tasks.spawn(Arc::clone(&fleet).deliver_outbox());
         Ok(Self { ledger, fleet: Some(fleet) })
+    }
+
+    /// Pushed updates, as this node applies them.
+    pub(crate) fn updates(&self) -> broadcast::Receiver<Update> {
+        self.ledger.updates.subscribe()
     }
 
     /// Whether this node may answer from what it holds.

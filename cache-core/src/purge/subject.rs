@@ -21,6 +21,11 @@ impl Subject {
         Self::new(b'k', key.as_bytes())
     }
 
+    /// A pushed update, which spares entries of its own version or later.
+    pub fn update(key: &Key) -> Self {
+        Self::new(b'v', key.as_bytes())
+    }
+
     pub fn url(canonical: &str) -> Self {
         Self::new(b'u', canonical.as_bytes())
     }

@@ -43,6 +43,8 @@ struct Mark {
     hard: Count,
     soft: Count,
     softened_at: Timestamp,
+    /// Pushed entries of this version or later are spared.
+    spares: Option<u64>,
 }
 
 /// One way of spelling URLs. A URL purge is recorded under each that the table knows of.
@@ -57,6 +59,7 @@ pub(crate) struct Scope {
 pub(crate) struct Candidate<'a> {
     pub subjects: &'a Subjects,
     pub locator: &'a Locator,
+    pub version: Option<u64>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -71,8 +74,8 @@ impl Mark {
         self.hard.max(self.soft)
     }
 
-    fn verdict(&self, since: Count) -> Verdict {
-        if self.hard > since {
+    fn verdict(&self, since: Count, version: Option<u64>) -> Verdict {
+        if self.hard > since && (self.spares.is_none() || version < self.spares) {
             Verdict::Dead
         } else if self.soft > since {
             Verdict::StaleSince(self.softened_at)
@@ -116,12 +119,12 @@ impl Table {
 
     /// What the purges after `since` did to `candidate`, and the count that this holds for.
     pub fn judge(&self, scope: &Scope, candidate: Candidate<'_>, since: Count) -> (Verdict, Count) {
-        let Candidate { subjects, locator } = candidate;
+        let Candidate { subjects, locator, version } = candidate;
         let state = self.state.read();
         if since < state.floor.max(scope.known_since) {
             return (Verdict::Dead, state.count);
         }
-        let verdict = |subject| Some(state.marks.get(&subject)?.verdict(since));
+        let verdict = |subject| Some(state.marks.get(&subject)?.verdict(since, version));
 
         // Walk the shorter list: a hot entry meets few new purges, and may have thousands of tags.
         let nth_newest = state.history.iter().nth_back(subjects.iter().len());
@@ -135,7 +138,7 @@ impl Table {
         let by_pattern = (state.patterns.iter().rev())
             .take_while(|(mark, _)| mark.latest() > since)
             .filter(|(_, pattern)| pattern.matches(locator, &scope.filter))
-            .map(|(mark, _)| mark.verdict(since));
+            .map(|(mark, _)| mark.verdict(since, version));
         (by_pattern.chain(by_subject).min().unwrap_or(Verdict::Alive), state.count)
     }
 
@@ -159,9 +162,10 @@ impl Table {
                 mark.hard = count;
             }
         };
-        for subject in subjects {
+        for (subject, spares) in subjects {
             let mark = state.marks.entry(subject).or_default();
             stamp(mark);
+            mark.spares = mark.spares.max(spares);
             state.history.push_back((count, subject));
         }
         for pattern in &purge.patterns {
@@ -213,7 +217,7 @@ impl State {
     }
 }
 
-fn subjects_of(purge: &Purge, filters: &[QueryFilter]) -> Vec<Subject> {
+fn subjects_of(purge: &Purge, filters: &[QueryFilter]) -> Vec<(Subject, Option<u64>)> {
     let urls = filters.iter().flat_map(|filter| {
         let urls = purge.urls.iter().flat_map(|url| url.spellings(filter));
         urls.map(|url| Subject::url(&url))
@@ -223,6 +227,10 @@ fn subjects_of(purge: &Purge, filters: &[QueryFilter]) -> Vec<Subject> {
         .chain(purge.tags.iter().map(|tag| Subject::tag(tag)))
         .chain(purge.routes.iter().map(|route| Subject::route(route)))
         .chain(purge.tenant_ids.iter().copied().map(Subject::tenant))
+        .map(|subject| (subject, None))
+        .chain(
+            purge.updates.iter().map(|update| (Subject::update(&update.key), Some(update.version))),
+        )
         .collect()
 }
 
@@ -233,7 +241,7 @@ mod tests {
     fn tagged(table: &Table, tags: &[String], since: Count) -> Verdict {
         let subjects = tags.iter().map(|tag| Subject::tag(tag)).collect();
         let locator = Locator::default();
-        let candidate = Candidate { subjects: &subjects, locator: &locator };
+        let candidate = Candidate { subjects: &subjects, locator: &locator, version: None };
         table.judge(&table.scope(&QueryFilter::default()), candidate, since).0
     }
 

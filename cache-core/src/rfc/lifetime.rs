@@ -172,6 +172,19 @@ impl Lifetime {
         Self { born: now, fresh_until: now, ..Self::default() }
     }
 
+    /// For a pushed reply, whose sender has chosen.
+    pub fn fixed(cache: &config::Cache, now: Timestamp, ttl: Duration) -> Self {
+        let config::Cache { stale_while_revalidate, stale_if_error, .. } = *cache;
+        let keep_stale = stale_while_revalidate.max(stale_if_error);
+        Self {
+            fresh_until: now + ttl,
+            stale_while_revalidate,
+            stale_if_error,
+            keep_stale,
+            ..Self::spent(now)
+        }
+    }
+
     pub fn age(&self, now: Timestamp) -> u64 {
         now.since(self.born).as_secs()
     }

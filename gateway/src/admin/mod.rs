@@ -1,5 +1,7 @@
 //! The admin API, on a listener of its own.
 
+mod entries;
+
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
@@ -8,10 +10,10 @@ use axum::extract::rejection::BytesRejection;
 use axum::extract::{DefaultBodyLimit, Path, Request, State};
 use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
-use axum::routing::{get, post};
+use axum::routing::{get, post, put};
 use axum::{Json, Router};
 use bytes::Bytes;
-use cache_core::purge::{Event, Purge};
+use cache_core::purge::{Event, Purge, PurgeError};
 use cache_core::request::Target;
 use cache_core::{Cache, metrics, url};
 use http::{HeaderMap, StatusCode, header};
@@ -45,6 +47,9 @@ impl Admin {
             .route("/v1/purge", post(purge))
             .route("/v1/purges", get(purges))
             .route("/v1/purges/{id}", get(one_purge))
+            .route("/v1/entries", put(entries::put))
+            .route("/v1/entries/lookup", post(entries::look_up))
+            .route("/v1/explain", post(entries::explain))
             .route("/v1/nodes", get(nodes))
             .route("/v1/stats", get(stats))
             .fallback(async || Problem::new(StatusCode::NOT_FOUND, "not_found", "no such call"))
@@ -97,15 +102,29 @@ async fn guard(State(admin): Shared, request: Request, next: Next) -> Result<Res
     Ok(next.run(request).await)
 }
 
+fn parse<T: serde::de::DeserializeOwned>(
+    body: Result<Bytes, BytesRejection>,
+) -> Result<T, Problem> {
+    let body =
+        body.map_err(|refusal| Problem::new(refusal.status(), "bad_body", refusal.body_text()))?;
+    serde_json::from_slice(&body).map_err(Problem::bad_request)
+}
+
+/// Runs a change in a task of its own, so that a caller who hangs up cannot leave it half taken.
+async fn detached<T: Send + 'static>(
+    change: impl Future<Output = Result<T, PurgeError>> + Send + 'static,
+) -> Result<T, Problem> {
+    let taken = tokio::spawn(change).await.map_err(|panic| panic.to_string());
+    let taken = taken.and_then(|taken| taken.map_err(|error| error.to_string()));
+    taken.map_err(|cause| Problem::unavailable("purge_not_taken", cause, 1))
+}
+
 async fn purge(
     State(admin): Shared,
     headers: HeaderMap,
     body: Result<Bytes, BytesRejection>,
 ) -> Result<Response, Problem> {
-    let body =
-        body.map_err(|refusal| Problem::new(refusal.status(), "bad_body", refusal.body_text()))?;
-    let mut fields: Map<String, Value> =
-        serde_json::from_slice(&body).map_err(Problem::bad_request)?;
+    let mut fields: Map<String, Value> = parse(body)?;
     let wait = fields
         .remove("wait")
         .map(|wait| config::parse_duration(wait.to_string().trim_matches('"')));
@@ -131,14 +150,8 @@ async fn purge(
         Some(admin.node.clone()),
         trace_id.filter(|id| id.len() == 32).map(str::to_owned),
     );
-    // A task of its own, so that a caller who hangs up cannot leave a purge half taken.
-    let taken =
-        tokio::spawn(async move { admin.cache.purges.submit(event, wait.min(MAX_WAIT)).await })
-            .await;
-    let report = taken
-        .map_err(|panic| panic.to_string())
-        .and_then(|taken| taken.map_err(|error| error.to_string()));
-    let report = report.map_err(|cause| Problem::unavailable("purge_not_taken", cause, 1))?;
+    let report =
+        detached(async move { admin.cache.purges.submit(event, wait.min(MAX_WAIT)).await }).await?;
     Ok((if report.complete { StatusCode::OK } else { StatusCode::ACCEPTED }, Json(report))
         .into_response())
 }

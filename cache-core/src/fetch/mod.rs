@@ -1,90 +1,41 @@
 //! A fetch: a task of its own, so that it outlives the client that started it.
 
+mod relay;
+mod seat;
+
 use std::sync::Arc;
 use std::time::Duration;
 
-use async_trait::async_trait;
 use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, Method, StatusCode, header};
-use tokio::sync::{mpsc, oneshot, watch};
+use tokio::sync::{mpsc, oneshot};
 use tokio::time::Instant;
 
-use crate::clock::Timestamp;
-use crate::compression::{self, Coding, DecodeError};
-use crate::entry::{Entry, Meta};
-use crate::key::{Identity, Key};
-use crate::origin::{OriginBody, OriginError, OriginResponse, is_failure};
+use self::relay::{Piece, Relay};
+pub(crate) use self::seat::{Flight, Landing, Seat, Waiting};
+use crate::compression::Coding;
+use crate::draft::Draft;
+use crate::entry::Entry;
+use crate::key::Identity;
+use crate::l2::{self, Claim, Lease, Parting};
+use crate::origin::{OriginError, OriginResponse, is_failure};
 use crate::outcome::{Miss, Outcome, Stored, Tier, Unstorable};
-use crate::purge::{Count, Snapshot, Subject};
+use crate::purge::Snapshot;
 use crate::request::Request;
 use crate::resident::Resident;
-use crate::rfc::{self, Directives, Exchange, Lifetime, Usability, Variant, Vary};
+use crate::rfc::{self, Directives, Exchange, Lifetime, Usability};
 use crate::route::{CachedRoute, Lead};
-use crate::{l2, metrics, offload};
+use crate::{metrics, offload};
 
 /// A body that ends this soon after its head goes to the leader whole, with its length.
 const LINGER: Duration = Duration::from_millis(50);
 
-/// What a fetch leaves for its waiters.
-#[derive(Clone)]
-pub(crate) enum Landing {
-    Shared { resident: Arc<Resident>, began: Count, hit: Option<Outcome> },
-    Unshared,
-    Failed(OriginError),
-}
-
-pub(crate) type Flight = watch::Receiver<Option<Landing>>;
-
-/// The right to fetch a key. Dropping it, in a panic too, frees the waiters.
-pub(crate) struct Seat {
-    route: Arc<CachedRoute>,
-    flight: (Key, Variant),
-    waiters: watch::Sender<Option<Landing>>,
-}
-
-impl Seat {
-    pub fn take(route: &Arc<CachedRoute>, flight: (Key, Variant)) -> Result<Self, Flight> {
-        let mut flights = route.flights.lock();
-        if let Some(taken) = flights.get(&flight) {
-            return Err(taken.clone());
-        }
-        let (waiters, landed) = watch::channel(None);
-        flights.insert(flight, landed);
-        Ok(Self { route: Arc::clone(route), flight, waiters })
-    }
-}
-
-impl Drop for Seat {
-    fn drop(&mut self) {
-        self.route.flights.lock().remove(&self.flight);
-    }
-}
-
-enum Piece {
-    Chunk(Bytes),
-    /// The fetch keeps no more, and the leader reads on at its own pace.
-    Rest(Box<dyn OriginBody>),
-    End(Result<(), OriginError>),
-}
-
-/// The leader's view of a body. The queue shares the fetch's buffers, and so its bound.
-struct Relay(mpsc::UnboundedReceiver<Piece>, Option<Box<dyn OriginBody>>);
-
-#[async_trait]
-impl OriginBody for Relay {
-    async fn chunk(&mut self) -> Result<Option<Bytes>, OriginError> {
-        match &mut self.1 {
-            Some(rest) => rest.chunk().await,
-            None => match self.0.recv().await.ok_or(OriginError::Internal)? {
-                Piece::Chunk(chunk) => Ok(Some(chunk)),
-                Piece::Rest(rest) => self.1.insert(rest).chunk().await,
-                Piece::End(end) => end.map(|()| None),
-            },
-        }
-    }
-}
+/// The least and the most time between two looks at another node's lease.
+const POLL: (Duration, Duration) = (Duration::from_millis(2), Duration::from_millis(50));
 
 pub(crate) struct Fetch {
+    /// What waiters on other nodes are to learn, if no entry comes of it.
+    pub parting: Option<Parting>,
     pub route: Arc<CachedRoute>,
     pub identity: Identity,
     pub request: Request,
@@ -97,24 +48,105 @@ pub(crate) struct Fetch {
 
 impl Fetch {
     pub async fn run(mut self) {
-        let began = self.route.cache.table.snapshot();
-        if self.look_again(began).await {
+        if self.look_again(None).await {
             return;
         }
+        let lease = self.await_turn().await;
+        if self.leader.is_none() {
+            return self.release(lease).await;
+        }
+        let began = self.route.cache.table.snapshot();
         let (pieces, relay) = mpsc::unbounded_channel();
-        if let Err(error) = self.call(began, &pieces, Relay(relay, None)).await {
+        let call = self.call(began, lease.as_ref(), &pieces, Relay(relay, None));
+        let called = match &lease {
+            Some(lease) => lease.held_during(call).await,
+            None => call.await,
+        };
+        if let Err(error) = called {
             _ = pieces.send(Piece::End(Err(error)));
-            if !self.rescue(began) {
-                self.land(Landing::Failed(error));
-                self.tell(Err(error));
+            self.fail(error);
+        }
+        self.release(lease).await;
+    }
+
+    /// Waits while another node fetches. If that answers the request, the leader has been told.
+    async fn await_turn(&mut self) -> Option<Lease> {
+        let route = Arc::clone(&self.route);
+        let redis = route.redis.as_ref().filter(|_| !self.asked.only_if_cached)?;
+        let lease = Lease::new(redis, self.identity.key, self.seat.as_ref().map(Seat::variant));
+        let (began, mut holder, mut alone) = (Instant::now(), None, self.seat.is_none());
+        while route.cache.purges.is_in_step() {
+            alone |= began.elapsed() > route.patience;
+            let collapsed = holder.is_some().then_some(Outcome::Collapsed { miss: self.miss });
+            match lease.claim(holder.as_deref(), alone).await? {
+                // An entry may have landed since the last look.
+                Claim::Won { turn, entry_exists } => {
+                    if entry_exists {
+                        self.look_again(collapsed).await;
+                    }
+                    return Some(lease.won(turn));
+                }
+                Claim::Held(by) => {
+                    // The holder's reply is stored before its lease passes to the next.
+                    let changed = holder.replace(by.clone()).is_some_and(|earlier| earlier != by);
+                    if changed && self.look_again(collapsed).await {
+                        return None;
+                    }
+                    let _waiting = Waiting::begin();
+                    tokio::time::sleep((began.elapsed() / 10).clamp(POLL.0, POLL.1)).await;
+                }
+                Claim::Parted(parting) if self.inherit(&parting) => return None,
+                Claim::Parted(_) => (holder, alone) = (None, true),
             }
+        }
+        None
+    }
+
+    /// Takes another node's failure for this fetch's own, if it can be shared.
+    fn inherit(&mut self, parting: &Parting) -> bool {
+        self.parting = None;
+        let entry = match parting {
+            Parting::Unshared => return false,
+            Parting::Error(error) => {
+                self.fail(*error);
+                return true;
+            }
+            Parting::Reply(bytes) => Entry::decode(bytes),
+        };
+        let began = self.route.cache.table.snapshot();
+        let fits =
+            |entry: &Entry| entry.meta.vary.variant(&self.request.headers) == entry.meta.variant;
+        let resident = entry.filter(fits).and_then(|entry| self.route.adopt(entry));
+        let Some(resident) = resident.filter(|resident| self.lifetime(resident).is_some()) else {
+            return false;
+        };
+        if !self.rescue() {
+            self.hit(resident, began, Outcome::Collapsed { miss: self.miss });
+        }
+        true
+    }
+
+    async fn release(self, lease: Option<Lease>) {
+        if let Some(lease) = lease {
+            lease.release(self.parting).await;
         }
     }
 
-    /// Frees the seat first, so that a waiter which tries again does not meet this fetch.
+    fn fail(&mut self, error: OriginError) {
+        self.parting = Some(Parting::Error(error));
+        if !self.rescue() {
+            self.land(Landing::Failed(error));
+            self.tell(Err(error));
+        }
+    }
+
     fn land(&mut self, landing: Landing) {
-        if let Some(waiters) = self.seat.take().map(|seat| seat.waiters.clone()) {
-            waiters.send_replace(Some(landing));
+        if matches!(landing, Landing::Unshared) {
+            self.route.uncacheable.insert(self.identity.key, ());
+            self.parting = Some(Parting::Unshared);
+        }
+        if let Some(seat) = self.seat.take() {
+            seat.land(landing);
         }
     }
 
@@ -140,7 +172,8 @@ impl Fetch {
     }
 
     /// L1 again, since another fetch may just have landed, and then L2.
-    async fn look_again(&mut self, began: Snapshot) -> bool {
+    async fn look_again(&mut self, reported_as: Option<Outcome>) -> bool {
+        let began = self.route.cache.table.snapshot();
         let (route, key) = (Arc::clone(&self.route), self.identity.key);
         let cache = &route.cache;
         for tier in [Tier::L1, Tier::L2] {
@@ -148,12 +181,7 @@ impl Fetch {
                 (Tier::L1, _) => cache.l1.get(&key, &self.request.headers).ok(),
                 (Tier::L2, Some(redis)) if cache.purges.is_in_step() => {
                     let entry = l2::get(redis, &key, &self.request.headers).await;
-                    entry.and_then(|entry| {
-                        cache
-                            .table
-                            .count_at(entry.meta.position)
-                            .map(|count| Resident::new(entry, count))
-                    })
+                    entry.and_then(|entry| route.adopt(entry))
                 }
                 (Tier::L2, _) => None,
             };
@@ -165,7 +193,8 @@ impl Fetch {
             let now = cache.clock.now();
             if lifetime.usability(now, &self.asked) == Usability::Usable {
                 cache.l1.insert(key, &resident);
-                self.hit(resident, began, Outcome::Hit { tier, ttl: lifetime.ttl(now) });
+                let hit = Outcome::Hit { tier, ttl: lifetime.ttl(now) };
+                self.hit(resident, began, reported_as.unwrap_or(hit));
                 return true;
             }
             self.stale.get_or_insert(resident);
@@ -179,7 +208,8 @@ impl Fetch {
         lifetime.may_rescue(now, &self.asked).then(|| (stale, lifetime.ttl(now)))
     }
 
-    fn rescue(&mut self, began: Snapshot) -> bool {
+    fn rescue(&mut self) -> bool {
+        let began = self.route.cache.table.snapshot();
         self.stand_in()
             .map(|(stale, ttl)| self.hit(stale, began, Outcome::Rescued { tier: Tier::L1, ttl }))
             .is_some()
@@ -188,6 +218,7 @@ impl Fetch {
     async fn call(
         &mut self,
         began: Snapshot,
+        lease: Option<&Lease>,
         pieces: &mpsc::UnboundedSender<Piece>,
         relay: Relay,
     ) -> Result<(), OriginError> {
@@ -213,7 +244,8 @@ impl Fetch {
         let OriginResponse { status: fetched, mut headers, mut body } =
             route.origin.call(&request).await?;
         let times = (requested_at, cache.clock.now());
-        if is_failure(fetched) && self.rescue(began) {
+        if is_failure(fetched) && self.rescue() {
+            self.parting = Some(Parting::Error(OriginError::BadReply));
             return Ok(());
         }
         let outcome = |stored| Outcome::Fetched { miss, status: fetched.as_u16(), stored };
@@ -297,6 +329,7 @@ impl Fetch {
                     bytes,
                     began,
                     times,
+                    pushed: None,
                 };
                 let route = Arc::clone(&route);
                 offload::sized(work, move || draft.finish(&route)).await
@@ -309,14 +342,13 @@ impl Fetch {
             Ok(made) => made,
             Err(_) if unchanged.is_some() => return Err(OriginError::BadReply),
             Err(why) => {
-                route.uncacheable.insert(key, ());
                 self.land(Landing::Unshared);
                 stream(self, Stored::No(why));
                 finish(if refusal.is_some() { Piece::Rest(body) } else { Piece::End(Ok(())) });
                 return Ok(());
             }
         };
-        if failure && self.rescue(began) {
+        if failure && self.rescue() {
             return Ok(());
         }
         if stored == Stored::Yes && resident.lifetime(&cache.table, &route.scope).is_none() {
@@ -344,7 +376,6 @@ impl Fetch {
                 hit: None,
             });
         } else {
-            route.uncacheable.insert(key, ());
             self.land(Landing::Unshared);
         }
         let own = headers.iter().filter(|(name, _)| {
@@ -354,104 +385,13 @@ impl Fetch {
         self.tell(Ok(Lead::Whole(outcome(stored), Arc::clone(&resident), own)));
         finish(Piece::End(Ok(())));
         drop(body);
-        if let Some(redis) =
-            route.redis.as_ref().filter(|_| stored == Stored::Yes && cache.purges.is_in_step())
-        {
-            l2::put(redis, &key, &resident.entry, cache.clock.now()).await;
+        match lease {
+            Some(lease) if stored == Stored::Yes => {
+                lease.store(&resident.entry, cache.clock.now()).await
+            }
+            Some(_) if shared && failure => self.parting = Parting::reply(&resident.entry),
+            _ => {}
         }
         Ok(())
-    }
-}
-
-/// A complete reply, yet to be inspected and compressed.
-struct Draft {
-    identity: Identity,
-    request: Request,
-    status: StatusCode,
-    headers: HeaderMap,
-    coding: Option<Coding>,
-    bytes: Bytes,
-    began: Snapshot,
-    times: (Timestamp, Timestamp),
-}
-
-impl Draft {
-    /// The entry, whether it may be stored, and whether it is a failure of the origin.
-    fn finish(self, route: &CachedRoute) -> Result<(Arc<Resident>, Stored, bool), Unstorable> {
-        let Self {
-            identity: Identity { key, tenant },
-            request,
-            status,
-            headers,
-            coding,
-            bytes,
-            began,
-            times,
-        } = self;
-        let (config, coding) = (&route.cache.config, coding.ok_or(Unstorable::Unreadable)?);
-        let plain =
-            compression::decode(coding, &bytes, *config.l1.max_entry_size).map_err(|error| {
-                match error {
-                    DecodeError::TooLarge => Unstorable::TooLarge,
-                    DecodeError::Corrupt => Unstorable::Unreadable,
-                }
-            })?;
-        // A failure's body is often a proxy's HTML, and is shared all the same.
-        let findings = route.inspector.inspect(status, &headers, &plain);
-        let readable = findings.as_ref().map(drop).map_err(|why| *why);
-        let mut findings =
-            if is_failure(status) { findings.unwrap_or_default() } else { findings? };
-        findings.tags.extend(route.inspector.request_tags(request.as_ref())?);
-        let tags: std::collections::BTreeSet<_> =
-            findings.tags.iter().map(|tag| Subject::tag(tag)).collect();
-        if tags.len() > route.settings.max_tags {
-            return Err(Unstorable::TooManyTags);
-        }
-        let exchange = Exchange {
-            request: &request.headers,
-            status,
-            headers: &headers,
-            requested_at: times.0,
-            received_at: times.1,
-        };
-        let lifetime = exchange
-            .lifetime(&route.settings, &key, findings.rule_ttl)
-            .and_then(|lifetime| readable.map(|()| lifetime));
-
-        let locator = route.keys.locate(request.as_ref().target);
-        let subjects = [Subject::EVERYTHING, Subject::key(&key), Subject::route(&route.name)]
-            .into_iter()
-            .chain(tags);
-        let subjects = subjects
-            .chain(tenant.map(|tenant| Subject::tenant(tenant.id())))
-            .chain(locator.spellings().map(|url| Subject::url(&url)));
-        let packed = (coding == Coding::Identity)
-            .then(|| compression::pack(&config.compression, &headers, &plain))
-            .flatten();
-        let vary = Vary::of(&headers);
-        let meta = Meta {
-            coding: if packed.is_some() { Coding::Zstd } else { coding },
-            plain_len: plain.len(),
-            lifetime: lifetime.unwrap_or(Lifetime::spent(times.1)),
-            variant: vary.variant(&request.headers),
-            vary,
-            position: began.position,
-            subjects: subjects.collect(),
-            locator,
-            began: times.0,
-            cost: route.cache.clock.now().since(times.0),
-            echo: findings.echo,
-        };
-        let entry = Entry {
-            status,
-            headers: rfc::shared_headers(&route.settings, headers),
-            meta,
-            body: packed.unwrap_or(bytes),
-        };
-        Ok((
-            Resident::new(entry, began.count),
-            lifetime.map_or_else(Stored::No, |_| Stored::Yes),
-            findings.failure || is_failure(status),
-        ))
     }
 }

@@ -1,0 +1,123 @@
+//! One fetch per fleet: a short lease that its holder keeps renewing, so that a holder which dies
+//! is replaced in seconds, however long a supplier may take.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use super::{Rank, name, write};
+use crate::clock::Timestamp;
+use crate::entry::Entry;
+use crate::key::Key;
+use crate::origin::OriginError;
+use crate::redis::{Lane, Redis, Script};
+use crate::rfc::Variant;
+
+const TERM_MILLIS: u64 = 3000;
+
+static CLAIM: Script = Script::new(include_str!("claim.lua"));
+static RENEW: Script = Script::new(
+    "if redis.call('GET', KEYS[1]) == ARGV[1] then redis.call('PEXPIRE', KEYS[1], ARGV[2]) end",
+);
+static RELEASE: Script = Script::new(
+    "if redis.call('GET', KEYS[1]) ~= ARGV[1] then return end
+     redis.call('DEL', KEYS[1])
+     if ARGV[3] == '' then return end
+     redis.call('HSET', KEYS[2], ARGV[1], ARGV[3])
+     if redis.call('PTTL', KEYS[2]) < 0 then redis.call('PEXPIRE', KEYS[2], ARGV[2]) end",
+);
+
+pub(crate) struct Lease {
+    redis: Arc<Redis>,
+    key: Key,
+    names: [String; 3],
+    token: String,
+    turn: u64,
+}
+
+pub(crate) enum Claim {
+    Won {
+        turn: u64,
+        entry_exists: bool,
+    },
+    /// By the holder with this token.
+    Held(String),
+    Parted(Parting),
+}
+
+/// What a holder that stored nothing leaves, for a moment, to those that waited for it.
+#[derive(Serialize, Deserialize)]
+pub(crate) enum Parting {
+    Unshared,
+    Error(OriginError),
+    Reply(Bytes),
+}
+
+impl Parting {
+    pub fn reply(failure: &Entry) -> Option<Self> {
+        failure
+            .encode()
+            .filter(|bytes| bytes.len() <= Lane::SMALL)
+            .map(|bytes| Self::Reply(bytes.into()))
+    }
+}
+
+impl Lease {
+    pub fn new(redis: &Arc<Redis>, key: Key, variant: Option<Variant>) -> Self {
+        let lease = format!("{}:{}", name(redis, "lease", &key), variant.unwrap_or_default());
+        let names = [lease.clone(), lease + ":parting", name(redis, "entry", &key)];
+        Self {
+            redis: Arc::clone(redis),
+            key,
+            names,
+            token: format!("{:x}", fastrand::u128(..)),
+            turn: 0,
+        }
+    }
+
+    fn command(&self, script: &'static Script) -> crate::redis::Command {
+        script.on(&self.names.each_ref().map(String::as_str)).arg(&self.token).arg(TERM_MILLIS)
+    }
+
+    /// A fetch that goes `alone` gets its turn without the lease. `None` if Redis fails.
+    pub async fn claim(&self, awaited: Option<&str>, alone: bool) -> Option<Claim> {
+        let command = self.command(&CLAIM).arg((awaited.unwrap_or_default(), alone));
+        let (state, detail, entry_exists): (String, Vec<u8>, bool) =
+            self.redis.run(Lane::Lookup, command).await.ok()?;
+        Some(match &*state {
+            "won" => Claim::Won { turn: str::from_utf8(&detail).ok()?.parse().ok()?, entry_exists },
+            "held" => Claim::Held(String::from_utf8(detail).ok()?),
+            _ => Claim::Parted(postcard::from_bytes(&detail).unwrap_or(Parting::Unshared)),
+        })
+    }
+
+    pub fn won(self, turn: u64) -> Self {
+        Self { turn, ..self }
+    }
+
+    pub async fn held_during<T>(&self, work: impl Future<Output = T>) -> T {
+        let renewing = async {
+            loop {
+                tokio::time::sleep(Duration::from_millis(TERM_MILLIS / 4)).await;
+                _ = self.redis.run::<()>(Lane::Background, self.command(&RENEW)).await;
+            }
+        };
+        tokio::select! {
+            done = work => done,
+            never = renewing => never,
+        }
+    }
+
+    /// Does nothing if a later fetch or a push has stored since this one's turn.
+    pub async fn store(&self, entry: &Entry, now: Timestamp) {
+        _ = write(&self.redis, &self.key, Some(entry), Rank::Turn(self.turn), now).await;
+    }
+
+    pub async fn release(self, parting: Option<Parting>) {
+        let left =
+            parting.and_then(|parting| postcard::to_stdvec(&parting).ok()).unwrap_or_default();
+        _ = self.redis.run::<()>(Lane::Background, self.command(&RELEASE).arg(&left[..])).await;
+    }
+}
