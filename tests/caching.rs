@@ -270,6 +270,7 @@ fn json_spellings_share_an_entry_and_meanings_do_not() {
         );
     }
     node.call("POST /", &[], "{}").expect("detail=no-tenant");
+    node.call("POST /", &["X-Shop: a", "Connection: X-Shop"], "{}").expect("detail=no-tenant");
     node.call("POST /", &["X-Shop: a"], r#"{"query":"mutation { book }"}"#)
         .expect("detail=mutation");
 }

@@ -4,7 +4,7 @@ use std::process::{Command, Stdio};
 use crate::harness::*;
 
 /// Whether it succeeded, and all that it printed.
-fn minibar(arguments: &[&str]) -> (bool, String) {
+pub fn minibar(arguments: &[&str]) -> (bool, String) {
     let output = Command::new(BINARY).args(arguments).env("ADMIN_TOKEN", "t").output().unwrap();
     (output.status.success(), String::from_utf8([output.stdout, output.stderr].concat()).unwrap())
 }

@@ -11,3 +11,4 @@ mod history;
 mod proxying;
 mod purging;
 mod pushing;
+mod suppliers;

@@ -12,6 +12,7 @@ use crate::l1::L1;
 use crate::purge::{Purges, Table};
 use crate::redis::Redis;
 use crate::tasks::Tasks;
+use crate::tenants::TenantStats;
 use crate::url::QueryFilter;
 
 #[derive(Clone, Debug)]
@@ -33,6 +34,7 @@ pub enum StartError {
 pub struct Cache {
     pub clock: Clock,
     pub purges: Purges,
+    pub tenants: TenantStats,
     pub(crate) config: Config,
     pub(crate) l1: L1,
     pub(crate) redis: Option<Arc<Redis>>,
@@ -64,6 +66,7 @@ impl Cache {
         let cache = Arc::new(Self {
             clock,
             purges,
+            tenants: TenantStats::default(),
             config: config.clone(),
             versions: moka::sync::Cache::builder()
                 .max_capacity(1_000_000)

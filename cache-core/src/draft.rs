@@ -88,7 +88,7 @@ impl Draft {
         .into_iter()
         .chain(tags);
         let subjects = subjects
-            .chain(tenant.map(|tenant| Subject::tenant(tenant.id())))
+            .chain(tenant.iter().chain(&request.client).map(|tenant| Subject::tenant(tenant.id())))
             .chain(locator.spellings().map(|url| Subject::url(&url)));
         let packed = (coding == Coding::Identity)
             .then(|| compression::pack(&config.compression, &headers, &plain))

@@ -28,6 +28,7 @@ pub mod resident;
 pub mod rfc;
 mod route;
 mod tasks;
+pub mod tenants;
 pub mod url;
 
 pub use self::cache::{Cache, Node, StartError};

@@ -26,6 +26,9 @@ pub struct OriginResponse {
 pub trait OriginBody: Send {
     /// The next piece, within a bounded time. `None` only if the whole body has arrived.
     async fn chunk(&mut self) -> Result<Option<Bytes>, OriginError>;
+
+    /// Says, before the body is dropped, that a route's rule took this reply for a failure.
+    fn condemn(&mut self) {}
 }
 
 /// Why there is no reply. Waiters on other nodes get it through Redis, so add variants last.

@@ -3,6 +3,8 @@
 use bytes::Bytes;
 use http::{HeaderMap, Method};
 
+use crate::key::Tenant;
+
 /// Where a request is aimed. Routing, the key and the origin all read this one spelling.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Target<'a> {
@@ -32,6 +34,8 @@ pub struct RequestRef<'a> {
     pub target: Target<'a>,
     pub headers: &'a HeaderMap,
     pub body: &'a Bytes,
+    /// The tenant that the caller's gateway key names.
+    pub client: Option<&'a Tenant>,
 }
 
 /// A request that outlives its connection, for a fetch to own. Not `Debug`: it holds credentials.
@@ -44,6 +48,7 @@ pub struct Request {
     pub query: Option<String>,
     pub headers: HeaderMap,
     pub body: Bytes,
+    pub client: Option<Tenant>,
 }
 
 impl Request {
@@ -66,6 +71,7 @@ impl Request {
             query: uri.query().map(str::to_owned),
             headers: HeaderMap::new(),
             body: Bytes::new(),
+            client: None,
         })
     }
 
@@ -80,6 +86,7 @@ impl Request {
             },
             headers: &self.headers,
             body: &self.body,
+            client: self.client.as_ref(),
         }
     }
 }
@@ -94,6 +101,7 @@ impl RequestRef<'_> {
             query: self.target.query.map(str::to_owned),
             headers: self.headers.clone(),
             body: self.body.clone(),
+            client: self.client.cloned(),
         }
     }
 }

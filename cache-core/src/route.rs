@@ -58,11 +58,12 @@ impl CachedRoute {
     /// `None` for a route that does not cache.
     pub fn new(
         cache: &Arc<Cache>,
+        config: &config::Config,
         route: &config::Route,
         origin: Arc<dyn Origin>,
     ) -> Result<Option<Arc<Self>>, StartError> {
         let Some((settings, upstream)) =
-            route.cache.as_ref().zip(cache.config.upstreams.get(&route.upstream))
+            route.cache.as_ref().zip(config.upstreams.get(&route.upstream))
         else {
             return Ok(None);
         };
@@ -88,11 +89,13 @@ impl CachedRoute {
                 .build(),
         });
         if let Some(redis) = route.redis.clone() {
-            let (route, mut updates) = (Arc::clone(&route), cache.purges.updates());
+            let (route, mut updates) = (Arc::downgrade(&route), cache.purges.updates());
             cache.tasks.spawn(async move {
                 // Updates that overflow the queue are loaded at their first request instead.
                 loop {
-                    if let Ok(update) = updates.recv().await
+                    let update = updates.recv().await;
+                    let Some(route) = route.upgrade() else { break };
+                    if let Ok(update) = update
                         && update.route == route.name
                         && let Some(entry) = l2::get(&redis, &update.key, &HeaderMap::new()).await
                         && let Some(resident) =
@@ -131,6 +134,20 @@ impl CachedRoute {
         forwarded: impl Fn() -> Request,
     ) -> Result<Served, Bypass> {
         let identity = self.identify(request).await?;
+        let tenant = request.client.cloned().or(identity.tenant.clone());
+        let served = self.answer(identity, request, forwarded).await?;
+        if let Some(tenant) = tenant {
+            self.cache.tenants.count(&tenant, served.outcome);
+        }
+        Ok(served)
+    }
+
+    async fn answer(
+        self: &Arc<Self>,
+        identity: Identity,
+        request: RequestRef<'_>,
+        forwarded: impl Fn() -> Request,
+    ) -> Result<Served, Bypass> {
         let (key, asked) = (identity.key, Directives::of_request(&self.settings, request.headers));
         if asked.no_store {
             return Err(Bypass::NoStore);

@@ -30,7 +30,7 @@ async fn a_waiter_takes_over_from_a_fetch_that_panics() {
     let node = Node { name: "a".into(), address: "a".into(), state_dir: "unused".into() };
     let (cache, origin) =
         (Cache::start(&config, &node).await.unwrap(), Arc::new(PanicsOnce(0.into())));
-    let route = CachedRoute::new(&cache, &config.routes[0], origin).unwrap().unwrap();
+    let route = CachedRoute::new(&cache, &config, &config.routes[0], origin).unwrap().unwrap();
     let request = Request::new(http::Method::GET, "/").unwrap();
     let serve =
         || async { route.serve(request.as_ref(), || request.clone()).await.unwrap().reply.err() };

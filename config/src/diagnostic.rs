@@ -59,7 +59,9 @@ pub(crate) fn suggestion<'a>(
 ) -> String {
     let likeness = |name| (strsim::jaro_winkler(&unknown.to_lowercase(), name), name);
     match known.clone().map(likeness).max_by(|a, b| a.0.total_cmp(&b.0)) {
-        Some((likeness, name)) if likeness > 0.8 => format!("did you mean `{name}`?"),
+        Some((likeness, name)) if likeness > 0.8 || strsim::osa_distance(unknown, name) == 1 => {
+            format!("did you mean `{name}`?")
+        }
         Some(_) => format!("expected one of: {}", known.collect::<Vec<_>>().join(", ")),
         None => "none is defined".to_owned(),
     }

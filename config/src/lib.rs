@@ -42,6 +42,27 @@ impl Config {
     pub fn parse(yaml: &str) -> Result<Loaded, Diagnostics> {
         read::read(yaml, Path::new(""), &variable)
     }
+
+    /// The settings that differ in `new` and that only a restart applies.
+    pub fn restart_needed(&self, new: &Self) -> Vec<&'static str> {
+        macro_rules! changed {
+            ($($field:ident),+) => { [$((self.$field != new.$field).then_some(stringify!($field))),+] };
+        }
+        let changed = changed!(
+            listen,
+            threads,
+            node,
+            state_dir,
+            admin,
+            limits,
+            log,
+            l1,
+            redis,
+            purge,
+            compression
+        );
+        changed.into_iter().flatten().collect()
+    }
 }
 
 fn variable(name: &str) -> Option<String> {

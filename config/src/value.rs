@@ -37,6 +37,7 @@ macro_rules! written_as_text {
 
 written_as_text!(
     Glob,
+    Sha256,
     Selector,
     Size,
     Share,
@@ -112,6 +113,11 @@ wrapper!(
     "a header name",
     |text| text.parse().ok()
 );
+
+wrapper!(Sha256([u8; 32]), "64 hex digits, as sha256sum prints them", |text| {
+    let mut digest = [0; 32];
+    hex::decode_to_slice(text, &mut digest).ok().map(|()| digest)
+});
 
 impl Ord for HeaderName {
     fn cmp(&self, other: &Self) -> std::cmp::Ordering {

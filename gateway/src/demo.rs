@@ -26,7 +26,7 @@ pub fn run() -> anyhow::Result<()> {
     );
 
     let config = crate::one_route(server::free_address(8080)?, &url, &json!({"ttl": "5m"}))?;
-    server::run(config, |proxy, admin| {
+    server::run(config, None, |proxy, admin| {
         let search = format!("curl -i http://{proxy}/hotels/6619");
         println!("A miss, which waits for the supplier:\n  {search}\nA hit:\n  {search}");
         println!("A purge:\n  curl -d '{{\"tags\":[\"hotel:6619\"]}}' http://{admin}/v1/purge");

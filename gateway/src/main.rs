@@ -5,6 +5,7 @@ mod client;
 mod demo;
 mod problem;
 mod proxy;
+mod reload;
 mod routes;
 mod server;
 mod upstream;
@@ -45,6 +46,8 @@ enum Command {
     Demo,
     /// End cached entries on every node.
     Purge(client::PurgeArgs),
+    /// Show how a request is keyed, or where the keys of two differ.
+    Explain(client::ExplainArgs),
     /// Show a node's counters.
     Stats(client::Admin),
     /// Print the JSON Schema of the config, for editors.
@@ -70,9 +73,10 @@ fn one_route(listen: SocketAddr, url: &str, cache: &serde_json::Value) -> anyhow
 
 fn execute(command: Command) -> anyhow::Result<()> {
     match command {
-        Command::Run { config: Some(file), .. } => server::run(load(&file)?, |_, _| {}),
+        Command::Run { config: Some(file), .. } => server::run(load(&file)?, Some(file), |_, _| {}),
         Command::Run { upstream, ttl, listen, .. } => server::run(
             one_route(listen, &upstream.unwrap_or_default(), &json!({"ttl": ttl}))?,
+            None,
             |_, _| {},
         ),
         Command::Check { config } => {
@@ -80,6 +84,7 @@ fn execute(command: Command) -> anyhow::Result<()> {
         }
         Command::Demo => demo::run(),
         Command::Purge(purge) => purge.run(),
+        Command::Explain(explain) => explain.run(),
         Command::Stats(admin) => admin.stats(),
         Command::Schema => {
             println!("{:#}", minibar_config::json_schema());

@@ -4,18 +4,27 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use cache_core::key::Tenant;
 use cache_core::outcome::{Outcome, Stored};
 use cache_core::request::RequestRef;
 use cache_core::{Cache, CachedRoute, StartError, document, metrics};
+use http::StatusCode;
 use minibar_config::{self as config, Config};
+use sha2::{Digest, Sha256};
 
+use crate::problem::Problem;
 use crate::upstream::{Link, Upstream};
 
-pub struct Routes(pub Vec<Arc<Route>>);
+pub struct Routes {
+    pub all: Vec<Arc<Route>>,
+    pub key_header: http::HeaderName,
+    clients: BTreeMap<[u8; 32], Tenant>,
+}
 
 pub struct Route {
     pub name: String,
     matches: config::Match,
+    requires_key: bool,
     pub link: Arc<Link>,
     pub cached: Option<Arc<CachedRoute>>,
 }
@@ -24,12 +33,20 @@ pub struct Route {
 pub struct NeedsBody;
 
 impl Routes {
-    pub fn new(config: &Config, cache: &Arc<Cache>) -> Result<Self, StartError> {
+    /// An upstream that is unchanged since `previous` keeps its breaker.
+    pub fn new(
+        config: &Config,
+        cache: &Arc<Cache>,
+        previous: &[Arc<Route>],
+    ) -> Result<Self, StartError> {
+        let upstream = |name: &str, settings| {
+            let mut old = previous.iter().map(|route| &route.link.upstream);
+            let kept = old.find(|old| old.name == name && &old.settings == settings);
+            kept.cloned().or_else(|| Upstream::new(name, settings, &cache.clock))
+        };
         let upstreams = config.upstreams.iter();
         let upstreams: BTreeMap<_, _> = upstreams
-            .filter_map(|(name, settings)| {
-                Some((name, Upstream::new(name, settings, &cache.clock)?))
-            })
+            .filter_map(|(name, settings)| Some((name, upstream(name, settings)?)))
             .collect();
         let mut routes = Vec::new();
         for (route, upstream) in
@@ -40,12 +57,36 @@ impl Routes {
             let host = route.matches.host.as_ref().map(config::Glob::to_lowercase);
             routes.push(Arc::new(Route {
                 name: route.name.clone(),
+                requires_key: route.require_client_key,
                 matches: config::Match { host, ..route.matches.clone() },
-                cached: CachedRoute::new(cache, route, Arc::clone(&link) as _)?,
+                cached: CachedRoute::new(cache, config, route, Arc::clone(&link) as _)?,
                 link,
             }));
         }
-        Ok(Self(routes))
+        let clients =
+            config.client_keys.keys.iter().map(|key| (*key.sha256, Tenant::named(&key.tenant)));
+        Ok(Self {
+            all: routes,
+            key_header: config.client_keys.header.0.clone(),
+            clients: clients.collect(),
+        })
+    }
+
+    /// The tenant of a caller's key, if the route asks for one.
+    pub fn client(
+        &self,
+        route: &Route,
+        key: Option<&http::HeaderValue>,
+    ) -> Result<Option<Tenant>, Problem> {
+        let known = || self.clients.get::<[u8; 32]>(&Sha256::digest(key?).into()).cloned();
+        let refusal = || {
+            Problem::new(
+                StatusCode::UNAUTHORIZED,
+                "client_key_required",
+                format!("this route needs a valid key in {}", self.key_header),
+            )
+        };
+        route.requires_key.then(|| known().ok_or_else(refusal)).transpose()
     }
 
     /// The first route that matches.
@@ -54,7 +95,7 @@ impl Routes {
         request: RequestRef<'_>,
         body_read: bool,
     ) -> Result<Option<&Arc<Route>>, NeedsBody> {
-        for route in self.0.iter().filter(|route| route.matches_head(request)) {
+        for route in self.all.iter().filter(|route| route.matches_head(request)) {
             match &route.matches.body {
                 Some(_) if !body_read => return Err(NeedsBody),
                 Some(wanted) if !document::body_matches(wanted, request) => {}

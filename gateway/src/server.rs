@@ -21,7 +21,7 @@ use tracing_subscriber::{filter::Targets, fmt, prelude::*};
 
 use crate::admin::Admin;
 use crate::proxy::Proxy;
-use crate::routes::Routes;
+use crate::reload::Live;
 
 /// How long requests under way may take after SIGTERM.
 const DRAIN: Duration = Duration::from_secs(60);
@@ -33,16 +33,24 @@ pub fn free_address(port: u16) -> std::io::Result<SocketAddr> {
 }
 
 /// Serves until SIGTERM or SIGINT. `ready` gets the first listener's address and the admin API's.
-pub fn run(config: Config, ready: impl FnOnce(SocketAddr, SocketAddr)) -> anyhow::Result<()> {
+pub fn run(
+    config: Config,
+    file: Option<PathBuf>,
+    ready: impl FnOnce(SocketAddr, SocketAddr),
+) -> anyhow::Result<()> {
     start_logging(&config);
     let mut runtime = tokio::runtime::Builder::new_multi_thread();
     if let Some(threads) = config.threads {
         runtime.worker_threads(threads);
     }
-    runtime.enable_all().build()?.block_on(serve(config, ready))
+    runtime.enable_all().build()?.block_on(serve(config, file, ready))
 }
 
-async fn serve(config: Config, ready: impl FnOnce(SocketAddr, SocketAddr)) -> anyhow::Result<()> {
+async fn serve(
+    config: Config,
+    file: Option<PathBuf>,
+    ready: impl FnOnce(SocketAddr, SocketAddr),
+) -> anyhow::Result<()> {
     let (mut terminate, mut interrupt) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     let mut hangup = signal(SignalKind::hangup())?;
@@ -64,9 +72,9 @@ async fn serve(config: Config, ready: impl FnOnce(SocketAddr, SocketAddr)) -> an
 
     let node = node(&config, first);
     let cache = Cache::start(&config, &node).await?;
-    let (routes, requests) = (Arc::new(Routes::new(&config, &cache)?), TaskTracker::new());
+    let (live, requests) = (Live::new(&config, file, &cache)?, TaskTracker::new());
     let proxy = Proxy {
-        routes: Arc::clone(&routes),
+        live: Arc::clone(&live),
         limits: config.limits.clone(),
         requests: requests.clone(),
     };
@@ -89,7 +97,7 @@ async fn serve(config: Config, ready: impl FnOnce(SocketAddr, SocketAddr)) -> an
         node: node.name,
         settings: config.admin,
         cache: Arc::clone(&cache),
-        routes,
+        live: Arc::clone(&live),
         stopping: stopping.clone(),
     };
     let mut serving = tokio::spawn(async move { service.start_service(None, stopping, 1).await });
@@ -104,7 +112,7 @@ async fn serve(config: Config, ready: impl FnOnce(SocketAddr, SocketAddr)) -> an
         tokio::select! {
             _ = terminate.recv() => break,
             _ = interrupt.recv() => break,
-            _ = hangup.recv() => tracing::warn!("SIGHUP is ignored; restart to apply a new config"),
+            _ = hangup.recv() => drop(live.reload().await),
             _ = &mut serving => return Err(anyhow!("the listeners could not be started")),
         }
     }

@@ -27,9 +27,9 @@ const IDLE_CONNECTION: Duration = Duration::from_secs(60);
 const RESOLVE_EVERY: Duration = Duration::from_secs(10);
 
 pub struct Upstream {
-    name: String,
+    pub name: String,
     url: UpstreamUrl,
-    settings: config::Upstream,
+    pub settings: config::Upstream,
     breaker: Arc<Breaker>,
     address: moka::sync::Cache<(), SocketAddr>,
 }
@@ -203,17 +203,35 @@ impl Link {
         let reply = reply.map(|reply| (reply.status, reply.headers.clone()));
         let status = reply.as_ref().map(|(status, _)| *status);
         self.upstream.count(status);
-        attempt.finish(status.is_some_and(|status| !status.is_server_error()));
+        let verdict = Verdict {
+            attempt: Some(attempt),
+            good: status.is_some_and(|status| !status.is_server_error()),
+        };
         let (open, (status, mut headers)) = (Some(result?), reply.ok_or(OriginError::BadReply)?);
         if headers.contains_key(header::TRANSFER_ENCODING) {
             headers.remove(header::CONTENT_LENGTH);
         }
         rfc::strip_hop_by_hop(&mut headers);
-        Ok(OriginResponse { status, headers, body: Box::new(Body { open, patience }) })
+        Ok(OriginResponse { status, headers, body: Box::new(Body { open, patience, verdict }) })
+    }
+}
+
+/// Tells the breaker how a call went, once its body has had its say too.
+struct Verdict {
+    attempt: Option<Attempt>,
+    good: bool,
+}
+
+impl Drop for Verdict {
+    fn drop(&mut self) {
+        if let Some(attempt) = self.attempt.take() {
+            attempt.finish(self.good);
+        }
     }
 }
 
 struct Body {
+    verdict: Verdict,
     open: Option<(HttpSession, HttpPeer)>,
     patience: Duration,
 }
@@ -222,13 +240,17 @@ struct Body {
 impl OriginBody for Body {
     async fn chunk(&mut self) -> Result<Option<Bytes>, OriginError> {
         let Some((session, _)) = &mut self.open else { return Ok(None) };
-        let chunk = timeout(self.patience, session.read_response_body())
-            .await
-            .or(Err(OriginError::Timeout))?;
-        let chunk = chunk.or(Err(OriginError::BadReply))?;
+        let chunk = timeout(self.patience, session.read_response_body()).await;
+        let chunk =
+            chunk.map_or(Err(OriginError::Timeout), |read| read.or(Err(OriginError::BadReply)));
+        let chunk = chunk.inspect_err(|_| self.verdict.good = false)?;
         if let Some((session, peer)) = self.open.take_if(|_| chunk.is_none()) {
             CONNECTOR.release_http_session(session, &peer, Some(IDLE_CONNECTION)).await;
         }
         Ok(chunk)
+    }
+
+    fn condemn(&mut self) {
+        self.verdict.good = false;
     }
 }

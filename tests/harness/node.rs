@@ -80,6 +80,11 @@ impl Node {
         )
     }
 
+    pub fn edit_config(&self, old: &str, new: &str) {
+        let file = self.folder.path().join("minibar.yaml");
+        std::fs::write(&file, std::fs::read_to_string(&file).unwrap().replace(old, new)).unwrap();
+    }
+
     pub fn crash_and_restart(&mut self) {
         self.process.kill();
         self.process = Self::run(&self.folder, self.port);

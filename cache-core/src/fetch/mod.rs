@@ -348,7 +348,12 @@ impl Fetch {
                 return Ok(());
             }
         };
+        if failure && !is_failure(status) {
+            body.condemn();
+        }
+        drop(body);
         if failure && self.rescue() {
+            self.parting = Some(Parting::Error(OriginError::BadReply));
             return Ok(());
         }
         if stored == Stored::Yes && resident.lifetime(&cache.table, &route.scope).is_none() {
@@ -384,7 +389,6 @@ impl Fetch {
         let own = own.map(|(name, value)| (name.clone(), value.clone())).collect();
         self.tell(Ok(Lead::Whole(outcome(stored), Arc::clone(&resident), own)));
         finish(Piece::End(Ok(())));
-        drop(body);
         match lease {
             Some(lease) if stored == Stored::Yes => {
                 lease.store(&resident.entry, cache.clock.now()).await

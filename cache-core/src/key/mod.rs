@@ -187,8 +187,10 @@ impl KeyRules {
         }
         let own = self.settings.tenant.as_ref().map(|rule| Tenant::of(rule, request));
         let own = own.map(|tenant| tenant.ok_or(Bypass::NoTenant)).transpose()?;
-        if let Some(tenant) = &own {
-            put("tenant", tenant.id().as_bytes());
+        for (name, tenant) in [("client", request.client), ("tenant", own.as_ref())] {
+            if let Some(tenant) = tenant {
+                put(name, tenant.id().as_bytes());
+            }
         }
         Ok(own)
     }

@@ -1,5 +1,7 @@
 //! Whose request it is.
 
+use std::sync::Arc;
+
 use minibar_config as config;
 
 use crate::digest::digest;
@@ -12,15 +14,24 @@ digest!(TenantId, 16);
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Tenant {
     id: TenantId,
+    label: Arc<str>,
 }
 
 impl Tenant {
     pub fn named(name: &str) -> Self {
-        Self { id: TenantId::of(name.as_bytes()) }
+        Self {
+            id: TenantId::of(name.as_bytes()),
+            label: name[..name.floor_char_boundary(100)].into(),
+        }
     }
 
     pub fn id(&self) -> TenantId {
         self.id
+    }
+
+    /// Its name, or its id if the name is a credential.
+    pub fn label(&self) -> &Arc<str> {
+        &self.label
     }
 
     /// `None` unless the request names exactly one.
@@ -42,6 +53,12 @@ impl Tenant {
                 only.get(1).or(only.get(0))?.as_str()
             }
         };
-        (!name.is_empty() && !name.contains('\u{fffd}')).then(|| Self::named(name))
+        let mut tenant = Self::named(name);
+        let source = rule.header.as_ref().map(|name| name.0.to_string()).or(rule.query.clone());
+        let source = source.or(rule.body.as_ref().map(ToString::to_string))?;
+        if config::is_credential_header(&source) || config::is_credential_name(&source) {
+            tenant.label = tenant.id.to_string().into();
+        }
+        (!name.is_empty() && !name.contains('\u{fffd}')).then_some(tenant)
     }
 }

@@ -1,6 +1,6 @@
 //! The latest purges. Every node reads the whole log, so each holds the fleet's trail.
 
-use std::collections::VecDeque;
+use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
@@ -23,20 +23,27 @@ pub(super) struct Record {
 
 #[derive(Default)]
 pub(super) struct Audit {
-    state: Mutex<(VecDeque<Record>, usize)>,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    by_id: HashMap<String, Record>,
+    newest_first: VecDeque<String>,
+    items: usize,
 }
 
 impl Audit {
     pub fn add(&self, record: Record) {
-        let (records, items) = &mut *self.state.lock();
+        let State { by_id, newest_first, items } = &mut *self.state.lock();
+        let id = record.event.id.clone();
         *items += record.event.purge.len();
-        let earlier = records.iter().position(|earlier| earlier.event.id == record.event.id);
-        if let Some(earlier) = earlier.and_then(|index| records.remove(index)) {
-            *items -= earlier.event.purge.len();
+        match by_id.insert(id.clone(), record) {
+            Some(earlier) => *items -= earlier.event.purge.len(),
+            None => newest_first.push_front(id),
         }
-        records.push_front(record);
-        while (records.len() > MAX_RECORDS || *items > MAX_ITEMS)
-            && let Some(oldest) = records.pop_back()
+        while (by_id.len() > MAX_RECORDS || *items > MAX_ITEMS)
+            && let Some(oldest) = newest_first.pop_back().and_then(|id| by_id.remove(&id))
         {
             *items -= oldest.event.purge.len();
         }
@@ -49,10 +56,16 @@ impl Audit {
     }
 
     pub fn find(&self, id: &str) -> Option<Record> {
-        self.state.lock().0.iter().find(|record| record.event.id == id).cloned()
+        self.state.lock().by_id.get(id).cloned()
     }
 
     pub fn latest(&self, limit: usize) -> Vec<Record> {
-        self.state.lock().0.iter().take(limit).cloned().collect()
+        let state = self.state.lock();
+        state
+            .newest_first
+            .iter()
+            .take(limit)
+            .filter_map(|id| state.by_id.get(id).cloned())
+            .collect()
     }
 }

@@ -11,6 +11,10 @@ use crate::redis::RedisError;
 
 const RETRY: Duration = Duration::from_millis(100);
 
+/// This many events in one beat are a storm, which is cheaper to read in batches.
+const STORM: usize = 4;
+const STORM_PACE: Duration = Duration::from_millis(5);
+
 /// Three missed beats.
 const PRESUMED_GONE: Duration = Duration::from_millis(1500);
 
@@ -20,24 +24,40 @@ pub(super) struct Follower {
     peers: Vec<Peer>,
     /// Since when the log has answered without a break.
     connected: Option<Instant>,
+    starting: bool,
     failing: bool,
     namesake: bool,
 }
 
 impl Follower {
     pub fn new(ledger: Arc<Ledger>, fleet: Arc<Fleet>) -> Self {
-        Self { ledger, fleet, peers: Vec::new(), connected: None, failing: false, namesake: false }
+        Self {
+            ledger,
+            fleet,
+            peers: Vec::new(),
+            connected: None,
+            starting: true,
+            failing: false,
+            namesake: false,
+        }
     }
 
-    /// Reads to the end of the log, or until Redis fails.
+    /// Reads to the end of the log, or until Redis fails. A busy log has no lasting end, so a
+    /// node that is starting settles for having met it twice.
     pub async fn catch_up(&mut self) -> bool {
+        let mut met_end = false;
         loop {
             let began = Instant::now();
             match self.beat().await {
                 // A short batch was the end of the log. One more beat acknowledges it.
                 Ok(Some(read)) if read < BATCH => {
                     self.fleet.standing.record(began, true);
-                    if read == 0 {
+                    match read {
+                        0 => return true,
+                        STORM.. => tokio::time::sleep(STORM_PACE).await,
+                        _ => {}
+                    }
+                    if std::mem::replace(&mut met_end, true) && self.starting {
                         return true;
                     }
                 }
@@ -51,11 +71,11 @@ impl Follower {
     }
 
     pub async fn run(mut self) {
+        self.starting = false;
         loop {
             let current = self.catch_up().await;
-            let redis = &self.fleet.log.redis;
-            if !current || !redis.is_healthy() {
-                let redis = Arc::clone(redis);
+            if !current || !self.fleet.log.redis.is_healthy() {
+                let redis = Arc::clone(&self.fleet.log.redis);
                 tokio::spawn(async move { redis.probe().await });
             }
             let applied = self.ledger.table.snapshot().position.id;

@@ -15,7 +15,7 @@ redis.call('HSET', fleet, member, string.format('%.0f', now) .. ' ' .. address)
 if redis.pcall('XGROUP', 'SETID', stream, member, applied).err then
   redis.call('XGROUP', 'CREATE', stream, member, applied)
 end
-if #events == 0 then redis.call('XTRIM', stream, 'MAXLEN', '~', max_log) end
+if #events < tonumber(count) then redis.call('XTRIM', stream, 'MAXLEN', '~', max_log) end
 
 local name = member:match('^(.*)#')
 local peers, records = {}, redis.call('HGETALL', fleet)

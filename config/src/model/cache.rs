@@ -75,7 +75,7 @@ required! {
     Rule {
         when: When,
         ttl: Duration,
-        /// Counts as a failure of the origin, for stale-if-error and for waiters.
+        /// Counts as a failure of the origin, for the breaker, stale-if-error and waiters.
         #[serde(default)]
         failure: bool,
     }

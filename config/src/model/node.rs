@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use super::*;
-use crate::{Secret, Size};
+use crate::{HeaderName, Secret, Sha256, Size};
 
 fn loopback(port: u16) -> SocketAddr {
     (Ipv4Addr::LOCALHOST, port).into()
@@ -30,6 +30,7 @@ settings! {
         redis: Option<Redis>,
         purge: Purge,
         compression: Compression,
+        client_keys: ClientKeys,
         upstreams: BTreeMap<String, Upstream>,
         /// The first that matches wins.
         routes: Vec<Route>,
@@ -52,6 +53,12 @@ settings! {
         buffers: Size = mebibytes(256),
     }
 
+    /// Keys that the gateway itself asks of callers, on routes with `require_client_key`.
+    ClientKeys {
+        header: HeaderName = HeaderName(http::HeaderName::from_static("minibar-key")),
+        keys: Vec<ClientKey>,
+    }
+
     Log {
         format: LogFormat = LogFormat::Text,
         level: LogLevel = LogLevel::Info,
@@ -60,6 +67,11 @@ settings! {
 }
 
 required! {
+    ClientKey {
+        sha256: Sha256,
+        tenant: String,
+    }
+
     Listener {
         address: SocketAddr,
         tls: Option<ServerTls>,

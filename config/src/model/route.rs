@@ -14,6 +14,8 @@ required! {
         matches: Match,
         upstream: String,
         rewrite: Option<Rewrite>,
+        #[serde(default)]
+        require_client_key: bool,
         /// Leave out for plain proxying. `{}` is an RFC 9111 shared cache.
         cache: Option<Cache>,
     }

@@ -22,7 +22,9 @@ pub(super) fn check(routes: &mut Place<'_>, config: &Config) {
         route(place, settings, config);
         if let Some(policy) = &settings.cache {
             cache(&mut place.at("cache"), policy, config);
-            callers(&mut place.at("cache"), policy);
+            if !settings.require_client_key {
+                callers(&mut place.at("cache"), policy);
+            }
         }
     }
 }

@@ -19,6 +19,7 @@ use serde_json::{Value, json};
 
 use super::{Admin, DEFAULT_WAIT, Shared, detached, parse};
 use crate::problem::Problem;
+use crate::routes::Route;
 
 type Body = Result<Bytes, BytesRejection>;
 
@@ -91,9 +92,18 @@ impl Described {
 }
 
 impl Admin {
+    fn route(&self, described: Described) -> Result<(Option<Arc<Route>>, Request), Problem> {
+        let (routes, mut request) = (self.live.routes.load(), described.into_request()?);
+        let route = routes.find(request.as_ref(), true).ok().flatten().cloned();
+        let key = request.headers.remove(&routes.key_header);
+        if let Some(route) = &route {
+            request.client = routes.client(route, key.as_ref())?;
+        }
+        Ok((route, request))
+    }
+
     fn cached(&self, described: Described) -> Result<(Arc<CachedRoute>, Request), Problem> {
-        let request = described.into_request()?;
-        let route = self.routes.find(request.as_ref(), true).ok().flatten();
+        let (route, request) = self.route(described)?;
         match route
             .filter(|route| route.caches(&request.method))
             .and_then(|route| route.cached.clone())
@@ -194,8 +204,8 @@ pub(super) async fn look_up(State(admin): Shared, body: Body) -> Result<Json<Val
 }
 
 pub(super) async fn explain(State(admin): Shared, body: Body) -> Result<Json<Value>, Problem> {
-    let request = parse::<Described>(body)?.into_request()?;
-    let route = admin.routes.find(request.as_ref(), true).ok().flatten();
+    let (route, request) = admin.route(parse(body)?)?;
+    let route = route.as_ref();
     let mut answer =
         json!({"route": route.map(|route| &route.name), "key": null, "cacheable": false});
     match route.map(|route| (route.caches(&request.method), route.cached.clone())) {

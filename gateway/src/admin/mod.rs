@@ -24,7 +24,7 @@ use subtle::ConstantTimeEq;
 use tokio::sync::watch;
 
 use crate::problem::Problem;
-use crate::routes::Routes;
+use crate::reload::Live;
 
 const DEFAULT_WAIT: Duration = Duration::from_secs(2);
 const MAX_WAIT: Duration = Duration::from_secs(60);
@@ -33,7 +33,7 @@ pub struct Admin {
     pub node: String,
     pub settings: config::Admin,
     pub cache: Arc<Cache>,
-    pub routes: Arc<Routes>,
+    pub live: Arc<Live>,
     pub stopping: watch::Receiver<bool>,
 }
 
@@ -50,6 +50,7 @@ impl Admin {
             .route("/v1/entries", put(entries::put))
             .route("/v1/entries/lookup", post(entries::look_up))
             .route("/v1/explain", post(entries::explain))
+            .route("/v1/reload", post(reload))
             .route("/v1/nodes", get(nodes))
             .route("/v1/stats", get(stats))
             .fallback(async || Problem::new(StatusCode::NOT_FOUND, "not_found", "no such call"))
@@ -138,8 +139,10 @@ async fn purge(
             "name 1 to {most} keys, urls, patterns, tags, routes or tenants, or all"
         )));
     }
-    if let Some(unknown) =
-        purge.routes.iter().find(|name| admin.routes.0.iter().all(|route| route.name != **name))
+    if let Some(unknown) = purge
+        .routes
+        .iter()
+        .find(|name| admin.live.routes.load().all.iter().all(|route| route.name != **name))
     {
         return Err(Problem::bad_request(format!("no route is called {unknown:?}")));
     }
@@ -188,7 +191,7 @@ async fn stats(State(admin): Shared) -> Json<Value> {
         ("bypasses", &metrics::BYPASSES),
     ] {
         let families = counter.collect();
-        for route in &admin.routes.0 {
+        for route in &admin.live.routes.load().all {
             let series = families.iter().flat_map(|family| family.get_metric());
             let own = series.filter(|one| {
                 one.get_label()
@@ -196,15 +199,20 @@ async fn stats(State(admin): Shared) -> Json<Value> {
                     .any(|label| label.name() == "route" && label.value() == route.name)
             });
             routes
-                .entry(&route.name)
+                .entry(route.name.clone())
                 .or_default()
                 .insert(name, own.map(|one| one.get_counter().get_value() as u64).sum());
         }
     }
     let l1 = json!({"entries": metrics::L1_ENTRIES.get(), "bytes": metrics::L1_BYTES.get()});
     Json(
-        json!({"node": admin.node, "in_step": admin.cache.purges.is_in_step(), "l1": l1, "routes": routes}),
+        json!({"node": admin.node, "in_step": admin.cache.purges.is_in_step(), "l1": l1, "routes": routes, "tenants": admin.cache.tenants.snapshot()}),
     )
+}
+
+async fn reload(State(admin): Shared) -> Result<Json<Value>, Problem> {
+    let refusal = |cause| Problem::new(StatusCode::BAD_REQUEST, "invalid_config", cause);
+    Ok(Json(json!({"restart_needed": admin.live.reload().await.map_err(refusal)?})))
 }
 
 async fn ready(State(admin): Shared) -> Result<&'static str, Problem> {

@@ -20,7 +20,7 @@ pub fn view<'a>(session: &'a Session, path: &'a str, body: &'a Bytes) -> Request
         path,
         query: head.uri.query(),
     };
-    RequestRef { method: &head.method, target, headers: &head.headers, body }
+    RequestRef { method: &head.method, target, headers: &head.headers, body, client: None }
 }
 
 /// End-to-end headers, and the gateway's own word on where the request came from.
@@ -49,4 +49,19 @@ pub fn headers(session: &Session, target: Target<'_>, host: Option<&str>) -> Hea
         }
     }
     headers
+}
+
+/// Drops the headers that `Connection` names. The origin will not see them, so if the key did, a
+/// caller could store a reply under another tenant or variant than the one it was made for.
+pub fn drop_connection_options(session: &mut Session) {
+    const FRAMING: [&str; 5] =
+        ["connection", "content-length", "host", "transfer-encoding", "upgrade"];
+    let head = session.req_header_mut();
+    let named = rfc::list(&head.headers, header::CONNECTION)
+        .filter(|name| head.headers.contains_key(*name));
+    let named: Vec<_> =
+        named.map(str::to_ascii_lowercase).filter(|name| !FRAMING.contains(&&**name)).collect();
+    for name in named {
+        head.remove_header(&name);
+    }
 }

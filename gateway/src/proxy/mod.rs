@@ -9,6 +9,7 @@ use std::time::Instant;
 use async_trait::async_trait;
 use bytes::{Bytes, BytesMut};
 use cache_core::breaker::Attempt;
+use cache_core::key::Tenant;
 use cache_core::outcome::{Bypass, Outcome};
 use cache_core::request::{Request, RequestRef};
 use cache_core::{Reply, Served, metrics, rfc, url};
@@ -22,7 +23,8 @@ use pingora_proxy::{FailToProxy, ProxyHttp, Session};
 use tokio_util::task::task_tracker::{TaskTracker, TaskTrackerToken};
 
 use crate::problem::Problem;
-use crate::routes::{Route, Routes};
+use crate::reload::Live;
+use crate::routes::Route;
 use crate::upstream::classify;
 
 const VIA: &str = "1.1 minibar";
@@ -31,7 +33,7 @@ const VIA: &str = "1.1 minibar";
 const MAX_ROUTED_BODY: usize = 1 << 20;
 
 pub struct Proxy {
-    pub routes: Arc<Routes>,
+    pub live: Arc<Live>,
     pub limits: Limits,
     pub requests: TaskTracker,
 }
@@ -85,6 +87,7 @@ impl Context {
         &mut self,
         session: &mut Session,
         route: &Route,
+        client: Option<&Tenant>,
     ) -> Result<Result<Served, Bypass>> {
         let Some(cached) = &route.cached else { return Ok(Err(Bypass::NoCache)) };
         if session.is_upgrade_req() {
@@ -94,7 +97,7 @@ impl Context {
         } else if !self.read_body(session, *cached.settings.key.max_body_size).await? {
             return Ok(Err(Bypass::BodyTooLarge));
         }
-        let request = forwarding::view(session, &self.path, &self.body);
+        let request = RequestRef { client, ..forwarding::view(session, &self.path, &self.body) };
         Ok(cached
             .serve(request, || {
                 forwarded(session, request, cached.keys.keyed_authority(request.target))
@@ -143,15 +146,17 @@ impl ProxyHttp for Proxy {
         {
             session.write_continue_response().await?;
         }
+        forwarding::drop_connection_options(session);
         ctx.path = url::normalize_path(session.req_header().uri.path()).into_owned();
-        let mut found = self.routes.find(forwarding::view(session, &ctx.path, &ctx.body), false);
+        let routes = self.live.routes.load_full();
+        let mut found = routes.find(forwarding::view(session, &ctx.path, &ctx.body), false);
         if found.is_err() {
             let whole = if ctx.read_body(session, MAX_ROUTED_BODY).await? {
                 ctx.body.clone()
             } else {
                 Bytes::new()
             };
-            found = self.routes.find(forwarding::view(session, &ctx.path, &whole), true);
+            found = routes.find(forwarding::view(session, &ctx.path, &whole), true);
         }
         let Ok(Some(route)) = found else {
             return ctx
@@ -166,8 +171,16 @@ impl ProxyHttp for Proxy {
                 .await;
         };
         ctx.route = Some(Arc::clone(route));
+        let key = session.req_header_mut().remove_header(&routes.key_header);
+        let client = match routes.client(route, key.as_ref()) {
+            Ok(client) => client,
+            Err(problem) => {
+                ctx.outcome = Outcome::Refused("client-key");
+                return ctx.refuse(session, problem).await;
+            }
+        };
         let reply;
-        (ctx.outcome, reply) = match ctx.consult(session, route).await? {
+        (ctx.outcome, reply) = match ctx.consult(session, route, client.as_ref()).await? {
             Ok(Served { outcome, reply }) => (outcome, reply),
             // Pingora cannot forward a body that has been read to its end.
             Err(why) if !ctx.body.is_empty() && session.is_body_done() => {
