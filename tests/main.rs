@@ -11,4 +11,5 @@ mod history;
 mod proxying;
 mod purging;
 mod pushing;
+mod quotas;
 mod suppliers;

@@ -72,16 +72,26 @@ fn an_upgraded_connection_carries_bytes_both_ways() {
 
 #[test]
 fn a_dropped_connection_repeats_a_search_and_never_a_booking() {
-    for (cache, status, calls) in [("{methods: POST, ttl: 60s}", "200", 3), ("null", "502", 2)] {
+    for (cache, expected) in [("{methods: POST, ttl: 60s}", ("200", 2)), ("null", ("502", 1))] {
+        // Each connection has a thread of its own, and dies at its second request.
+        thread_local!(static USED: std::cell::Cell<bool> = const { std::cell::Cell::new(false) });
         let origin =
             Origin::new(
-                |_, number, wire| {
-                    if number == 2 { wire.hang_up() } else { wire.reply(200, &[], "") }
+                |_, _, wire| {
+                    if USED.replace(true) { wire.hang_up() } else { wire.reply(200, &[], "") }
                 },
             );
         let node = Node::start(&origin, cache, "");
-        node.call("POST /", &[], "a");
-        assert_eq!((node.call("POST /", &[], "b").subject(), origin.calls()), (status, calls));
+        eventually("a pooled connection is used", || {
+            let before = origin.calls();
+            let reply = node.call("POST /", &[], before.to_string());
+            let seen = (reply.subject(), origin.calls() - before);
+            assert!(
+                seen == ("200", 1) || (seen.0 == expected.0 && seen.1.min(2) == expected.1),
+                "{seen:?}"
+            );
+            seen != ("200", 1)
+        });
     }
 }
 

@@ -132,3 +132,18 @@ fn a_stale_entry_is_served_while_it_is_refreshed() {
     assert_eq!(node.get("/").expect("hit").text(), "1");
     eventually("the refresh lands", || node.get("/").expect("hit").text() == "2");
 }
+
+#[test]
+fn an_unsafe_request_invalidates_gets_over_the_fleet_and_leaves_searches() {
+    let (redis, origin) = (Redis::start(), Origin::counting(&["Location: other"]));
+    let [a, b] =
+        [(); 2].map(|()| Node::start(&origin, "{ttl: 1h, methods: [GET, POST]}", &redis.yaml()));
+    let before = ["/a/cart", "/a/other"].map(|path| b.get(path).body);
+    b.call("POST /a/cart", &[], "search").expect("stored");
+    b.get("/a/cart").expect("hit");
+    a.call("PUT /a/cart", &[], "change");
+    eventually("both are gone", || {
+        b.get("/a/cart").body != before[0] && b.get("/a/other").body != before[1]
+    });
+    b.call("POST /a/cart", &[], "search").expect("hit");
+}

@@ -13,7 +13,7 @@ use crate::purge::{Purges, Table};
 use crate::redis::Redis;
 use crate::tasks::Tasks;
 use crate::tenants::TenantStats;
-use crate::url::QueryFilter;
+use crate::url::{QueryFilter, UrlPurge};
 
 #[derive(Clone, Debug)]
 pub struct Node {
@@ -86,6 +86,17 @@ impl Cache {
             }
         });
         Ok(cache)
+    }
+
+    pub fn redis_is_down(&self) -> bool {
+        self.redis.as_ref().is_some_and(|redis| !redis.is_healthy())
+    }
+
+    /// Ends the GET entries of `urls` on this node at once, and on the others in the background.
+    pub fn invalidate(&self, urls: Vec<UrlPurge>) {
+        if !urls.is_empty() {
+            self.tasks.spawn_job(self.purges.invalidate(urls));
+        }
     }
 
     /// Finishes writes to Redis, flushes the outbox and leaves the fleet.

@@ -32,9 +32,24 @@ pub(crate) struct Draft {
     pub pushed: Option<(u64, Option<Duration>)>,
 }
 
+pub(crate) struct Made {
+    pub resident: Arc<Resident>,
+    pub stored: Stored,
+    /// It is a failure of the origin, by its status or by a rule.
+    pub failure: bool,
+}
+
 impl Draft {
-    /// The entry, whether it may be stored, and whether it is a failure of the origin.
-    pub fn finish(self, route: &CachedRoute) -> Result<(Arc<Resident>, Stored, bool), Unstorable> {
+    pub async fn make(self, route: &Arc<CachedRoute>) -> Result<Made, Unstorable> {
+        /// A guess at how far a compressed body will grow.
+        const GROWTH: usize = 16;
+        let growth = if self.coding == Some(Coding::Identity) { 1 } else { GROWTH };
+        let (work, route) =
+            (self.bytes.len() * growth + self.request.body.len(), Arc::clone(route));
+        crate::offload::sized(work, move || self.finish(&route)).await
+    }
+
+    fn finish(self, route: &CachedRoute) -> Result<Made, Unstorable> {
         let Self {
             identity: Identity { key, tenant },
             request,
@@ -90,6 +105,9 @@ impl Draft {
         let subjects = subjects
             .chain(tenant.iter().chain(&request.client).map(|tenant| Subject::tenant(tenant.id())))
             .chain(locator.spellings().map(|url| Subject::url(&url)));
+        let is_get = matches!(request.method, http::Method::GET | http::Method::HEAD);
+        let resources = locator.spellings().into_iter().filter(|_| is_get);
+        let subjects = subjects.chain(resources.map(|url| Subject::resource(&url)));
         let packed = (coding == Coding::Identity)
             .then(|| compression::pack(&config.compression, &headers, &plain))
             .flatten();
@@ -114,10 +132,10 @@ impl Draft {
             meta,
             body: packed.unwrap_or(bytes),
         };
-        Ok((
-            Resident::new(entry, began.count),
-            lifetime.map_or_else(Stored::No, |_| Stored::Yes),
-            findings.failure || is_failure(status),
-        ))
+        Ok(Made {
+            resident: Resident::new(entry, began.count),
+            stored: lifetime.map_or_else(Stored::No, |_| Stored::Yes),
+            failure: findings.failure || is_failure(status),
+        })
     }
 }

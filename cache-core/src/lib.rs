@@ -22,6 +22,7 @@ pub mod origin;
 pub mod outcome;
 pub mod purge;
 pub mod push;
+pub mod quota;
 mod redis;
 pub mod request;
 pub mod resident;

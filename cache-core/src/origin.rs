@@ -48,6 +48,10 @@ pub enum OriginError {
     NotCached,
     #[error("the fetch failed inside the gateway")]
     Internal,
+    #[error("the upstream's quota is used up")]
+    QuotaExceeded { retry_after: Duration },
+    #[error("both the upstream and Redis are failing")]
+    CascadingFailure { retry_after: Duration },
 }
 
 /// Whether a status means that the supplier, not the request, is at fault.

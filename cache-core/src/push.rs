@@ -12,7 +12,7 @@ use futures::{StreamExt, stream};
 use http::{HeaderMap, StatusCode};
 
 use crate::compression::Coding;
-use crate::draft::Draft;
+use crate::draft::{Draft, Made};
 use crate::key::Key;
 use crate::l2::{self, Rank};
 use crate::outcome::{Bypass, Stored, Tier, Unstorable};
@@ -21,7 +21,7 @@ use crate::redis::RedisError;
 use crate::request::Request;
 use crate::resident::Resident;
 use crate::rfc::Lifetime;
-use crate::{Cache, CachedRoute, offload};
+use crate::{Cache, CachedRoute};
 
 const PIPELINE: usize = 64;
 
@@ -119,7 +119,7 @@ impl Push {
         let mut resident = None;
         if let Some((status, mut headers, bytes)) = response {
             crate::rfc::strip_hop_by_hop(&mut headers);
-            let (coding, began, size) = (Coding::of(&headers), cache.table.snapshot(), bytes.len());
+            let (coding, began) = (Coding::of(&headers), cache.table.snapshot());
             let draft = Draft {
                 identity,
                 request,
@@ -131,10 +131,11 @@ impl Push {
                 times: (now, now),
                 pushed: Some((version, ttl)),
             };
-            let route = Arc::clone(&route);
-            resident = match offload::sized(size * 16, move || draft.finish(&route)).await {
-                Ok((_, Stored::No(why), _)) | Err(why) => return Err(PushError::Unstorable(why)),
-                Ok((resident, ..)) => Some(resident),
+            resident = match draft.make(&route).await {
+                Ok(Made { stored: Stored::No(why), .. }) | Err(why) => {
+                    return Err(PushError::Unstorable(why));
+                }
+                Ok(made) => Some(made.resident),
             };
         }
         let rank = if let Some(redis) = &route.redis {

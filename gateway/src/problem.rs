@@ -57,6 +57,13 @@ impl From<OriginError> for Problem {
             OriginError::Internal => {
                 Self::new(StatusCode::INTERNAL_SERVER_ERROR, "internal", error)
             }
+            OriginError::QuotaExceeded { retry_after } => Self {
+                retry_after: Some(retry_after.as_secs() + 1),
+                ..Self::new(StatusCode::TOO_MANY_REQUESTS, "quota_exceeded", error)
+            },
+            OriginError::CascadingFailure { retry_after } => {
+                Self::unavailable("cascading_failure", error, retry_after.as_secs() + 1)
+            }
             OriginError::CircuitOpen { retry_after } => {
                 Self::unavailable("circuit_open", error, retry_after.as_secs() + 1)
             }

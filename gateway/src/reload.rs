@@ -13,7 +13,7 @@ use crate::routes::Routes;
 
 pub struct Live {
     pub routes: ArcSwap<Routes>,
-    cache: Arc<Cache>,
+    pub cache: Arc<Cache>,
     started_with: Config,
     /// Locked for a whole reload, so that an older reading cannot win.
     file: Mutex<Option<PathBuf>>,

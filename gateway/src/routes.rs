@@ -42,7 +42,7 @@ impl Routes {
         let upstream = |name: &str, settings| {
             let mut old = previous.iter().map(|route| &route.link.upstream);
             let kept = old.find(|old| old.name == name && &old.settings == settings);
-            kept.cloned().or_else(|| Upstream::new(name, settings, &cache.clock))
+            kept.cloned().or_else(|| Upstream::new(name, settings, cache))
         };
         let upstreams = config.upstreams.iter();
         let upstreams: BTreeMap<_, _> = upstreams
@@ -87,6 +87,12 @@ impl Routes {
             )
         };
         route.requires_key.then(|| known().ok_or_else(refusal)).transpose()
+    }
+
+    /// Whether a GET of `path` could be in the cache, whatever its headers were.
+    pub fn may_cache_get(&self, path: &str) -> bool {
+        let mut caching = self.all.iter().filter(|route| route.caches(&http::Method::GET));
+        caching.any(|route| route.matches.path.as_ref().is_none_or(|wanted| wanted.matches(path)))
     }
 
     /// The first route that matches.

@@ -6,11 +6,11 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use cache_core::breaker::{Attempt, Breaker};
-use cache_core::clock::Clock;
+use cache_core::breaker::{Attempt, Breaker, Open};
 use cache_core::origin::{Origin, OriginBody, OriginError, OriginResponse};
+use cache_core::quota::Quota;
 use cache_core::request::{Request, Target};
-use cache_core::{metrics, rfc};
+use cache_core::{Cache, metrics, rfc};
 use http::{HeaderMap, Method, header};
 use minibar_config::{self as config, UpstreamUrl};
 use pingora_core::connectors::{ConnectorOptions, http::Connector};
@@ -23,6 +23,9 @@ use tokio::time::timeout;
 static CONNECTOR: LazyLock<Connector> =
     LazyLock::new(|| Connector::new(Some(ConnectorOptions::new(1024))));
 
+/// An origin that restarts leaves several dead connections in the pool.
+const MAX_TRIES: usize = 8;
+
 const IDLE_CONNECTION: Duration = Duration::from_secs(60);
 const RESOLVE_EVERY: Duration = Duration::from_secs(10);
 
@@ -31,6 +34,8 @@ pub struct Upstream {
     url: UpstreamUrl,
     pub settings: config::Upstream,
     breaker: Arc<Breaker>,
+    quota: Quota,
+    cache: Arc<Cache>,
     address: moka::sync::Cache<(), SocketAddr>,
 }
 
@@ -54,20 +59,32 @@ pub fn classify(error: &Error) -> OriginError {
 }
 
 impl Upstream {
-    pub fn new(name: &str, settings: &config::Upstream, clock: &Clock) -> Option<Arc<Self>> {
+    pub fn new(name: &str, settings: &config::Upstream, cache: &Arc<Cache>) -> Option<Arc<Self>> {
         Some(Arc::new(Self {
             name: name.to_owned(),
             url: settings.url.clone()?,
             settings: settings.clone(),
-            breaker: Breaker::new(format!("upstream:{name}"), settings.breaker, clock.clone()),
+            breaker: Breaker::new(
+                format!("upstream:{name}"),
+                settings.breaker,
+                cache.clock.clone(),
+            ),
+            quota: Quota::new(cache, name, &settings.quota),
+            cache: Arc::clone(cache),
             address: moka::sync::Cache::builder().time_to_live(RESOLVE_EVERY).build(),
         }))
     }
 
-    pub fn admit(&self) -> Result<Attempt, OriginError> {
-        self.breaker
-            .admit()
-            .map_err(|open| OriginError::CircuitOpen { retry_after: open.retry_after })
+    /// Asks the breaker first, so that a refused call costs no quota.
+    pub async fn admit(&self) -> Result<Attempt, OriginError> {
+        let attempt = self.breaker.admit().map_err(|Open { retry_after }| {
+            if self.cache.redis_is_down() {
+                OriginError::CascadingFailure { retry_after }
+            } else {
+                OriginError::CircuitOpen { retry_after }
+            }
+        })?;
+        self.quota.take().await.map(|()| attempt)
     }
 
     pub fn count(&self, status: Option<http::StatusCode>) {
@@ -151,13 +168,13 @@ impl Link {
                 .or(Err(OriginError::Internal))?;
         }
         let peer = self.upstream.peer().await?;
-        for last_try in [false, false, true] {
+        for tries_left in (0..MAX_TRIES).rev() {
             let (mut session, reused) =
                 CONNECTOR.get_http_session(&peer).await.or(Err(OriginError::Unreachable))?;
             match send(&mut session, head.clone(), request.body.clone()).await {
                 Ok(()) => return Ok((session, peer)),
                 // The origin may have closed a pooled connection.
-                Err(_) if reused && repeatable && !last_try => {}
+                Err(_) if reused && repeatable && tries_left > 0 => {}
                 Err(_) => break,
             }
         }
@@ -195,7 +212,7 @@ impl Link {
         request: &Request,
         repeatable: bool,
     ) -> Result<OriginResponse, OriginError> {
-        let (attempt, patience) = (self.upstream.admit()?, self.upstream.settings.timeout);
+        let (attempt, patience) = (self.upstream.admit().await?, self.upstream.settings.timeout);
         let result = timeout(patience, self.exchange(request, repeatable))
             .await
             .unwrap_or(Err(OriginError::Timeout));

@@ -32,6 +32,9 @@ pub struct Purge {
     pub tenant_ids: Vec<TenantId>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub updates: Vec<Update>,
+    /// URLs whose GET entries an unsafe request has outdated.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub resources: Vec<UrlPurge>,
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub all: bool,
     /// Marks entries stale instead of ending them.
@@ -50,7 +53,7 @@ pub struct Update {
 impl Purge {
     /// How many things it names.
     pub fn len(&self) -> usize {
-        let urls = self.urls.len() + self.patterns.len();
+        let urls = self.urls.len() + self.patterns.len() + self.resources.len();
         let names = self.tags.len() + self.routes.len() + self.tenants.len();
         let digests = self.keys.len() + self.tenant_ids.len() + self.updates.len();
         urls + names + digests + usize::from(self.all)
@@ -131,7 +134,7 @@ impl Event {
                 "all" => all = flag()?,
                 "soft" => soft = flag()?,
                 "keys" | "urls" | "patterns" | "tags" | "routes" | "tenants" | "tenant_ids"
-                | "updates" => {
+                | "updates" | "resources" => {
                     let items = if text.trim_start().starts_with('[') {
                         serde_json::from_str(&text)?
                     } else {
@@ -171,6 +174,7 @@ mod tests {
             ("id", "p1"),
             ("keys", &keys),
             ("patterns", r#"["/hotels/*"]"#),
+            ("resources", r#"["/cart"]"#),
             ("retries", "2"),
             ("routes", r#"["search"]"#),
             ("soft", "true"),

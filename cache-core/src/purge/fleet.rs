@@ -26,6 +26,7 @@ pub(super) struct Fleet {
     pub standing: Standing,
     pub applied: watch::Sender<Position>,
     pub node_timeout: Duration,
+    pub size: std::sync::atomic::AtomicUsize,
 }
 
 impl Fleet {

@@ -17,6 +17,7 @@ mod table;
 
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use minibar_config as config;
@@ -37,6 +38,7 @@ pub(crate) use self::table::{Candidate, Scope, Table, Verdict};
 use crate::clock::Clock;
 use crate::redis::{Redis, RedisError};
 use crate::tasks::Tasks;
+use crate::url::UrlPurge;
 use crate::{Node, StartError};
 
 /// How long a node that is shutting down tries to publish its outbox.
@@ -112,6 +114,7 @@ impl Purges {
             log: Log::new(redis, &ledger.node, settings.max_log),
             outbox: Outbox::open(ledger.node.state_dir.join("outbox"), settings.max_outbox)?,
             standing: Standing::new(settings.max_silence),
+            size: 1.into(),
             applied: watch::Sender::default(),
             node_timeout: settings.node_timeout.max(settings.max_silence.unwrap_or_default()),
         });
@@ -138,6 +141,28 @@ impl Purges {
     /// Whether this node and the log know all of each other's purges, as using L2 requires.
     pub fn is_in_step(&self) -> bool {
         self.fleet.as_ref().is_none_or(|f| f.standing.is_current() && f.outbox.is_empty())
+    }
+
+    /// The number of nodes, when this node last heard.
+    pub(crate) fn fleet_size(&self) -> usize {
+        self.fleet.as_ref().map_or(1, |fleet| fleet.size.load(Relaxed))
+    }
+
+    /// Applies here at once. The future tells the rest of the fleet.
+    pub(crate) fn invalidate(&self, resources: Vec<UrlPurge>) -> impl Future<Output = ()> + use<> {
+        let purge = Purge { resources, ..Purge::default() };
+        let (at, fleet) = (self.ledger.clock.now(), self.fleet.clone());
+        self.ledger.table.apply(&purge, None, at);
+        let event = Event::new(purge, Some(self.ledger.node.name.clone()), None);
+        async move {
+            // Half of the outbox is kept for the purges that somebody asks for by name.
+            if let Some(fleet) = fleet
+                && fleet.log.append(&event).await.is_err()
+                && (fleet.outbox.is_half_full() || fleet.outbox.put(event, at).await.is_err())
+            {
+                tracing::warn!("an invalidation could not be kept for the other nodes");
+            }
+        }
     }
 
     /// Applies a purge here, publishes it, and waits up to `wait` for the other nodes.

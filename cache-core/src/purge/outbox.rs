@@ -17,6 +17,7 @@ use crate::{StartError, metrics, offload};
 
 pub(super) struct Outbox {
     folder: PathBuf,
+    capacity: usize,
     room: Arc<Semaphore>,
     letters: Mutex<VecDeque<Letter>>,
     arrival: Notify,
@@ -48,11 +49,15 @@ impl Outbox {
         });
         let letters = Mutex::new(letters.collect::<VecDeque<_>>());
         metrics::PURGE_OUTBOX.set(letters.lock().len() as i64);
-        Ok(Self { folder, room, letters, arrival: Notify::new() })
+        Ok(Self { folder, capacity, room, letters, arrival: Notify::new() })
     }
 
     pub fn is_empty(&self) -> bool {
         self.letters.lock().is_empty()
+    }
+
+    pub fn is_half_full(&self) -> bool {
+        self.room.available_permits() <= self.capacity / 2
     }
 
     pub fn events(&self, limit: usize) -> Vec<Event> {

@@ -30,6 +30,11 @@ impl Subject {
         Self::new(b'u', canonical.as_bytes())
     }
 
+    /// The GET entries of a URL, without the searches posted to it.
+    pub fn resource(canonical: &str) -> Self {
+        Self::new(b'g', canonical.as_bytes())
+    }
+
     pub fn tag(tag: &str) -> Self {
         Self::new(b't', tag.as_bytes())
     }

@@ -220,7 +220,8 @@ impl State {
 fn subjects_of(purge: &Purge, filters: &[QueryFilter]) -> Vec<(Subject, Option<u64>)> {
     let urls = filters.iter().flat_map(|filter| {
         let urls = purge.urls.iter().flat_map(|url| url.spellings(filter));
-        urls.map(|url| Subject::url(&url))
+        let resources = purge.resources.iter().flat_map(|url| url.spellings(filter));
+        urls.map(|url| Subject::url(&url)).chain(resources.map(|url| Subject::resource(&url)))
     });
     urls.chain(purge.all.then_some(Subject::EVERYTHING))
         .chain(purge.keys.iter().map(Subject::key))

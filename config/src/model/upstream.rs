@@ -17,6 +17,8 @@ settings! {
         /// Set on every request.
         headers: BTreeMap<HeaderName, Secret>,
         breaker: Breaker,
+        /// Counted over the whole fleet.
+        quota: Vec<Quota>,
     }
 
 
@@ -25,5 +27,13 @@ settings! {
         /// In a row.
         failures: u32 = 5,
         open_for: Duration = seconds(10),
+    }
+}
+
+required! {
+    #[derive(Copy)]
+    Quota {
+        requests: u64,
+        per: Duration,
     }
 }

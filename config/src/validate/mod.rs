@@ -190,6 +190,13 @@ fn upstream(place: &mut Place<'_>, upstream: &Upstream) {
     place.time("timeout", upstream.timeout, MILLISECOND);
     place.time("connect_timeout", upstream.connect_timeout, MILLISECOND);
     place.at("breaker").count("failures", upstream.breaker.failures, MILLION);
+    for (index, quota) in upstream.quota.iter().enumerate() {
+        let mut place = place.at("quota");
+        let repeated = upstream.quota[..index].iter().any(|earlier| earlier.per == quota.per);
+        place.at(index).require(!repeated, "an earlier quota has this period");
+        place.at(index).count("requests", quota.requests, MILLION * MILLION);
+        place.at(index).time("per", quota.per, 50 * MILLISECOND);
+    }
     for (name, value) in &upstream.headers {
         let valid = http::HeaderValue::from_str(value.expose()).is_ok();
         place

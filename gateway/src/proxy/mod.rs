@@ -1,6 +1,7 @@
 //! The proxy. Cached routes are answered in `request_filter`; Pingora streams the rest.
 
 mod forwarding;
+mod invalidation;
 mod reply;
 
 use std::sync::Arc;
@@ -106,6 +107,28 @@ impl Context {
     }
 }
 
+impl Proxy {
+    /// Follows a reply that went past the cache. A search invalidates nothing, cached or not.
+    fn passed(
+        &self,
+        session: &Session,
+        ctx: &Context,
+        status: StatusCode,
+        reply: &http::HeaderMap,
+    ) {
+        if matches!(ctx.outcome, Outcome::Bypassed(Bypass::NoCache | Bypass::Method)) {
+            let request = forwarding::view(session, &ctx.path, &ctx.body);
+            invalidation::invalidate(
+                &self.live.cache,
+                &self.live.routes.load(),
+                request,
+                status,
+                reply,
+            );
+        }
+    }
+}
+
 fn forwarded(session: &Session, request: RequestRef<'_>, host: Option<&str>) -> Request {
     RequestRef { headers: &forwarding::headers(session, request.target, host), ..request }
         .to_owned()
@@ -191,7 +214,7 @@ impl ProxyHttp for Proxy {
                     route.link.send_whole(&request, false).await.map(Reply::Streamed),
                 )
             }
-            Err(why) => match route.link.upstream.admit() {
+            Err(why) => match route.link.upstream.admit().await {
                 Ok(attempt) => {
                     (ctx.outcome, ctx.attempt) = (Outcome::Bypassed(why), Some(attempt));
                     return Ok(false);
@@ -199,6 +222,9 @@ impl ProxyHttp for Proxy {
                 Err(open) => (Outcome::Bypassed(why), Err(open)),
             },
         };
+        if let Ok(Reply::Streamed(response)) = &reply {
+            self.passed(session, ctx, response.status, &response.headers);
+        }
         match reply {
             Ok(reply) => reply::write(session, ctx.outcome, reply).await.map(|()| true),
             Err(error) => ctx.refuse(session, error.into()).await,
@@ -257,7 +283,7 @@ impl ProxyHttp for Proxy {
 
     async fn upstream_response_filter(
         &self,
-        _: &mut Session,
+        session: &mut Session,
         head: &mut ResponseHeader,
         ctx: &mut Context,
     ) -> Result<()> {
@@ -276,6 +302,7 @@ impl ProxyHttp for Proxy {
                 head.remove_header(&name);
             }
         }
+        self.passed(session, ctx, head.status, &head.headers);
         reply::label(head, ctx.outcome)
     }
 

@@ -1,0 +1,46 @@
+//! What a successful unsafe request outdates (RFC 9111 §4.4).
+
+use cache_core::Cache;
+use cache_core::request::{Request, RequestRef};
+use http::{HeaderMap, Method, StatusCode, header};
+
+use crate::routes::Routes;
+
+pub fn invalidate(
+    cache: &Cache,
+    routes: &Routes,
+    request: RequestRef<'_>,
+    status: StatusCode,
+    reply: &HeaderMap,
+) {
+    if request.method.is_safe()
+        || request.method == "QUERY"
+        || !(status.is_success() || status.is_redirection())
+    {
+        return;
+    }
+    let target = request.target;
+    let own = format!("{}?{}", target.path, target.query.unwrap_or_default());
+    let folder = &target.path[..target.path.rfind('/').map_or(0, |slash| slash + 1)];
+    let named = [header::LOCATION, header::CONTENT_LOCATION].map(|name| {
+        let url = reply.get(name)?.to_str().ok()?;
+        Some(if url.starts_with('/') || url.contains("://") {
+            url.to_owned()
+        } else {
+            format!("{folder}{url}")
+        })
+    });
+    let urls = named.into_iter().flatten().chain([own]).filter_map(|url| {
+        let get = Request::new(Method::GET, &url).ok()?;
+        let (named, path, query) = (get.as_ref().target, &get.path, get.query.as_deref());
+        let same_host =
+            named.authority.is_empty() || named.host().eq_ignore_ascii_case(target.host());
+        let cached = routes.may_cache_get(path);
+        let host = Some(target.host()).filter(|host| !host.is_empty()).unwrap_or("localhost");
+        (same_host && cached)
+            .then(|| format!("http://{host}{path}?{}", query.unwrap_or_default()))?
+            .try_into()
+            .ok()
+    });
+    cache.invalidate(urls.collect());
+}
