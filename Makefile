@@ -1,4 +1,4 @@
-.PHONY: bench demo test lint tools
+.PHONY: bench conformance demo test lint tools
 
 demo:
 	@.ci/install cmake
@@ -10,6 +10,12 @@ test: tools
 bench:
 	@.ci/install cmake redis-server
 	cargo bench --locked --bench purge
+
+conformance:
+	@.ci/install cmake npm redis-server
+	cargo build --release --locked
+	npm install --silent --prefix target/conformance http-cache-tests@0.4.5
+	node tests/conformance/run.mjs target/release/minibar target/conformance/node_modules/http-cache-tests
 
 lint: tools
 	cargo fmt --check

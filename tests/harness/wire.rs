@@ -94,6 +94,19 @@ impl Wire {
         while let Some((name, value)) = self.line()?.split_once(':') {
             message.headers.push((name.into(), value.trim().into()));
         }
+        let count = |names: &[&str]| {
+            message
+                .headers
+                .iter()
+                .filter(|(name, _)| names.contains(&&*name.to_lowercase()))
+                .count()
+        };
+        let framings = count(&["content-length", "transfer-encoding"]);
+        assert!(
+            framings <= 1 && count(&["host"]) <= 1,
+            "a strict peer would refuse {:?}",
+            message.headers
+        );
         Some(message)
     }
 

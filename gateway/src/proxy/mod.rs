@@ -252,6 +252,7 @@ impl ProxyHttp for Proxy {
             forwarding::headers(session, request.target, Some(request.target.authority));
         // Pingora has framed this hop already.
         for name in [header::CONTENT_LENGTH, header::TRANSFER_ENCODING] {
+            headers.remove(&name);
             headers.extend(head.headers.get(&name).map(|value| (name.clone(), value.clone())));
         }
         if let Some(protocol) =
