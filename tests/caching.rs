@@ -274,3 +274,13 @@ fn json_spellings_share_an_entry_and_meanings_do_not() {
     node.call("POST /", &["X-Shop: a"], r#"{"query":"mutation { book }"}"#)
         .expect("detail=mutation");
 }
+
+#[test]
+fn a_hit_keeps_a_coding_that_the_gateway_cannot_read() {
+    let origin = Origin::new(|_, _, wire| wire.reply(200, &["Content-Encoding: br"], offers(5000)));
+    let node = Node::start(&origin, MINUTE, "");
+    node.get("/");
+    let hit = node.call("GET /", &["Accept-Encoding: br, zstd"], "").expect("hit");
+    assert_eq!(hit.header("content-encoding"), "br");
+    assert_eq!(hit.body, offers(5000));
+}

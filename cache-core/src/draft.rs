@@ -61,7 +61,12 @@ impl Draft {
             times,
             pushed,
         } = self;
-        let (config, coding) = (&route.cache.config, coding.ok_or(Unstorable::Unreadable)?);
+        // A coding that cannot be read is kept as it came, if nothing needs to look inside.
+        let opaque = Coding::of(&headers).is_none();
+        if opaque && route.inspector.reads_body() {
+            return Err(Unstorable::Unreadable);
+        }
+        let (config, coding) = (&route.cache.config, coding.unwrap_or(Coding::Identity));
         let plain =
             compression::decode(coding, &bytes, *config.l1.max_entry_size).map_err(|error| {
                 match error {
@@ -108,7 +113,7 @@ impl Draft {
         let is_get = matches!(request.method, http::Method::GET | http::Method::HEAD);
         let resources = locator.spellings().into_iter().filter(|_| is_get);
         let subjects = subjects.chain(resources.map(|url| Subject::resource(&url)));
-        let packed = (coding == Coding::Identity)
+        let packed = (coding == Coding::Identity && !opaque)
             .then(|| compression::pack(&config.compression, &headers, &plain))
             .flatten();
         let vary = Vary::of(&headers);

@@ -66,6 +66,9 @@ impl Resident {
     }
 
     pub fn coding_for(&self, accepted: Accepted) -> Coding {
+        if self.preferred == Coding::Identity && Coding::of(&self.entry.headers).is_none() {
+            return Coding::Identity;
+        }
         // A gzip body is not worth compressing again for a client that cannot take it.
         accepted.choose(self.preferred, self.preferred == Coding::Zstd)
     }

@@ -46,7 +46,8 @@ await serve(origin, 'node', ['--input-type=module', '-e', loopbackOnly],
   { npm_config_protocol: 'http', npm_config_port: origin, npm_config_pidfile: path.join(folder, 'pid') })
 await serve(redis, 'redis-server', ['--bind', '127.0.0.1', '--port', redis, '--save', '', '--dir', folder])
 
-const suites = [...(await import(`${suite}/tests/index.mjs`)).default, (await import(`${suite}/tests/surrogate-control.mjs`)).default]
+// Surrogate-Control is no HTTP standard, so its tests are not scored.
+const suites = (await import(`${suite}/tests/index.mjs`)).default
 const tests = suites.flatMap(one => one.tests).filter(test => !test.browser_only)
 
 async function score (title, more) {
