@@ -64,10 +64,13 @@ fn an_upgraded_connection_carries_bytes_both_ways() {
         wire.write(format!("{heard} pong\n"));
     });
     let node = Node::start(&origin, "{ttl: 60s}", "");
-    let mut client = node.begin("GET /", &["Connection: Upgrade", "Upgrade: websocket"], "");
-    assert_eq!(client.head().unwrap().header("upgrade"), "websocket");
-    client.write("ping\n");
-    assert_eq!(client.line().unwrap(), "ping pong");
+    // Often, since whether the 101 overtakes the request's end is up to the scheduler.
+    for _ in 0..100 {
+        let mut client = node.begin("GET /", &["Connection: Upgrade", "Upgrade: websocket"], "");
+        assert_eq!(client.head().unwrap().header("upgrade"), "websocket");
+        client.write("ping\n");
+        assert_eq!(client.line().unwrap(), "ping pong");
+    }
 }
 
 #[test]

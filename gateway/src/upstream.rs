@@ -11,13 +11,13 @@ use cache_core::origin::{Origin, OriginBody, OriginError, OriginResponse};
 use cache_core::quota::Quota;
 use cache_core::request::{Request, Target};
 use cache_core::{Cache, metrics, rfc};
-use http::{HeaderMap, Method, header};
+use http::{HeaderMap, Method, StatusCode, header};
 use minibar_config::{self as config, UpstreamUrl};
 use pingora_core::connectors::{ConnectorOptions, http::Connector};
-use pingora_core::protocols::http::client::HttpSession;
+use pingora_core::protocols::http::{client::HttpSession, v1};
 use pingora_core::upstreams::peer::HttpPeer;
 use pingora_core::{Error, ErrorType};
-use pingora_http::RequestHeader;
+use pingora_http::{RequestHeader, ResponseHeader};
 use tokio::time::timeout;
 
 static CONNECTOR: LazyLock<Connector> =
@@ -43,6 +43,12 @@ pub struct Upstream {
 pub struct Link {
     pub upstream: Arc<Upstream>,
     pub rewrite: Option<config::Rewrite>,
+}
+
+pub enum Answer {
+    Reply(OriginResponse),
+    /// The origin has agreed to another protocol.
+    Switched(Box<v1::client::HttpSession>, Box<ResponseHeader>),
 }
 
 pub fn classify(error: &Error) -> OriginError {
@@ -87,7 +93,7 @@ impl Upstream {
         self.quota.take().await.map(|()| attempt)
     }
 
-    pub fn count(&self, status: Option<http::StatusCode>) {
+    pub fn count(&self, status: Option<StatusCode>) {
         let result =
             status.map_or("error".to_owned(), |status| format!("{}xx", status.as_u16() / 100));
         metrics::UPSTREAM_CALLS.with_label_values(&[&self.name, &result]).inc();
@@ -192,7 +198,10 @@ async fn send(
         session.write_request_body(body, true).await?;
     }
     session.finish_request_body().await?;
-    while session.response_header().is_none_or(|reply| reply.status.is_informational()) {
+    let interim = |reply: &ResponseHeader| {
+        reply.status.is_informational() && reply.status != StatusCode::SWITCHING_PROTOCOLS
+    };
+    while session.response_header().is_none_or(interim) {
         session.read_response_header().await?;
     }
     Ok(())
@@ -201,7 +210,10 @@ async fn send(
 #[async_trait]
 impl Origin for Link {
     async fn call(&self, request: &Request) -> Result<OriginResponse, OriginError> {
-        self.send_whole(request, true).await
+        match self.send_whole(request, true).await? {
+            Answer::Reply(response) => Ok(response),
+            Answer::Switched(..) => Err(OriginError::BadReply),
+        }
     }
 }
 
@@ -211,7 +223,7 @@ impl Link {
         &self,
         request: &Request,
         repeatable: bool,
-    ) -> Result<OriginResponse, OriginError> {
+    ) -> Result<Answer, OriginError> {
         let (attempt, patience) = (self.upstream.admit().await?, self.upstream.settings.timeout);
         let result = timeout(patience, self.exchange(request, repeatable))
             .await
@@ -224,12 +236,24 @@ impl Link {
             attempt: Some(attempt),
             good: status.is_some_and(|status| !status.is_server_error()),
         };
-        let (open, (status, mut headers)) = (Some(result?), reply.ok_or(OriginError::BadReply)?);
+        let (open, (status, mut headers)) = (result?, reply.ok_or(OriginError::BadReply)?);
+        let open = match open {
+            (HttpSession::H1(session), _) if session.was_upgraded() => {
+                let head = session.resp_header().cloned().ok_or(OriginError::BadReply)?;
+                return Ok(Answer::Switched(Box::new(session), Box::new(head)));
+            }
+            _ if status.is_informational() => return Err(OriginError::BadReply),
+            open => Some(open),
+        };
         if headers.contains_key(header::TRANSFER_ENCODING) {
             headers.remove(header::CONTENT_LENGTH);
         }
         rfc::strip_hop_by_hop(&mut headers);
-        Ok(OriginResponse { status, headers, body: Box::new(Body { open, patience, verdict }) })
+        Ok(Answer::Reply(OriginResponse {
+            status,
+            headers,
+            body: Box::new(Body { open, patience, verdict }),
+        }))
     }
 }
 

@@ -3,6 +3,7 @@
 mod forwarding;
 mod invalidation;
 mod reply;
+mod tunnel;
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -26,7 +27,7 @@ use tokio_util::task::task_tracker::{TaskTracker, TaskTrackerToken};
 use crate::problem::Problem;
 use crate::reload::Live;
 use crate::routes::Route;
-use crate::upstream::classify;
+use crate::upstream::{Answer, classify};
 
 const VIA: &str = "1.1 minibar";
 
@@ -155,8 +156,7 @@ impl ProxyHttp for Proxy {
     fn init_downstream_modules(&self, _: &mut HttpModules) {}
 
     async fn request_filter(&self, session: &mut Session, ctx: &mut Context) -> Result<bool> {
-        let patience = (!session.is_upgrade_req()).then_some(self.limits.client_timeout);
-        session.set_read_timeout(patience);
+        session.set_read_timeout(Some(self.limits.client_timeout));
         session.set_write_timeout(Some(self.limits.client_timeout));
         if session.get_keepalive().is_some() {
             session.set_keepalive(Some(self.limits.keepalive_timeout.as_secs()));
@@ -206,13 +206,27 @@ impl ProxyHttp for Proxy {
         (ctx.outcome, reply) = match ctx.consult(session, route, client.as_ref()).await? {
             Ok(Served { outcome, reply }) => (outcome, reply),
             // Pingora cannot forward a body that has been read to its end.
-            Err(why) if !ctx.body.is_empty() && session.is_body_done() => {
-                let request = forwarding::view(session, &ctx.path, &ctx.body);
-                let request = forwarded(session, request, Some(request.target.authority));
-                (
-                    Outcome::Bypassed(why),
-                    route.link.send_whole(&request, false).await.map(Reply::Streamed),
-                )
+            Err(why)
+                if session.is_body_done() && (!ctx.body.is_empty() || session.is_upgrade_req()) =>
+            {
+                let view = forwarding::view(session, &ctx.path, &ctx.body);
+                let mut request = forwarded(session, view, Some(view.target.authority));
+                if let Some(protocol) =
+                    view.headers.get(header::UPGRADE).filter(|_| session.is_upgrade_req())
+                {
+                    request.headers.insert(header::UPGRADE, protocol.clone());
+                    request.headers.insert(header::CONNECTION, header::UPGRADE.into());
+                }
+                ctx.outcome = Outcome::Bypassed(why);
+                match route.link.send_whole(&request, request.method.is_safe()).await {
+                    Ok(Answer::Switched(origin, head)) => {
+                        return tunnel::carry(session, origin, *head, ctx.outcome)
+                            .await
+                            .map(|()| true);
+                    }
+                    Ok(Answer::Reply(response)) => (ctx.outcome, Ok(Reply::Streamed(response))),
+                    Err(error) => (ctx.outcome, Err(error)),
+                }
             }
             Err(why) => match route.link.upstream.admit().await {
                 Ok(attempt) => {
@@ -254,12 +268,6 @@ impl ProxyHttp for Proxy {
         for name in [header::CONTENT_LENGTH, header::TRANSFER_ENCODING] {
             headers.remove(&name);
             headers.extend(head.headers.get(&name).map(|value| (name.clone(), value.clone())));
-        }
-        if let Some(protocol) =
-            request.headers.get(header::UPGRADE).filter(|_| session.is_upgrade_req())
-        {
-            headers.insert(header::UPGRADE, protocol.clone());
-            headers.insert(header::CONNECTION, header::UPGRADE.into());
         }
         let version = head.version.max(http::Version::HTTP_11);
         *head = ctx.route()?.link.head(request.method, request.target, &headers)?;
