@@ -75,3 +75,12 @@ fn the_demos_curl_lines_show_a_miss_a_hit_and_a_purge() {
         assert!(String::from_utf8_lossy(&output.stdout).contains(expected), "{line}");
     }
 }
+
+#[test]
+fn check_warns_of_shared_credentials_and_unreachable_routes() {
+    let (valid, said) = check(
+        "upstreams: {up: {url: 'http://a.example'}}
+routes: [{upstream: up, cache: {ttl: 1m, key: {ignore_headers: Authorization}}}, {upstream: up}]",
+    );
+    assert!(valid && said.contains("out of the key") && said.contains("is unreachable"), "{said}");
+}
