@@ -10,6 +10,7 @@ mod routes;
 mod server;
 mod upstream;
 
+use std::io::Write;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -86,10 +87,7 @@ fn execute(command: Command) -> anyhow::Result<()> {
         Command::Purge(purge) => purge.run(),
         Command::Explain(explain) => explain.run(),
         Command::Stats(admin) => admin.stats(),
-        Command::Schema => {
-            println!("{:#}", minibar_config::json_schema());
-            Ok(())
-        }
+        Command::Schema => Ok(writeln!(std::io::stdout(), "{:#}", minibar_config::json_schema())?),
     }
 }
 
