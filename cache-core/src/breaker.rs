@@ -57,6 +57,15 @@ impl Breaker {
         self.phase.lock().state()
     }
 
+    /// Whether it would refuse a call now.
+    pub fn is_shut(&self) -> bool {
+        match *self.phase.lock() {
+            Phase::Closed { .. } => false,
+            Phase::Probing => true,
+            Phase::Open { until } => until > self.clock.now(),
+        }
+    }
+
     /// Asks leave for one call.
     pub fn admit(self: &Arc<Self>) -> Result<Attempt, Open> {
         let mut phase = self.phase.lock();

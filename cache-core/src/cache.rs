@@ -6,9 +6,13 @@ use std::time::Duration;
 
 use minibar_config::Config;
 
+use crate::breaker::Breaker;
 use crate::budget::Budget;
 use crate::clock::Clock;
+use crate::filter::Filters;
+use crate::hot::Hot;
 use crate::l1::L1;
+use crate::l2::Library;
 use crate::purge::{Purges, Table};
 use crate::redis::Redis;
 use crate::tasks::Tasks;
@@ -21,6 +25,8 @@ pub struct Node {
     /// Unique to this host and listener.
     pub address: String,
     pub state_dir: PathBuf,
+    /// It is taking over from a process that still runs at this address.
+    pub overlaps: bool,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -35,13 +41,17 @@ pub struct Cache {
     pub clock: Clock,
     pub purges: Purges,
     pub tenants: TenantStats,
+    pub hot: Arc<Hot>,
+    /// `limits.buffers`.
+    pub budget: Arc<Budget>,
     pub(crate) config: Config,
     pub(crate) l1: L1,
     pub(crate) redis: Option<Arc<Redis>>,
     pub(crate) table: Arc<Table>,
     /// The versions pushed, on a node without Redis.
     pub(crate) versions: moka::sync::Cache<crate::key::Key, u64>,
-    pub(crate) budget: Arc<Budget>,
+    pub(crate) dictionaries: Library,
+    pub(crate) filters: Filters,
     pub(crate) tasks: Tasks,
 }
 
@@ -61,8 +71,8 @@ impl Cache {
         }
         let purges =
             Purges::start(&config.purge, (node, &clock), Arc::clone(&table), log, &tasks).await?;
-        let (l1, budget) =
-            (L1::new(&config.l1, clock.clone()), Budget::new(*config.limits.buffers));
+        let (hot, budget) = (Hot::new(&config.hot_keys), Budget::new(*config.limits.buffers));
+        let l1 = L1::new(&config.l1, Arc::clone(&hot), clock.clone());
         let cache = Arc::new(Self {
             clock,
             purges,
@@ -72,6 +82,9 @@ impl Cache {
                 .max_capacity(1_000_000)
                 .eviction_policy(moka::policy::EvictionPolicy::lru())
                 .build(),
+            dictionaries: Library::new(1024),
+            filters: Filters::default(),
+            hot,
             l1,
             redis,
             table,
@@ -85,7 +98,12 @@ impl Cache {
                 tokio::time::sleep(Duration::from_millis(250)).await;
             }
         });
+        cache.detect_hot_keys().await;
         Ok(cache)
+    }
+
+    pub fn redis_breaker(&self) -> Option<&Arc<Breaker>> {
+        self.redis.as_ref().map(|redis| &redis.breaker)
     }
 
     pub fn redis_is_down(&self) -> bool {
@@ -95,7 +113,7 @@ impl Cache {
     /// Ends the GET entries of `urls` on this node at once, and on the others in the background.
     pub fn invalidate(&self, urls: Vec<UrlPurge>) {
         if !urls.is_empty() {
-            self.tasks.spawn_job(self.purges.invalidate(urls));
+            drop(self.tasks.spawn_job(self.purges.invalidate(urls)));
         }
     }
 

@@ -23,7 +23,9 @@ macro_rules! digest {
 
         impl std::fmt::Display for $name {
             fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-                f.write_str(&hex::encode(self.0))
+                let mut digits = [0; $bytes * 2];
+                hex::encode_to_slice(self.0, &mut digits).or(Err(std::fmt::Error))?;
+                f.write_str(str::from_utf8(&digits).or(Err(std::fmt::Error))?)
             }
         }
 

@@ -34,6 +34,8 @@ pub(crate) struct Draft {
 
 pub(crate) struct Made {
     pub resident: Arc<Resident>,
+    /// The body without any coding.
+    pub plain: Bytes,
     pub stored: Stored,
     /// It is a failure of the origin, by its status or by a rule.
     pub failure: bool,
@@ -107,12 +109,13 @@ impl Draft {
         ]
         .into_iter()
         .chain(tags);
+        let spellings = locator.spellings();
         let subjects = subjects
             .chain(tenant.iter().chain(&request.client).map(|tenant| Subject::tenant(tenant.id())))
-            .chain(locator.spellings().map(|url| Subject::url(&url)));
+            .chain(spellings.iter().map(|url| Subject::url(url)));
         let is_get = matches!(request.method, http::Method::GET | http::Method::HEAD);
-        let resources = locator.spellings().into_iter().filter(|_| is_get);
-        let subjects = subjects.chain(resources.map(|url| Subject::resource(&url)));
+        let resources = spellings.iter().filter(|_| is_get);
+        let subjects = subjects.chain(resources.map(|url| Subject::resource(url)));
         let packed = (coding == Coding::Identity && !opaque)
             .then(|| compression::pack(&config.compression, &headers, &plain))
             .flatten();
@@ -133,12 +136,13 @@ impl Draft {
         };
         let entry = Entry {
             status,
-            headers: rfc::shared_headers(&route.settings, headers),
+            headers: rfc::shared_headers(&route.settings, &headers),
             meta,
             body: packed.unwrap_or(bytes),
         };
         Ok(Made {
             resident: Resident::new(entry, began.count),
+            plain,
             stored: lifetime.map_or_else(Stored::No, |_| Stored::Yes),
             failure: findings.failure || is_failure(status),
         })

@@ -3,7 +3,7 @@
 //! A request goes one way: key, L1, join or lead a fetch, L2, origin, policy, store.
 
 pub mod breaker;
-mod budget;
+pub mod budget;
 mod cache;
 pub mod clock;
 pub mod compression;
@@ -12,9 +12,11 @@ pub mod document;
 mod draft;
 pub mod entry;
 mod fetch;
+pub mod filter;
+pub mod hot;
 pub mod inspect;
 pub mod key;
-mod l1;
+pub mod l1;
 mod l2;
 pub mod metrics;
 pub mod offload;
@@ -31,6 +33,7 @@ mod route;
 mod tasks;
 pub mod tenants;
 pub mod url;
+pub mod warm;
 
 pub use self::cache::{Cache, Node, StartError};
-pub use self::route::{CachedRoute, Reply, Served};
+pub use self::route::{CachedRoute, Look, Pending, Reply, Served, StoredReply, is_light};

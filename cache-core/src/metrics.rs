@@ -6,7 +6,8 @@ use std::sync::LazyLock;
 
 use prometheus::core::Collector;
 use prometheus::{
-    Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts,
+    CounterVec, GaugeVec, Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec,
+    IntGauge, IntGaugeVec, Opts,
 };
 
 /// From a hit's microseconds to a supplier's minute.
@@ -53,6 +54,20 @@ metrics! {
     COALESCED: IntCounterVec = "coalesced_total" ["route"];
     /// Requests now waiting for another request's call.
     WAITING: IntGauge = "waiting_requests";
+    /// Requests that were answered without a call of their own.
+    CALLS_SAVED: IntCounterVec = "supplier_calls_saved_total" ["route"];
+    /// What those calls would have taken, going by the fetch that made each reply.
+    SECONDS_SAVED: CounterVec = "supplier_seconds_saved_total" ["route"];
+    /// Fetches that no client waited for: for a stale entry, or ahead of time for a hot one.
+    REFRESHES: IntCounterVec = "refreshes_total" ["route", "kind", "result"];
+    /// Keys that are hot now.
+    HOT_KEYS: IntGauge = "hot_keys";
+    /// Dictionaries trained: adopted or rejected.
+    DICTIONARIES: IntCounterVec = "dictionaries_total" ["result"];
+    /// Open connections from clients.
+    CONNECTIONS: IntGauge = "client_connections";
+    /// Log lines and spans dropped because their reader was too slow.
+    TELEMETRY_DROPPED: IntCounterVec = "telemetry_dropped_total" ["kind"];
     /// Requests that went past the cache.
     BYPASSES: IntCounterVec = "bypasses_total" ["route", "reason"];
     /// Error replies made by the gateway itself.
@@ -68,6 +83,16 @@ metrics! {
 
     /// Calls sent to a supplier, by class of status or kind of error.
     UPSTREAM_CALLS: IntCounterVec = "upstream_calls_total" ["upstream", "result"];
+    /// Time from the start of a call to the head of its reply.
+    UPSTREAM_SECONDS: HistogramVec = "upstream_duration_seconds" ["upstream"];
+    /// Calls sent again: after a closed pooled connection, to another address, or on the budget.
+    UPSTREAM_RETRIES: IntCounterVec = "upstream_retries_total" ["upstream", "reason"];
+    /// Calls under way, and calls queued for a place among them.
+    UPSTREAM_CONCURRENCY: IntGaugeVec = "upstream_concurrency" ["upstream", "state"];
+    /// An upstream's addresses, healthy or not.
+    UPSTREAM_ADDRESSES: IntGaugeVec = "upstream_addresses" ["upstream", "state"];
+    /// The share of a quota that the fleet had used at this node's last call.
+    QUOTA_USED: GaugeVec = "quota_used_ratio" ["upstream", "period"];
     /// 0 closed, 1 half-open, 2 open.
     BREAKER_STATE: IntGaugeVec = "breaker_state" ["breaker"];
 
@@ -75,12 +100,14 @@ metrics! {
     L1_BYTES: IntGauge = "l1_bytes";
     /// Keys that L1 holds.
     L1_ENTRIES: IntGauge = "l1_entries";
-    /// Keys that left L1.
+    /// Keys that left L1, or were refused a place.
     L1_EVICTIONS: IntCounterVec = "l1_evictions_total" ["cause"];
     /// Bytes held by fetches under way and by writes on their way to Redis.
     BUFFERED_BYTES: IntGauge = "buffered_bytes";
     /// Redis commands that failed or timed out.
     REDIS_ERRORS: IntCounterVec = "redis_errors_total" ["redis", "kind"];
+    /// Entries not written to Redis, for a fault or for lack of `limits.buffers`.
+    L2_SKIPPED: IntCounter = "l2_skipped_writes_total";
     /// Values in Redis that did not decode, and were taken for misses.
     L2_UNREADABLE: IntCounter = "l2_unreadable_total";
 
@@ -98,5 +125,4 @@ metrics! {
     PURGE_LAG: IntGauge = "purge_lag_seconds";
     /// Times the purge log was found lost, rolled back or trimmed past this node.
     PURGE_RESETS: IntCounter = "purge_log_resets_total";
-
 }

@@ -1,16 +1,37 @@
 //! Keeps heavy work off the I/O threads.
 
 use std::num::NonZero;
-use std::sync::LazyLock;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::sync::{Arc, LazyLock, mpsc};
 
-use tokio::sync::Semaphore;
+use parking_lot::Mutex;
+use tokio::sync::oneshot;
 
 /// Work on up to this many bytes costs less than handing it to another thread.
 const INLINE: usize = 64 << 10;
 
-/// More at once would be no faster, and each holds a whole body.
-static WORKERS: LazyLock<Semaphore> =
-    LazyLock::new(|| Semaphore::new(std::thread::available_parallelism().map_or(1, NonZero::get)));
+/// The workers' niceness, so that on a busy core a small hit goes before a large body.
+const NICENESS: i32 = 10;
+
+type Job = Box<dyn FnOnce() + Send>;
+
+/// One worker a core: more would be no faster, and each holds a whole body. Every job in the queue
+/// has a request or a fetch waiting for it, which bounds them.
+static WORKERS: LazyLock<mpsc::Sender<Job>> = LazyLock::new(|| {
+    let (sender, jobs) = mpsc::channel::<Job>();
+    let jobs = Arc::new(Mutex::new(jobs));
+    for _ in 0..std::thread::available_parallelism().map_or(1, NonZero::get) {
+        let jobs = Arc::clone(&jobs);
+        _ = std::thread::Builder::new().name("offload".into()).spawn(move || {
+            // Only on Linux is niceness a thread's own.
+            if cfg!(target_os = "linux") {
+                _ = rustix::process::nice(NICENESS);
+            }
+            std::iter::from_fn(|| jobs.lock().recv().ok()).for_each(|job| job());
+        });
+    }
+    sender
+});
 
 /// Runs `work`, which goes through about `bytes` bytes, where it holds up no other request.
 pub async fn sized<T: Send + 'static>(
@@ -20,18 +41,27 @@ pub async fn sized<T: Send + 'static>(
     if is_light(bytes) {
         return work();
     }
-    let _turn = WORKERS.acquire().await;
-    blocking(work).await
+    let (done, result) = oneshot::channel();
+    let job = Box::new(move || _ = done.send(catch_unwind(AssertUnwindSafe(work))));
+    // No worker could be started, which leaves only this thread.
+    if let Err(mpsc::SendError(job)) = WORKERS.send(job) {
+        job();
+    }
+    match result.await {
+        Ok(result) => result.unwrap_or_else(|panic| resume_unwind(panic)),
+        Err(_) => std::future::pending().await,
+    }
 }
 
 pub fn is_light(bytes: usize) -> bool {
     bytes <= INLINE
 }
 
+/// Runs `work`, which waits for the disk.
 pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
     match tokio::task::spawn_blocking(work).await.map_err(|error| error.try_into_panic()) {
         Ok(done) => done,
-        Err(Ok(panic)) => std::panic::resume_unwind(panic),
+        Err(Ok(panic)) => resume_unwind(panic),
         // The runtime is shutting down, and is about to drop this task too.
         Err(Err(_)) => std::future::pending().await,
     }

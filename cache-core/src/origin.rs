@@ -6,14 +6,35 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use http::{HeaderMap, StatusCode};
 
+use crate::key::Tenant;
 use crate::request::Request;
 
 /// A supplier. Calls made through it are searches, so it may send one twice.
 #[async_trait]
 pub trait Origin: Send + Sync + 'static {
     /// Sends the request and waits, for a bounded time, for the final response's head.
-    async fn call(&self, request: &Request) -> Result<OriginResponse, OriginError>;
+    async fn call(&self, call: Call<'_>) -> Result<OriginResponse, OriginError>;
 }
+
+#[derive(Clone, Copy)]
+pub struct Call<'a> {
+    pub request: &'a Request,
+    /// Whose quota it uses.
+    pub tenant: Option<&'a Tenant>,
+    pub urgency: Urgency,
+    pub hints: Option<&'a Hints>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Urgency {
+    /// A client asked for it.
+    Live,
+    /// It goes only if the supplier has room to spare.
+    Spare,
+}
+
+/// Takes interim replies, such as 103 Early Hints, on their way to one client.
+pub type Hints = tokio::sync::mpsc::Sender<(StatusCode, HeaderMap)>;
 
 pub struct OriginResponse {
     pub status: StatusCode,
@@ -29,6 +50,9 @@ pub trait OriginBody: Send {
 
     /// Says, before the body is dropped, that a route's rule took this reply for a failure.
     fn condemn(&mut self) {}
+
+    /// Says that a client reads on at its own pace, which tells nothing more about the origin.
+    fn hand_over(&mut self) {}
 }
 
 /// Why there is no reply. Waiters on other nodes get it through Redis, so add variants last.
@@ -52,6 +76,10 @@ pub enum OriginError {
     QuotaExceeded { retry_after: Duration },
     #[error("both the upstream and Redis are failing")]
     CascadingFailure { retry_after: Duration },
+    #[error("too many calls to the upstream are under way")]
+    Busy,
+    #[error("the upstream has asked to be left alone for a while")]
+    Paused { retry_after: Duration },
 }
 
 /// Whether a status means that the supplier, not the request, is at fault.

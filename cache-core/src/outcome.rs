@@ -108,6 +108,14 @@ impl Outcome {
         }
     }
 
+    /// Why a fetched reply was not kept.
+    pub fn unstored(self) -> Option<Unstorable> {
+        match self {
+            Self::Fetched { stored: Stored::No(why), .. } => Some(why),
+            _ => None,
+        }
+    }
+
     /// Appends the value of `Cache-Status` (RFC 9211).
     pub fn write_cache_status(self, out: &mut Vec<u8>) {
         let mut put = |pieces: &[&str]| pieces.iter().for_each(|p| out.extend(p.as_bytes()));

@@ -14,7 +14,7 @@ use http::{HeaderMap, StatusCode};
 use crate::compression::Coding;
 use crate::draft::{Draft, Made};
 use crate::key::Key;
-use crate::l2::{self, Rank};
+use crate::l2::Rank;
 use crate::outcome::{Bypass, Stored, Tier, Unstorable};
 use crate::purge::{Event, Purge, PurgeError, Report, Update};
 use crate::redis::RedisError;
@@ -95,19 +95,17 @@ async fn look_up(
     (route, request): (Arc<CachedRoute>, Request),
 ) -> Result<(Key, Option<Found>), Bypass> {
     let (cache, key) = (&route.cache, route.identify(request.as_ref()).await?.key);
-    let live =
-        |resident: Arc<Resident>, tier| {
-            let lifetime = resident.lifetime(&cache.table, &route.scope)?;
-            (cache.purges.may_serve() && lifetime.keep_until() > cache.clock.now())
-                .then_some(Found { resident, tier, lifetime })
-        };
-    let mut found = cache.l1.get(&key, &request.headers).ok().and_then(|own| live(own, Tier::L1));
-    if let Some(redis) =
-        route.redis.as_ref().filter(|_| found.is_none() && cache.purges.is_in_step())
+    let live = |resident: Arc<Resident>, tier| {
+        let lifetime = route.lifetime(&resident)?;
+        (lifetime.keep_until() > cache.clock.now()).then_some(Found { resident, tier, lifetime })
+    };
+    let found = match cache.l1.get(&key, &request.headers).ok().and_then(|own| live(own, Tier::L1))
     {
-        let entry = l2::get(redis, &key, &request.headers).await;
-        found = entry.and_then(|entry| live(route.adopt(entry)?, Tier::L2));
-    }
+        None => {
+            route.read_l2(&key, Some(&request.headers)).await.and_then(|its| live(its, Tier::L2))
+        }
+        found => found,
+    };
     Ok((key, found))
 }
 
@@ -138,15 +136,8 @@ impl Push {
                 Ok(made) => Some(made.resident),
             };
         }
-        let rank = if let Some(redis) = &route.redis {
-            l2::write(
-                redis,
-                &key,
-                resident.as_ref().map(|new| &new.entry),
-                Rank::Version(version),
-                now,
-            )
-            .await?
+        let rank = if let Some(l2) = &route.l2 {
+            l2.write(&key, resident.as_ref(), Rank::Version(version)).await?.rank
         } else {
             let mut rank = Ordering::Greater;
             cache.versions.entry(key).and_upsert_with(|known| {

@@ -39,7 +39,7 @@ pub struct RequestRef<'a> {
 }
 
 /// A request that outlives its connection, for a fetch to own. Not `Debug`: it holds credentials.
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub struct Request {
     pub method: Method,
     pub https: bool,

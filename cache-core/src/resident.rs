@@ -1,7 +1,7 @@
 //! An entry in this node's memory: how far it has been checked, and its ready-made renditions.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 use http::{HeaderMap, StatusCode, header};
@@ -12,10 +12,11 @@ use crate::compression::{self, Accepted, Coding};
 use crate::entry::Entry;
 use crate::offload;
 use crate::purge::{Candidate, Count, Scope, Table, Verdict};
-use crate::rfc::{Directives, Lifetime};
+use crate::rfc::{self, Directives, Lifetime};
 
-/// What the map, the allocator and the parsed headers add to an entry, roughly.
-const OVERHEAD: usize = 1500;
+/// What the map and the allocator add to an entry, and parsing to each of its headers, roughly.
+const OVERHEAD: usize = 1100;
+const HEADER_OVERHEAD: usize = 160;
 
 pub struct Resident {
     pub entry: Entry,
@@ -24,6 +25,7 @@ pub struct Resident {
     softened_at: AtomicU64,
     /// The coding that clients are offered first.
     preferred: Coding,
+    heads: [OnceLock<Box<[u8]>>; 3],
     renditions: [OnceCell<Bytes>; 3],
 }
 
@@ -39,6 +41,7 @@ impl Resident {
             checked: checked.into(),
             softened_at,
             preferred,
+            heads: <_>::default(),
             renditions: <_>::default(),
         })
     }
@@ -81,7 +84,22 @@ impl Resident {
         if !matches!(self.entry.status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED) {
             headers.insert(header::CONTENT_LENGTH, len.into());
         }
+        // RFC 9110 §6.6.1.
+        if !headers.contains_key(header::DATE) {
+            let received = self.entry.meta.began + self.entry.meta.cost;
+            let date = httpdate::fmt_http_date(received.into()).try_into();
+            headers.extend(date.map(|date| (header::DATE, date)));
+        }
         headers
+    }
+
+    /// The status line and [`Self::headers`] in HTTP/1.1's form, made once.
+    pub(crate) fn head(&self, coding: Coding, len: usize) -> &[u8] {
+        self.heads[coding as usize].get_or_init(|| {
+            let mut head = Vec::with_capacity(512);
+            rfc::write_head(&mut head, self.entry.status, &self.headers(coding, len));
+            head[..].into()
+        })
     }
 
     /// The body in `coding`, made anew and not kept. `None` if it does not decode.
@@ -95,21 +113,23 @@ impl Resident {
         offload::sized(plain_len, recode).await
     }
 
-    /// The body in `coding`, made once, and whether this call made it.
-    pub(crate) async fn body(&self, coding: Coding) -> Option<(Bytes, bool)> {
-        if coding == self.entry.meta.coding {
-            return Some((self.entry.body.clone(), false));
-        }
-        let rendition = &self.renditions[coding as usize];
-        let is_new = !rendition.initialized();
-        let made = rendition.get_or_try_init(|| async { self.recoded(coding).await.ok_or(()) });
-        Some((made.await.ok()?.clone(), is_new))
+    /// The body in `coding`, if that takes no work.
+    pub(crate) fn ready(&self, coding: Coding) -> Option<Bytes> {
+        let stored = Some(&self.entry.body).filter(|_| coding == self.entry.meta.coding);
+        stored.or(self.renditions[coding as usize].get()).cloned()
+    }
+
+    /// The body in `coding`, made once and kept.
+    pub(crate) async fn render(&self, coding: Coding) -> Option<Bytes> {
+        let make = async || self.recoded(coding).await.ok_or(());
+        self.renditions[coding as usize].get_or_try_init(make).await.ok().cloned()
     }
 
     pub(crate) fn weight(&self) -> usize {
         let Entry { headers, meta, body, .. } = &self.entry;
-        let headers: usize =
-            headers.iter().map(|(name, value)| name.as_str().len() + value.len()).sum();
+        // Once parsed, and once more in a ready-made head.
+        let lines = headers.iter().map(|(name, value)| name.as_str().len() + value.len());
+        let headers: usize = lines.map(|line| line * 2 + HEADER_OVERHEAD).sum();
         let renditions = self.renditions.iter().filter_map(OnceCell::get).map(Bytes::len);
         let meta = meta.subjects.iter().len() * 8 + meta.locator.weight() + meta.echo.weight();
         OVERHEAD + body.len() + headers + meta + renditions.sum::<usize>()

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
@@ -19,8 +20,8 @@ impl Tasks {
     }
 
     /// Runs work that shutdown waits for.
-    pub fn spawn_job(&self, job: impl Future<Output = ()> + Send + 'static) {
-        self.jobs.spawn(job);
+    pub fn spawn_job(&self, job: impl Future<Output = ()> + Send + 'static) -> JoinHandle<()> {
+        self.jobs.spawn(job)
     }
 
     pub async fn finish_jobs(&self, patience: Duration) {

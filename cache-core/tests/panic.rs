@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
-use cache_core::origin::{Origin, OriginError, OriginResponse};
+use cache_core::origin::{Call, Origin, OriginError, OriginResponse};
 use cache_core::request::Request;
 use cache_core::{Cache, CachedRoute, Node, metrics};
 use minibar_config::Config;
@@ -12,7 +12,7 @@ struct PanicsOnce(AtomicUsize);
 
 #[async_trait::async_trait]
 impl Origin for PanicsOnce {
-    async fn call(&self, _: &Request) -> Result<OriginResponse, OriginError> {
+    async fn call(&self, _: Call<'_>) -> Result<OriginResponse, OriginError> {
         if self.0.fetch_add(1, SeqCst) > 0 {
             return Err(OriginError::Unreachable);
         }
@@ -27,7 +27,8 @@ impl Origin for PanicsOnce {
 async fn a_waiter_takes_over_from_a_fetch_that_panics() {
     let yaml = "{upstreams: {a: {url: 'http://a.example'}}, routes: {upstream: a, cache: {}}}";
     let config = Config::parse(yaml).unwrap().config;
-    let node = Node { name: "a".into(), address: "a".into(), state_dir: "unused".into() };
+    let node =
+        Node { name: "a".into(), address: "a".into(), state_dir: "unused".into(), overlaps: false };
     let (cache, origin) =
         (Cache::start(&config, &node).await.unwrap(), Arc::new(PanicsOnce(0.into())));
     let route = CachedRoute::new(&cache, &config, &config.routes[0], origin).unwrap().unwrap();

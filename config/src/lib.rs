@@ -56,10 +56,12 @@ impl Config {
             admin,
             limits,
             log,
+            traces,
             l1,
             redis,
             purge,
-            compression
+            compression,
+            hot_keys
         );
         changed.into_iter().flatten().collect()
     }

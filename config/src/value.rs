@@ -37,6 +37,7 @@ macro_rules! written_as_text {
 
 written_as_text!(
     Glob,
+    Network,
     Sha256,
     Selector,
     Size,
@@ -113,6 +114,10 @@ wrapper!(
     "a header name",
     |text| text.parse().ok()
 );
+
+wrapper!(Network(ipnet::IpNet), "an address or a network, such as 10.0.0.0/8", |text| {
+    text.parse().ok().or_else(|| text.parse::<std::net::IpAddr>().ok().map(Into::into))
+});
 
 wrapper!(Sha256([u8; 32]), "64 hex digits, as sha256sum prints them", |text| {
     let mut digest = [0; 32];

@@ -1,11 +1,15 @@
 //! `minibar demo`: a gateway in front of a slow, made-up hotel supplier.
 
+use std::net::SocketAddr;
 use std::time::Duration;
 
+use anyhow::Context;
 use axum::extract::Path;
 use axum::response::IntoResponse;
 use axum::{Json, Router, routing};
 use serde_json::json;
+use tokio::net::TcpListener;
+use tokio::runtime::Runtime;
 
 use crate::server;
 
@@ -16,20 +20,29 @@ async fn hotel(Path(id): Path<u32>) -> impl IntoResponse {
     ([("surrogate-key", format!("hotel:{id}"))], Json(offer))
 }
 
+async fn supply(listener: TcpListener) -> std::io::Result<()> {
+    axum::serve(listener, Router::new().route("/hotels/{id}", routing::get(hotel))).await
+}
+
+pub fn run_supplier(address: SocketAddr) -> anyhow::Result<()> {
+    Runtime::new()?.block_on(async {
+        let listener = TcpListener::bind(address).await;
+        Ok(supply(listener.with_context(|| format!("cannot listen on {address}"))?).await?)
+    })
+}
+
 pub fn run() -> anyhow::Result<()> {
-    let supplier = tokio::runtime::Runtime::new()?;
-    let listener = supplier.block_on(tokio::net::TcpListener::bind("127.0.0.1:0"))?;
+    let supplier = Runtime::new()?;
+    let listener = supplier.block_on(TcpListener::bind("127.0.0.1:0"))?;
     let url = format!("http://{}", listener.local_addr()?);
-    supplier.spawn(
-        axum::serve(listener, Router::new().route("/hotels/{id}", routing::get(hotel)))
-            .into_future(),
-    );
+    supplier.spawn(supply(listener));
 
     let config = crate::one_route(server::free_address(8080)?, &url, &json!({"ttl": "5m"}))?;
-    server::run(config, None, |proxy, admin| {
+    server::run(config, server::Launch::default(), |proxy, admin| {
         let search = format!("curl -i http://{proxy}/hotels/6619");
         println!("A miss, which waits for the supplier:\n  {search}\nA hit:\n  {search}");
         println!("A purge:\n  curl -d '{{\"tags\":[\"hotel:6619\"]}}' http://{admin}/v1/purge");
-        println!("A miss again, with a new price:\n  {search}\nCtrl-C ends the demo.");
+        println!("A miss again, with a new price:\n  {search}");
+        println!("The status page:\n  http://{admin}/\nCtrl-C ends the demo.");
     })
 }

@@ -1,13 +1,16 @@
 //! The `minibar` command.
 
 mod admin;
-mod client;
+mod commands;
 mod demo;
+mod downstream;
 mod problem;
 mod proxy;
 mod reload;
 mod routes;
 mod server;
+mod telemetry;
+mod tls;
 mod upstream;
 
 use std::io::Write;
@@ -15,9 +18,11 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use clap::Parser;
+use clap::{CommandFactory, Parser};
 use minibar_config::{Config, Loaded};
 use serde_json::json;
+
+use crate::server::Launch;
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -37,6 +42,9 @@ enum Command {
         ttl: Option<String>,
         #[arg(long, default_value = "127.0.0.1:8080")]
         listen: SocketAddr,
+        /// Take over the sockets of a running gateway, which is then to be sent SIGQUIT.
+        #[arg(long, requires = "config")]
+        upgrade: bool,
     },
     /// Report every mistake in a config file.
     Check {
@@ -44,20 +52,33 @@ enum Command {
         config: PathBuf,
     },
     /// Run a gateway in front of a built-in hotel supplier.
-    Demo,
+    Demo {
+        /// Run only the supplier, on this address.
+        #[arg(long, value_name = "ADDRESS")]
+        supplier: Option<SocketAddr>,
+    },
     /// End cached entries on every node.
-    Purge(client::PurgeArgs),
+    Purge(commands::PurgeArgs),
     /// Show how a request is keyed, or where the keys of two differ.
-    Explain(client::ExplainArgs),
+    Explain(commands::ExplainArgs),
     /// Show a node's counters.
-    Stats(client::Admin),
+    Stats(commands::Admin),
+    /// List the fleet's hot keys.
+    Hot(commands::Admin),
+    /// Fetch a file's requests into the cache.
+    Warm(commands::WarmArgs),
+    /// Succeed if a node is ready for requests.
+    Ready(commands::Admin),
     /// Print the JSON Schema of the config, for editors.
     Schema,
+    /// Print completions for a shell.
+    Completions { shell: clap_complete::Shell },
 }
 
 fn load(file: &Path) -> anyhow::Result<Config> {
     let Loaded { config, warnings } = Config::load(file)?;
     warnings.lines().for_each(|warning| eprintln!("warning: {warning}"));
+    tls::check(&config)?;
     Ok(config)
 }
 
@@ -74,19 +95,30 @@ fn one_route(listen: SocketAddr, url: &str, cache: &serde_json::Value) -> anyhow
 
 fn execute(command: Command) -> anyhow::Result<()> {
     match command {
-        Command::Run { config: Some(file), .. } => server::run(load(&file)?, Some(file), |_, _| {}),
+        Command::Run { config: Some(file), upgrade, .. } => {
+            server::run(load(&file)?, Launch { file: Some(file), upgrade }, |_, _| {})
+        }
         Command::Run { upstream, ttl, listen, .. } => server::run(
             one_route(listen, &upstream.unwrap_or_default(), &json!({"ttl": ttl}))?,
-            None,
+            Launch::default(),
             |_, _| {},
         ),
         Command::Check { config } => {
             load(&config).map(|_| println!("{} is valid", config.display()))
         }
-        Command::Demo => demo::run(),
+        Command::Demo { supplier: Some(address) } => demo::run_supplier(address),
+        Command::Demo { supplier: None } => demo::run(),
         Command::Purge(purge) => purge.run(),
         Command::Explain(explain) => explain.run(),
         Command::Stats(admin) => admin.stats(),
+        Command::Hot(admin) => admin.hot(),
+        Command::Warm(warm) => warm.run(),
+        Command::Ready(admin) => admin.ready(),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Command::command(), "minibar", &mut script);
+            Ok(std::io::stdout().write_all(&script)?)
+        }
         Command::Schema => Ok(writeln!(std::io::stdout(), "{:#}", minibar_config::json_schema())?),
     }
 }

@@ -1,16 +1,22 @@
 //! The gateway's own errors, as `application/problem+json` (RFC 9457).
 
 use std::fmt::Display;
+use std::io;
+use std::time::Duration;
 
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
+use cache_core::metrics;
 use cache_core::origin::OriginError;
+use cache_core::outcome::Outcome;
 use http::{HeaderMap, HeaderValue, StatusCode, header};
+
+use crate::downstream::{Client, Head};
 
 pub struct Problem {
     pub status: StatusCode,
     pub code: &'static str,
-    detail: String,
+    pub detail: String,
     retry_after: Option<u64>,
 }
 
@@ -28,6 +34,23 @@ impl Problem {
             retry_after: Some(retry_after),
             ..Self::new(StatusCode::SERVICE_UNAVAILABLE, code, detail)
         }
+    }
+
+    pub fn too_many(code: &'static str, detail: impl Display, wait: Duration) -> Self {
+        let retry_after = Some(whole_seconds(wait));
+        Self { retry_after, ..Self::new(StatusCode::TOO_MANY_REQUESTS, code, detail) }
+    }
+
+    pub fn count(&self, route: &str) {
+        metrics::ERRORS.with_label_values(&[route, self.code]).inc();
+        tracing::debug!(route, code = self.code, "answered with an error");
+    }
+
+    /// Answers a client whose request has not got as far as a route.
+    pub async fn send_early(self, client: &mut impl Client) {
+        self.count("");
+        let (outcome, (status, headers, body)) = (Outcome::Refused(self.code), self.into_parts());
+        _ = client.send_head(Head { status, headers: &headers, outcome }, body, true).await;
     }
 
     pub fn into_parts(self) -> (StatusCode, HeaderMap, Bytes) {
@@ -57,18 +80,36 @@ impl From<OriginError> for Problem {
             OriginError::Internal => {
                 Self::new(StatusCode::INTERNAL_SERVER_ERROR, "internal", error)
             }
-            OriginError::QuotaExceeded { retry_after } => Self {
-                retry_after: Some(retry_after.as_secs() + 1),
-                ..Self::new(StatusCode::TOO_MANY_REQUESTS, "quota_exceeded", error)
-            },
+            OriginError::QuotaExceeded { retry_after } => {
+                Self::too_many("quota_exceeded", error, retry_after)
+            }
             OriginError::CascadingFailure { retry_after } => {
-                Self::unavailable("cascading_failure", error, retry_after.as_secs() + 1)
+                Self::unavailable("cascading_failure", error, whole_seconds(retry_after))
             }
             OriginError::CircuitOpen { retry_after } => {
-                Self::unavailable("circuit_open", error, retry_after.as_secs() + 1)
+                Self::unavailable("circuit_open", error, whole_seconds(retry_after))
             }
+            OriginError::Paused { retry_after } => {
+                Self::unavailable("upstream_paused", error, whole_seconds(retry_after))
+            }
+            OriginError::Busy => Self::unavailable("upstream_busy", error, 1),
         }
     }
+}
+
+/// A fault in reading from the client.
+impl From<io::Error> for Problem {
+    fn from(error: io::Error) -> Self {
+        if error.kind() == io::ErrorKind::TimedOut {
+            let detail = "the request did not arrive within limits.client_timeout";
+            return Self::new(StatusCode::REQUEST_TIMEOUT, "request_timeout", detail);
+        }
+        Self::bad_request("the request was malformed or cut short")
+    }
+}
+
+fn whole_seconds(wait: Duration) -> u64 {
+    (wait.as_secs_f64().ceil() as u64).max(1)
 }
 
 impl IntoResponse for Problem {

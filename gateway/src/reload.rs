@@ -10,11 +10,13 @@ use minibar_config::Config;
 use tokio::sync::Mutex;
 
 use crate::routes::Routes;
+use crate::tls::Certificate;
 
 pub struct Live {
     pub routes: ArcSwap<Routes>,
     pub cache: Arc<Cache>,
     started_with: Config,
+    certificates: Vec<Arc<Certificate>>,
     /// Locked for a whole reload, so that an older reading cannot win.
     file: Mutex<Option<PathBuf>>,
 }
@@ -24,12 +26,14 @@ impl Live {
         config: &Config,
         file: Option<PathBuf>,
         cache: &Arc<Cache>,
+        certificates: Vec<Arc<Certificate>>,
     ) -> anyhow::Result<Arc<Self>> {
-        let routes = ArcSwap::from_pointee(Routes::new(config, cache, &[])?);
+        let routes = ArcSwap::from_pointee(Routes::new(config, cache, None)?);
         Ok(Arc::new(Self {
             routes,
             cache: Arc::clone(cache),
             started_with: config.clone(),
+            certificates,
             file: file.into(),
         }))
     }
@@ -39,7 +43,9 @@ impl Live {
         let result = self.replace_routes().await;
         match &result {
             Ok(restart_needed) => tracing::info!(?restart_needed, "reloaded"),
-            Err(cause) => tracing::error!(%cause, "not reloaded; the old config stays"),
+            Err(cause) => {
+                tracing::error!(cause = format!("{cause:#}"), "not reloaded; the old config stays")
+            }
         }
         result
     }
@@ -48,9 +54,12 @@ impl Live {
         let turn = self.file.lock().await;
         let file = turn.clone().context("this node was started without a config file")?;
         let (cache, old) = (Arc::clone(&self.cache), self.routes.load_full());
+        let certificates = self.certificates.clone();
         let read = move || {
             let config = crate::load(&file)?;
-            anyhow::Ok((Routes::new(&config, &cache, &old.all)?, config))
+            let routes = Routes::new(&config, &cache, Some(&old))?;
+            certificates.iter().try_for_each(|certificate| certificate.renew())?;
+            anyhow::Ok((routes, config))
         };
         let (routes, config) = offload::blocking(read).await?;
         self.routes.store(routes.into());

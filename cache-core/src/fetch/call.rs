@@ -8,19 +8,20 @@ use http::{HeaderMap, HeaderValue, Method, StatusCode, header};
 use tokio::time::{Instant, sleep_until};
 
 use super::relay::Feed;
-use super::{Fetch, Landing};
-use crate::budget::Share;
+use super::{Fetch, Landing, Lead, Own, Purpose};
 use crate::clock::Timestamp;
 use crate::compression::Coding;
 use crate::draft::{Draft, Made};
-use crate::l2::{Lease, Parting};
-use crate::metrics;
-use crate::origin::{OriginBody, OriginError, OriginResponse, is_failure};
+use crate::l2::{Lease, Parting, Rank};
+use crate::origin::{Call, OriginBody, OriginError, OriginResponse, Urgency, is_failure};
 use crate::outcome::{Outcome, Stored, Unstorable};
 use crate::purge::Snapshot;
 use crate::resident::Resident;
 use crate::rfc::{self, Exchange};
-use crate::route::Lead;
+use crate::{metrics, offload};
+
+/// Copies of a body that exist while it is written to Redis.
+const COPIES_FOR_REDIS: usize = 3;
 
 /// A body that ends this soon after its head goes to the leader whole, with its length.
 const LINGER: Duration = Duration::from_millis(50);
@@ -34,40 +35,66 @@ struct Head {
     times: (Timestamp, Timestamp),
 }
 
+/// What a call came to.
+enum End {
+    /// An entry to share.
+    Made(Head, Made),
+    /// A reply for the leader alone, with what is yet to be read of it.
+    Unshared(Head, Unstorable, Option<Box<dyn OriginBody>>),
+    /// A failure, for which a stale entry has stood in.
+    Rescued,
+}
+
 impl Fetch {
-    pub(super) async fn call(
-        &mut self,
-        lease: Option<&Lease>,
-        feed: &mut Feed,
-    ) -> Result<(), OriginError> {
-        let (head, mut body) = self.ask().await?;
-        if is_failure(head.status) && self.rescue_failure() {
-            return Ok(());
-        }
-        let mut share = self.route.cache.budget.share();
-        let bytes = match self.collect(&head, &mut *body, feed, &mut share).await? {
-            Ok(bytes) => bytes,
-            Err(why) => {
-                self.pass_on(&head, why, feed, Some(body));
-                return Ok(());
+    /// Says whether a write to Redis has ended the lease.
+    pub(super) async fn call(&mut self, lease: Option<&Lease>) -> bool {
+        let mut feed = Feed::new(self.route.cache.budget.share());
+        let end = self.obtain(&mut feed).await;
+        let made = matches!(&end, Ok(End::Made(_, made)) if !made.failure);
+        self.count_refresh(if made { "done" } else { "failed" });
+        match end {
+            Ok(End::Made(head, made)) => {
+                let stored = self.deliver(&head, made, feed);
+                drop(head);
+                if let Some(resident) = stored {
+                    return self.store(&resident, lease).await;
+                }
             }
+            Ok(End::Unshared(head, why, mut rest)) => {
+                rest.iter_mut().for_each(|rest| rest.hand_over());
+                self.land(Landing::Unshared);
+                self.stream(&head, Stored::No(why), &mut feed);
+                feed.finish(rest);
+            }
+            Ok(End::Rescued) => {
+                _ = self.parting.get_or_insert(Parting::Error(OriginError::BadReply))
+            }
+            Err(error) => {
+                feed.fail(error);
+                self.fail(error);
+            }
+        }
+        false
+    }
+
+    async fn obtain(&mut self, feed: &mut Feed) -> Result<End, OriginError> {
+        let (head, mut body) = self.ask().await?;
+        if is_failure(head.status) && self.rescue() {
+            return Ok(End::Rescued);
+        }
+        let bytes = match self.collect(&head, &mut *body, feed).await? {
+            Ok(bytes) => bytes,
+            Err(why) => return Ok(End::Unshared(head, why, Some(body))),
         };
         let made = match self.draft(&head, bytes).make(&self.route).await {
             Ok(made) => made,
             Err(_) if head.unchanged.is_some() => return Err(OriginError::BadReply),
-            Err(why) => {
-                self.pass_on(&head, why, feed, None);
-                return Ok(());
-            }
+            Err(why) => return Ok(End::Unshared(head, why, None)),
         };
         if made.failure && !is_failure(head.status) {
             body.condemn();
         }
-        drop(body);
-        if !(made.failure && self.rescue_failure()) {
-            self.deliver(&head, made, feed, lease).await;
-        }
-        Ok(())
+        Ok(if made.failure && self.rescue() { End::Rescued } else { End::Made(head, made) })
     }
 
     /// Asks in a way that suits every waiter: with GET, for gzip, and on the cache's own conditions.
@@ -80,15 +107,22 @@ impl Fetch {
             request.method = Method::GET;
         }
         let (began, requested_at) = (cache.table.snapshot(), cache.clock.now());
-        let stale = self
-            .stale
-            .clone()
-            .filter(|stale| request.method == Method::GET && self.lifetime(stale).is_some());
+        let stale = self.stale.as_ref().map(|(stale, _)| Arc::clone(stale));
+        let stale = stale
+            .filter(|stale| request.method == Method::GET && self.route.lifetime(stale).is_some());
         rfc::prepare_fetch(&mut request.headers, stale.as_ref().map(|stale| &stale.entry.headers));
         request.headers.insert(header::ACCEPT_ENCODING, HeaderValue::from_static("gzip"));
 
-        let OriginResponse { mut status, mut headers, body } =
-            self.route.origin.call(&request).await?;
+        let call = Call {
+            request: &request,
+            tenant: self.identity.payer(request.as_ref()),
+            urgency: match self.purpose {
+                Purpose::Ahead(_) => Urgency::Spare,
+                Purpose::Answer | Purpose::Revalidate => Urgency::Live,
+            },
+            hints: self.leader.as_ref().and_then(|leader| leader.hints.as_ref()),
+        };
+        let OriginResponse { mut status, mut headers, body } = self.route.origin.call(call).await?;
         let unchanged = stale.filter(|_| status == StatusCode::NOT_MODIFIED);
         if let Some(stale) = &unchanged {
             (status, headers) = (stale.entry.status, rfc::freshen(&stale.entry.headers, headers));
@@ -97,14 +131,6 @@ impl Fetch {
             Head { status, headers, unchanged, began, times: (requested_at, cache.clock.now()) },
             body,
         ))
-    }
-
-    fn rescue_failure(&mut self) -> bool {
-        let rescued = self.rescue();
-        if rescued {
-            self.parting = Some(Parting::Error(OriginError::BadReply));
-        }
-        rescued
     }
 
     /// Whether the reply will be stored, as far as its head can tell.
@@ -132,7 +158,6 @@ impl Fetch {
         head: &Head,
         body: &mut dyn OriginBody,
         feed: &mut Feed,
-        share: &mut Share,
     ) -> Result<Result<Bytes, Unstorable>, OriginError> {
         if let Some(stale) = &head.unchanged {
             return body.chunk().await.map(|_| Ok(stale.entry.body.clone()));
@@ -150,8 +175,14 @@ impl Fetch {
             .and_then(|value| value.to_str().ok()?.parse().ok());
         // Once the leader has the head, a stale entry can no longer stand in.
         let (may_stream, linger) = (self.stand_in().is_none(), Instant::now() + LINGER);
-        let (mut chunks, mut size) = (Vec::<Bytes>::new(), 0);
+        let mut size = 0;
         loop {
+            let expected = size.max(length.unwrap_or(0));
+            if expected > *self.route.cache.config.l1.max_entry_size {
+                return Ok(Err(Unstorable::TooLarge));
+            } else if !feed.share.reach(expected * 2) {
+                return Ok(Err(Unstorable::NoMemory));
+            }
             let mut next = body.chunk();
             let chunk = tokio::select! {
                 biased;
@@ -161,16 +192,12 @@ impl Fetch {
                     next.await
                 }
             };
-            let Some(chunk) = chunk? else { return Ok(Ok(chunks.concat().into())) };
+            let Some(chunk) = chunk? else { break };
             size += chunk.len();
-            feed.push(chunk.clone(), Some(size) == length);
-            if size.max(length.unwrap_or(0)) > *self.route.cache.config.l1.max_entry_size {
-                return Ok(Err(Unstorable::TooLarge));
-            } else if !share.grow(chunk.len()) {
-                return Ok(Err(Unstorable::NoMemory));
-            }
-            chunks.push(chunk);
+            feed.push(chunk, Some(size) == length);
         }
+        let chunks = feed.chunks().to_vec();
+        Ok(Ok(offload::sized(size / 8, move || chunks.concat().into()).await))
     }
 
     fn draft(&self, head: &Head, bytes: Bytes) -> Draft {
@@ -197,27 +224,14 @@ impl Fetch {
         if let Some(body) = feed.body() {
             let response =
                 OriginResponse { status: head.status, headers: head.headers.clone(), body };
-            self.tell(Ok(Lead::Streamed(self.outcome(head, stored), response)));
+            self.tell(Lead::Streamed(self.outcome(head, stored), response));
         }
     }
 
-    /// Gives the reply to the leader alone.
-    fn pass_on(
-        &mut self,
-        head: &Head,
-        why: Unstorable,
-        feed: &mut Feed,
-        rest: Option<Box<dyn OriginBody>>,
-    ) {
-        self.land(Landing::Unshared);
-        self.stream(head, Stored::No(why), feed);
-        feed.finish(rest);
-    }
-
-    /// To L1, the waiters and the leader, and only then to Redis.
-    async fn deliver(&mut self, head: &Head, made: Made, feed: &mut Feed, lease: Option<&Lease>) {
+    /// To L1, the waiters and the leader. Returns the entry if it is to be stored.
+    fn deliver(&mut self, head: &Head, made: Made, feed: Feed) -> Option<Arc<Resident>> {
         let (route, key) = (Arc::clone(&self.route), self.identity.key);
-        let Made { resident, mut stored, failure } = made;
+        let Made { resident, plain, mut stored, failure } = made;
         let entry = &resident.entry;
         if stored == Stored::Yes && resident.lifetime(&route.cache.table, &route.scope).is_none() {
             stored = Stored::No(Unstorable::Purged);
@@ -226,14 +240,12 @@ impl Fetch {
             why == Unstorable::Purged || (failure && !why.is_private())
         } else {
             route.cache.l1.insert(key, &resident);
-            metrics::PLAIN_BYTES
-                .with_label_values(&[&route.name])
-                .inc_by(entry.meta.plain_len as u64);
-            metrics::STORED_BYTES.with_label_values(&[&route.name]).inc_by(entry.body.len() as u64);
             failure || entry.meta.lifetime.ttl(head.times.1) >= 0
         };
         if shared {
-            route.uncacheable.invalidate(&key);
+            if self.turn.is_none() {
+                route.uncacheable.invalidate(&key);
+            }
             self.land(Landing::Shared {
                 resident: Arc::clone(&resident),
                 began: head.began.count,
@@ -244,15 +256,31 @@ impl Fetch {
         }
         let is_own = |name| name != header::CONTENT_LENGTH && !entry.headers.contains_key(name);
         let own = head.headers.iter().filter(|(name, _)| is_own(*name));
-        let own = own.map(|(name, value)| (name.clone(), value.clone())).collect();
-        self.tell(Ok(Lead::Whole(self.outcome(head, stored), Arc::clone(&resident), own)));
+        let headers = own.map(|(name, value)| (name.clone(), value.clone())).collect();
+        let own = Box::new(Own { headers, plain: feed.share.cover(plain) });
+        self.tell(Lead::Whole(self.outcome(head, stored), Arc::clone(&resident), Some(own)));
         feed.finish(None);
-        match lease {
-            Some(lease) if stored == Stored::Yes => {
-                lease.store(entry, route.cache.clock.now()).await
-            }
-            Some(_) if shared && failure => self.parting = Parting::reply(entry),
-            _ => {}
+        if stored != Stored::Yes && shared && failure {
+            self.parting = Parting::reply(entry);
         }
+        (stored == Stored::Yes).then_some(resident)
+    }
+
+    /// Writes to Redis, unless a later fetch or a push has since this one's turn. Says if it could.
+    async fn store(&self, resident: &Arc<Resident>, lease: Option<&Lease>) -> bool {
+        let (route, entry) = (&self.route, &resident.entry);
+        let mut written = None;
+        if let Some((l2, lease)) = route.l2.as_ref().zip(lease) {
+            let share = route.cache.budget.share();
+            if share.reach(entry.body.len() * COPIES_FOR_REDIS) {
+                written =
+                    l2.write(&self.identity.key, Some(resident), Rank::Turn(lease)).await.ok();
+            }
+            metrics::L2_SKIPPED.inc_by(written.is_none().into());
+        }
+        let stored = written.as_ref().map_or(entry.body.len(), |written| written.body_size);
+        metrics::PLAIN_BYTES.with_label_values(&[&route.name]).inc_by(entry.meta.plain_len as u64);
+        metrics::STORED_BYTES.with_label_values(&[&route.name]).inc_by(stored as u64);
+        written.is_some()
     }
 }

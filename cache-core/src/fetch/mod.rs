@@ -9,99 +9,151 @@ mod seat;
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use http::HeaderMap;
 use tokio::sync::oneshot;
 use tokio::time::Instant;
 
-use self::relay::Feed;
 pub(crate) use self::seat::{Flight, Landing, Seat, Waiting};
+use crate::clock::Timestamp;
 use crate::entry::Entry;
 use crate::key::Identity;
-use crate::l2::{self, Claim, Lease, Parting};
-use crate::origin::OriginError;
+use crate::l2::{Claim, Lease, Parting};
+use crate::origin::{Hints, OriginError, OriginResponse};
 use crate::outcome::{Miss, Outcome, Tier};
 use crate::purge::Snapshot;
 use crate::request::Request;
 use crate::resident::Resident;
-use crate::rfc::{Directives, Lifetime, Usability};
-use crate::route::{CachedRoute, Lead};
+use crate::rfc::{Directives, Usability, Variant};
+use crate::{CachedRoute, metrics};
 
 /// The least and the most time between two looks at another node's lease.
 const POLL: (Duration, Duration) = (Duration::from_millis(2), Duration::from_millis(50));
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Purpose {
+    /// A client is waiting.
+    Answer,
+    /// A client has been given a stale entry.
+    Revalidate,
+    /// The entry whose fetch began then is still fresh. Nothing is lost if this fails.
+    Ahead(Timestamp),
+}
+
+/// The request that started a fetch.
+pub(crate) struct Leader {
+    pub reply: oneshot::Sender<Lead>,
+    pub hints: Option<Hints>,
+}
+
+/// What a fetch gives its leader.
+pub(crate) enum Lead {
+    Whole(Outcome, Arc<Resident>, Option<Box<Own>>),
+    Streamed(Outcome, OriginResponse),
+    Failed(OriginError),
+}
+
+/// What the leader has of a reply beyond the entry.
+pub(crate) struct Own {
+    /// Those for this caller alone.
+    pub headers: HeaderMap,
+    /// The body without a coding, which spares decoding what was just encoded.
+    pub plain: Bytes,
+}
+
 pub(crate) struct Fetch {
-    /// What waiters on other nodes are to learn, if no entry comes of it.
-    pub parting: Option<Parting>,
     pub route: Arc<CachedRoute>,
     pub identity: Identity,
     pub request: Request,
     pub asked: Directives,
+    pub purpose: Purpose,
     pub miss: Miss,
-    pub stale: Option<Arc<Resident>>,
+    pub stale: Option<(Arc<Resident>, Tier)>,
+    /// The variant whose turn it waits for in the fleet. `None` goes alone.
+    pub turn: Option<Variant>,
     pub seat: Option<Seat>,
-    pub leader: Option<oneshot::Sender<Result<Lead, OriginError>>>,
+    pub leader: Option<Leader>,
+    /// What waiters on other nodes are to learn, if no entry comes of it.
+    pub parting: Option<Parting>,
+}
+
+/// How the wait for a turn ended.
+enum Turn {
+    Call(Option<Lease>),
+    /// There is no need to call any more.
+    Done(Option<Lease>),
 }
 
 impl Fetch {
     pub async fn run(mut self) {
-        if self.look_again(None).await {
-            return;
+        if matches!(self.purpose, Purpose::Ahead(_)) || !self.look_again(None).await {
+            Box::pin(self.take_turn()).await;
         }
-        let lease = self.await_turn().await;
-        if self.leader.is_none() {
-            return self.release(lease).await;
-        }
-        let mut feed = Feed::new();
-        let call = self.call(lease.as_ref(), &mut feed);
-        let called = match &lease {
-            Some(lease) => lease.held_during(call).await,
-            None => call.await,
-        };
-        if let Err(error) = called {
-            feed.fail(error);
-            self.fail(error);
-        }
-        self.release(lease).await;
     }
 
-    /// Waits while another node fetches. If that answers the request, the leader has been told.
-    async fn await_turn(&mut self) -> Option<Lease> {
+    async fn take_turn(&mut self) {
+        let lease = match self.await_turn().await {
+            Turn::Done(lease) => lease,
+            Turn::Call(Some(lease)) => {
+                let ended = lease.held_during(self.call(Some(&lease))).await;
+                (!ended).then_some(lease)
+            }
+            Turn::Call(None) => {
+                self.call(None).await;
+                None
+            }
+        };
+        if let Some(lease) = lease {
+            lease.release(self.parting.take()).await;
+        }
+    }
+
+    /// Waits while another node fetches.
+    async fn await_turn(&mut self) -> Turn {
         let route = Arc::clone(&self.route);
-        let redis = route.redis.as_ref().filter(|_| !self.asked.only_if_cached)?;
-        let lease = Lease::new(redis, self.identity.key, self.seat.as_ref().map(Seat::variant));
-        let (began, mut holder, mut alone) = (Instant::now(), None, self.seat.is_none());
+        let Some(l2) = route.l2.as_ref().filter(|_| !self.asked.only_if_cached) else {
+            return Turn::Call(None);
+        };
+        let lease = Lease::new(l2, &self.identity.key, self.turn.unwrap_or_default());
+        let (began, mut holder, mut alone) = (Instant::now(), None, self.turn.is_none());
         while route.cache.purges.is_in_step() {
             alone |= began.elapsed() > route.patience;
             let collapsed = holder.is_some().then_some(Outcome::Collapsed { miss: self.miss });
-            match lease.claim(holder.as_deref(), alone).await? {
+            match lease.claim(holder.as_deref(), alone).await {
+                None => break,
                 // An entry may have landed since the last look.
-                Claim::Won { turn, entry_exists } => {
-                    if entry_exists {
-                        self.look_again(collapsed).await;
-                    }
-                    return Some(lease.won(turn));
+                Some(Claim::Won { turn, entry_exists }) => {
+                    let found = entry_exists && self.look_again(collapsed).await;
+                    let lease = Some(lease.won(turn));
+                    return if found { Turn::Done(lease) } else { Turn::Call(lease) };
                 }
-                Claim::Held(by) => {
+                Some(Claim::Held(_))
+                    if self.purpose == Purpose::Revalidate && self.seat.is_none() =>
+                {
+                    return Turn::Done(None);
+                }
+                Some(Claim::Held(by)) => {
                     // The holder's reply is stored before its lease passes to the next.
                     let changed = holder.replace(by.clone()).is_some_and(|earlier| earlier != by);
                     if changed && self.look_again(collapsed).await {
-                        return None;
+                        return Turn::Done(None);
                     }
                     let _waiting = Waiting::begin();
                     tokio::time::sleep((began.elapsed() / 10).clamp(POLL.0, POLL.1)).await;
                 }
-                Claim::Parted(parting) if self.inherit(&parting) => return None,
-                Claim::Parted(_) => (holder, alone) = (None, true),
+                Some(Claim::Parted(parting)) if self.inherit(&parting) => return Turn::Done(None),
+                Some(Claim::Parted(Parting::Declined)) => holder = None,
+                Some(Claim::Parted(_)) => (holder, alone) = (None, true),
             }
         }
-        None
+        Turn::Call(None)
     }
 
     /// Takes another node's failure for this fetch's own, if it can be shared.
     fn inherit(&mut self, parting: &Parting) -> bool {
-        self.parting = None;
         let entry = match parting {
-            Parting::Unshared => return false,
+            _ if matches!(self.purpose, Purpose::Ahead(_)) => return true,
+            Parting::Declined | Parting::Unshared => return false,
             Parting::Error(error) => {
                 self.fail(*error);
                 return true;
@@ -112,7 +164,8 @@ impl Fetch {
         let fits =
             |entry: &Entry| entry.meta.vary.variant(&self.request.headers) == entry.meta.variant;
         let resident = entry.filter(fits).and_then(|entry| self.route.adopt(entry));
-        let Some(resident) = resident.filter(|resident| self.lifetime(resident).is_some()) else {
+        let Some(resident) = resident.filter(|resident| self.route.lifetime(resident).is_some())
+        else {
             return false;
         };
         if !self.rescue() {
@@ -121,17 +174,11 @@ impl Fetch {
         true
     }
 
-    async fn release(self, lease: Option<Lease>) {
-        if let Some(lease) = lease {
-            lease.release(self.parting).await;
-        }
-    }
-
     fn fail(&mut self, error: OriginError) {
         self.parting = Some(Parting::Error(error));
         if !self.rescue() {
             self.land(Landing::Failed(error));
-            self.tell(Err(error));
+            self.tell(Lead::Failed(error));
         }
     }
 
@@ -145,9 +192,9 @@ impl Fetch {
         }
     }
 
-    fn tell(&mut self, lead: Result<Lead, OriginError>) {
+    fn tell(&mut self, lead: Lead) {
         if let Some(leader) = self.leader.take() {
-            _ = leader.send(lead);
+            _ = leader.reply.send(lead);
         }
     }
 
@@ -157,56 +204,76 @@ impl Fetch {
             began: began.count,
             hit: Some(outcome),
         });
-        self.tell(Ok(Lead::Whole(outcome, resident, HeaderMap::new())));
+        self.tell(Lead::Whole(outcome, resident, None));
     }
 
-    fn lifetime(&self, resident: &Resident) -> Option<Lifetime> {
-        resident
-            .lifetime(&self.route.cache.table, &self.route.scope)
-            .filter(|_| self.route.cache.purges.may_serve())
-    }
-
-    /// L1 again, since another fetch may just have landed, and then L2.
+    /// L1 again, since another fetch may just have landed, and then L2. Says whether that will do.
     async fn look_again(&mut self, reported_as: Option<Outcome>) -> bool {
         let began = self.route.cache.table.snapshot();
         let (route, key) = (Arc::clone(&self.route), self.identity.key);
-        let cache = &route.cache;
         for tier in [Tier::L1, Tier::L2] {
-            let found = match (tier, &route.redis) {
-                (Tier::L1, _) => cache.l1.get(&key, &self.request.headers).ok(),
-                (Tier::L2, Some(redis)) if cache.purges.is_in_step() => {
-                    let entry = l2::get(redis, &key, &self.request.headers).await;
-                    entry.and_then(|entry| route.adopt(entry))
-                }
-                (Tier::L2, _) => None,
+            let found = match tier {
+                Tier::L1 => route.cache.l1.get(&key, &self.request.headers).ok(),
+                Tier::L2 => route.read_l2(&key, Some(&self.request.headers)).await,
             };
             let Some((lifetime, resident)) =
-                found.and_then(|found| Some((self.lifetime(&found)?, found)))
+                found.and_then(|found| Some((route.lifetime(&found)?, found)))
             else {
                 continue;
             };
-            let now = cache.clock.now();
-            if lifetime.usability(now, &self.asked) == Usability::Usable {
-                cache.l1.insert(key, &resident);
+            let (now, fetched) = (route.cache.clock.now(), resident.entry.meta.began);
+            let enough = match (lifetime.usability(now, &self.asked), self.purpose) {
+                (Usability::Usable, Purpose::Ahead(current)) => fetched > current,
+                (usability, _) => usability == Usability::Usable,
+            };
+            let for_now = self.purpose == Purpose::Answer
+                && lifetime.usability(now, &self.asked) == Usability::UsableWhileRefreshing;
+            if enough || for_now {
+                route.cache.l1.insert(key, &resident);
                 let hit = Outcome::Hit { tier, ttl: lifetime.ttl(now) };
-                self.hit(resident, began, reported_as.unwrap_or(hit));
+                self.hit(
+                    Arc::clone(&resident),
+                    began,
+                    reported_as.filter(|_| enough).unwrap_or(hit),
+                );
+                self.purpose = Purpose::Revalidate;
+            }
+            if enough {
                 return true;
             }
-            self.stale.get_or_insert(resident);
+            if self.stale.as_ref().is_none_or(|(stale, _)| stale.entry.meta.began < fetched) {
+                self.stale = Some((resident, tier));
+            }
+            if self.miss == Miss::UriMiss {
+                self.miss = if lifetime.ttl(now) < 0 { Miss::Stale } else { Miss::Request };
+            }
         }
         false
     }
 
-    fn stand_in(&self) -> Option<(Arc<Resident>, i64)> {
-        let (stale, now) = (self.stale.clone()?, self.route.cache.clock.now());
-        let lifetime = self.lifetime(&stale)?;
-        lifetime.may_rescue(now, &self.asked).then(|| (stale, lifetime.ttl(now)))
+    fn stand_in(&self) -> Option<(Arc<Resident>, Outcome)> {
+        let ((stale, tier), now) = (self.stale.clone()?, self.route.cache.clock.now());
+        let lifetime = self.route.lifetime(&stale)?;
+        let outcome = Outcome::Rescued { tier, ttl: lifetime.ttl(now) };
+        lifetime.may_rescue(now, &self.asked).then_some((stale, outcome))
     }
 
+    /// After a failure, answers with the stale entry if that is allowed.
     fn rescue(&mut self) -> bool {
+        if let Purpose::Ahead(_) = self.purpose {
+            self.parting = Some(Parting::Declined);
+            return true;
+        }
         let began = self.route.cache.table.snapshot();
-        self.stand_in()
-            .map(|(stale, ttl)| self.hit(stale, began, Outcome::Rescued { tier: Tier::L1, ttl }))
-            .is_some()
+        self.stand_in().map(|(stale, outcome)| self.hit(stale, began, outcome)).is_some()
+    }
+
+    fn count_refresh(&self, result: &str) {
+        let kind = match self.purpose {
+            Purpose::Answer => return,
+            Purpose::Revalidate => "stale",
+            Purpose::Ahead(_) => "ahead",
+        };
+        metrics::REFRESHES.with_label_values(&[&*self.route.name, kind, result]).inc();
     }
 }

@@ -1,9 +1,12 @@
 //! Passes a body on to the leader without ever making the fetch wait for it.
 
+use std::sync::Arc;
+
 use async_trait::async_trait;
 use bytes::Bytes;
 use tokio::sync::mpsc;
 
+use crate::budget::Share;
 use crate::origin::{OriginBody, OriginError};
 
 enum Piece {
@@ -14,58 +17,83 @@ enum Piece {
 }
 
 /// The leader's view of a body. The queue shares the fetch's buffers, and so its bound.
-struct Relay(mpsc::UnboundedReceiver<Piece>, Option<Box<dyn OriginBody>>);
+enum Relay {
+    Queued { pieces: mpsc::UnboundedReceiver<Piece>, _share: Arc<Share> },
+    Direct(Box<dyn OriginBody>),
+}
 
 #[async_trait]
 impl OriginBody for Relay {
     async fn chunk(&mut self) -> Result<Option<Bytes>, OriginError> {
-        match &mut self.1 {
-            Some(rest) => rest.chunk().await,
-            None => match self.0.recv().await.ok_or(OriginError::Internal)? {
-                Piece::Chunk(chunk) => Ok(Some(chunk)),
-                Piece::Rest(rest) => self.1.insert(rest).chunk().await,
-                Piece::End(end) => end.map(|()| None),
-            },
+        loop {
+            match self {
+                Self::Direct(rest) => return rest.chunk().await,
+                Self::Queued { pieces, .. } => match pieces.recv().await {
+                    Some(Piece::Chunk(chunk)) => return Ok(Some(chunk)),
+                    Some(Piece::Rest(rest)) => *self = Self::Direct(rest),
+                    Some(Piece::End(end)) => return end.map(|()| None),
+                    None => return Err(OriginError::Internal),
+                },
+            }
         }
     }
 }
 
 /// The fetch's end of the relay.
 pub(super) struct Feed {
-    pieces: mpsc::UnboundedSender<Piece>,
-    relay: Option<Relay>,
+    /// Covers the body as it arrives, and once more for putting it together.
+    pub share: Arc<Share>,
+    chunks: Vec<Bytes>,
+    /// How many of them the leader has been sent, once it is being streamed to.
+    stream: Option<(mpsc::UnboundedSender<Piece>, usize)>,
     /// The leader sees the end only once the reply is stored, so its next request is a hit.
-    last: Option<Bytes>,
+    holds_last: bool,
 }
 
 impl Feed {
-    pub fn new() -> Self {
-        let (pieces, relay) = mpsc::unbounded_channel();
-        Self { pieces, relay: Some(Relay(relay, None)), last: None }
+    pub fn new(share: Arc<Share>) -> Self {
+        Self { share, chunks: Vec::new(), stream: None, holds_last: false }
     }
 
     /// The leader's end, the first time.
     pub fn body(&mut self) -> Option<Box<dyn OriginBody>> {
-        self.relay.take().map(|relay| Box::new(relay) as _)
+        self.stream.is_none().then_some(())?;
+        let (sender, pieces) = mpsc::unbounded_channel();
+        self.stream = Some((sender, 0));
+        self.flush();
+        Some(Box::new(Relay::Queued { pieces, _share: Arc::clone(&self.share) }))
+    }
+
+    pub fn chunks(&self) -> &[Bytes] {
+        &self.chunks
     }
 
     pub fn push(&mut self, chunk: Bytes, is_last: bool) {
-        if is_last {
-            self.last = Some(chunk);
-        } else {
-            _ = self.pieces.send(Piece::Chunk(chunk));
+        self.chunks.push(chunk);
+        self.holds_last = is_last;
+        self.flush();
+    }
+
+    fn flush(&mut self) {
+        let Some((sender, sent)) = &mut self.stream else { return };
+        let ready = self.chunks.len() - usize::from(self.holds_last);
+        for chunk in &self.chunks[std::mem::replace(sent, ready)..ready] {
+            _ = sender.send(Piece::Chunk(chunk.clone()));
         }
     }
 
     /// Ends the body, or hands over what is yet to be read of it.
-    pub fn finish(&mut self, rest: Option<Box<dyn OriginBody>>) {
-        let end = rest.map_or(Piece::End(Ok(())), Piece::Rest);
-        for piece in self.last.take().map(Piece::Chunk).into_iter().chain([end]) {
-            _ = self.pieces.send(piece);
-        }
+    pub fn finish(mut self, rest: Option<Box<dyn OriginBody>>) {
+        self.holds_last = false;
+        self.flush();
+        self.send(rest.map_or(Piece::End(Ok(())), Piece::Rest));
     }
 
-    pub fn fail(&self, error: OriginError) {
-        _ = self.pieces.send(Piece::End(Err(error)));
+    pub fn fail(self, error: OriginError) {
+        self.send(Piece::End(Err(error)));
+    }
+
+    fn send(self, last: Piece) {
+        self.stream.map(|(sender, _)| sender.send(last));
     }
 }

@@ -41,10 +41,6 @@ impl Seat {
         Ok(Self { route: Arc::clone(route), flight, waiters })
     }
 
-    pub(super) fn variant(&self) -> Variant {
-        self.flight.1
-    }
-
     /// Frees the seat first, so that a waiter which tries again does not meet this fetch.
     pub(super) fn land(self, landing: Landing) {
         let waiters = self.waiters.clone();

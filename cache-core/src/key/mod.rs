@@ -23,6 +23,13 @@ use crate::url::{self, Locator, QueryFilter};
 
 digest!(Key, 32);
 
+impl Key {
+    /// One of its four quarters, each as good as a hash of its own.
+    pub(crate) fn word(&self, index: usize) -> u64 {
+        u64::from_le_bytes(self.0.as_chunks().0[index])
+    }
+}
+
 /// Raw bodies whose meaning each route remembers.
 const REMEMBERED_BODIES: u64 = 10_000;
 
@@ -146,6 +153,11 @@ impl KeyRules {
         (listed && !secret) || matches!(header, "content-type" | "soapaction")
     }
 
+    /// The tenant that a request names, by the route's rule.
+    pub fn tenant(&self, request: RequestRef<'_>) -> Option<Tenant> {
+        Tenant::of(self.settings.tenant.as_ref()?, request)
+    }
+
     pub fn locate(&self, target: Target<'_>) -> Locator {
         Locator::new(target, self.settings.key.ignore_host && !self.keep_host, &self.query.filter)
     }
@@ -257,10 +269,12 @@ fn fingerprint(route: &config::Route, cache: &config::Cache, upstream: &config::
     let key = &cache.key;
     lines.extend(
         upstream
-            .url
-            .iter()
+            .servers()
             .map(|url| format!("url {} {}{}", url.https, url.authority, url.base_path)),
     );
+    lines.extend(upstream.sni.iter().map(|name| format!("sni {name}")));
+    let certificate = upstream.tls.iter().flat_map(|tls| tls.cert.as_ref()?.file_name());
+    lines.extend(certificate.map(|file| format!("certificate {}", file.display())));
     lines.extend(
         upstream.headers.iter().map(|(name, value)| format!("set {} {}", name.0, value.expose())),
     );

@@ -7,8 +7,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{Rank, name, write};
-use crate::clock::Timestamp;
+use super::L2;
 use crate::entry::Entry;
 use crate::key::Key;
 use crate::origin::OriginError;
@@ -31,10 +30,9 @@ static RELEASE: Script = Script::new(
 
 pub(crate) struct Lease {
     redis: Arc<Redis>,
-    key: Key,
     names: [String; 3],
     token: String,
-    turn: u64,
+    pub(super) turn: u64,
 }
 
 pub(crate) enum Claim {
@@ -53,6 +51,8 @@ pub(crate) enum Parting {
     Unshared,
     Error(OriginError),
     Reply(Bytes),
+    /// A refresh ahead of time came to nothing, which says nothing of a client's own call.
+    Declined,
 }
 
 impl Parting {
@@ -65,16 +65,15 @@ impl Parting {
 }
 
 impl Lease {
-    pub fn new(redis: &Arc<Redis>, key: Key, variant: Option<Variant>) -> Self {
-        let lease = format!("{}:{}", name(redis, "lease", &key), variant.unwrap_or_default());
-        let names = [lease.clone(), lease + ":parting", name(redis, "entry", &key)];
-        Self {
-            redis: Arc::clone(redis),
-            key,
-            names,
-            token: format!("{:x}", fastrand::u128(..)),
-            turn: 0,
-        }
+    pub fn new(l2: &L2, key: &Key, variant: Variant) -> Self {
+        let lease = format!("{}:{variant}", l2.name("lease", key));
+        let names = [lease.clone(), lease + ":parting", l2.name("entry", key)];
+        let token = format!("{:x}", fastrand::u128(..));
+        Self { redis: Arc::clone(&l2.redis), names, token, turn: 0 }
+    }
+
+    pub(super) fn name_and_token(&self) -> (&str, &str) {
+        (&self.names[0], &self.token)
     }
 
     fn command(&self, script: &'static Script) -> crate::redis::Command {
@@ -105,14 +104,10 @@ impl Lease {
             }
         };
         tokio::select! {
+            biased;
             done = work => done,
             never = renewing => never,
         }
-    }
-
-    /// Does nothing if a later fetch or a push has stored since this one's turn.
-    pub async fn store(&self, entry: &Entry, now: Timestamp) {
-        _ = write(&self.redis, &self.key, Some(entry), Rank::Turn(self.turn), now).await;
     }
 
     pub async fn release(self, parting: Option<Parting>) {

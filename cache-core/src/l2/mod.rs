@@ -4,86 +4,142 @@
 //! into a fixed number of slots beside it, which bounds them. All of a key's names share a hash
 //! tag, so a cluster keeps them on one shard.
 
+mod dictionary;
 mod lease;
 
 use std::cmp::Ordering;
+use std::sync::Arc;
 
 use bytes::Bytes;
 use http::HeaderMap;
+use minibar_config as config;
 
+pub(crate) use self::dictionary::Library;
+use self::dictionary::Trainer;
 pub(crate) use self::lease::{Claim, Lease, Parting};
-use crate::clock::Timestamp;
+use crate::clock::Clock;
 use crate::entry::Entry;
 use crate::key::Key;
 use crate::l1::MAX_VARIANTS;
-use crate::metrics;
 use crate::redis::{Command, Lane, Redis, RedisError, Script};
+use crate::resident::Resident;
 use crate::rfc::Variant;
+use crate::{Cache, metrics, offload};
 
-/// Gives a large value's size in its place, so that it stalls no other lookup.
-static READ: Script = Script::new(
-    "local size = redis.call('STRLEN', KEYS[1])
-     return {size, size <= tonumber(ARGV[1]) and redis.call('GET', KEYS[1])}",
-);
 static WRITE: Script = Script::new(include_str!("write.lua"));
 
-fn name(redis: &Redis, kind: &str, key: &Key) -> String {
-    format!("{}:{kind}:{{{key}}}", redis.prefix())
-}
+/// Checksums and copies go through bytes this much faster than the work that `offload` reckons with.
+const COPY_SPEED: usize = 8;
 
-fn slot(redis: &Redis, key: &Key, variant: Variant) -> String {
-    match name(redis, "entry", key) {
-        latest if variant == Variant::default() => latest,
-        latest => format!("{latest}:{}", usize::from(variant.as_bytes()[0]) % MAX_VARIANTS),
-    }
-}
-
-async fn read(redis: &Redis, name: &str) -> Option<Entry> {
-    let bytes = match redis.run(Lane::Lookup, READ.on(&[name]).arg(Lane::SMALL)).await.ok()? {
-        (0_usize, _) => None,
-        (size, None::<Vec<u8>>) => {
-            redis.run(Lane::Bulk(size), Command::new("GET").arg(name)).await.ok()?
-        }
-        (_, small) => small,
-    };
-    let entry = Entry::decode(&Bytes::from(bytes?));
-    metrics::L2_UNREADABLE.inc_by(entry.is_none().into());
-    entry
-}
-
-pub(crate) async fn get(redis: &Redis, key: &Key, request: &HeaderMap) -> Option<Entry> {
-    let latest = read(redis, &name(redis, "entry", key)).await?;
-    let wanted = latest.meta.vary.variant(request);
-    if wanted == latest.meta.variant {
-        return Some(latest);
-    }
-    read(redis, &slot(redis, key, wanted)).await.filter(|entry| entry.meta.variant == wanted)
+/// One route's entries.
+pub(crate) struct L2 {
+    redis: Arc<Redis>,
+    clock: Clock,
+    compression: config::Compression,
+    max_entry_size: usize,
+    library: Library,
+    trainer: Trainer,
 }
 
 /// What gives a write its place among the others.
-pub(crate) enum Rank {
-    /// When a fetch began, by Redis's own clock.
-    Turn(u64),
+pub(crate) enum Rank<'a> {
+    /// When a fetch began, by Redis's own clock. The write ends its lease.
+    Turn(&'a Lease),
     Version(u64),
 }
 
-/// Writes an entry, or a tombstone, if it ranks above what is there. Says how it ranked.
-pub(crate) async fn write(
-    redis: &Redis,
-    key: &Key,
-    entry: Option<&Entry>,
-    rank: Rank,
-    now: Timestamp,
-) -> Result<Ordering, RedisError> {
-    let bytes = entry.and_then(Entry::encode).unwrap_or_default();
-    let millis =
-        entry.map_or(0, |entry| entry.meta.lifetime.keep_until().since(now).as_millis() as u64);
-    let slot = slot(redis, key, entry.map(|entry| entry.meta.variant).unwrap_or_default());
-    let (kind, rank) = match rank {
-        Rank::Turn(turn) => ("fetch", turn),
-        Rank::Version(version) => ("push", version),
-    };
-    let command = WRITE.on(&[&name(redis, "order", key), &name(redis, "entry", key), &slot]);
-    let command = command.arg((kind, format!("{rank:020}"), millis.max(1))).arg(&bytes[..]);
-    redis.run(Lane::for_write(bytes.len()), command).await.map(|sign: i8| sign.cmp(&0))
+pub(crate) struct Written {
+    /// How the write ranked against what was there. Only a greater one is stored.
+    pub rank: Ordering,
+    pub body_size: usize,
+}
+
+impl L2 {
+    pub fn new(cache: &Cache, redis: Arc<Redis>) -> Arc<Self> {
+        Arc::new(Self {
+            redis,
+            clock: cache.clock.clone(),
+            compression: cache.config.compression.clone(),
+            max_entry_size: *cache.config.l1.max_entry_size,
+            library: cache.dictionaries.clone(),
+            trainer: Trainer::default(),
+        })
+    }
+
+    fn name(&self, kind: &str, key: &Key) -> String {
+        format!("{}:{kind}:{{{key}}}", self.redis.prefix())
+    }
+
+    fn slot(&self, key: &Key, variant: Variant) -> String {
+        match self.name("entry", key) {
+            latest if variant == Variant::default() => latest,
+            latest => format!("{latest}:{}", usize::from(variant.as_bytes()[0]) % MAX_VARIANTS),
+        }
+    }
+
+    /// Asks for no more than may travel with the lookups, and reads a larger value on its own line.
+    async fn read(&self, name: &str) -> Option<Entry> {
+        let start = Command::new("GETRANGE").arg((name, 0, Lane::SMALL));
+        let mut bytes: Vec<u8> = self.redis.run(Lane::Lookup, start).await.ok()?;
+        if bytes.len() > Lane::SMALL {
+            let whole = Command::new("GET").arg(name);
+            bytes = self.redis.run(Lane::Bulk(self.max_entry_size), whole).await.ok()?;
+        }
+        let bytes = Some(Bytes::from(bytes)).filter(|bytes| !bytes.is_empty())?;
+        let (work, whole) = (bytes.len() / COPY_SPEED, bytes.clone());
+        let entry = match offload::sized(work, move || Entry::decode(&whole)).await {
+            Some(entry) => Some(entry),
+            None => Box::pin(self.expand(&bytes)).await,
+        };
+        metrics::L2_UNREADABLE.inc_by(entry.is_none().into());
+        entry
+    }
+
+    /// The variant for `request`, or without one the latest.
+    pub async fn get(&self, key: &Key, request: Option<&HeaderMap>) -> Option<Entry> {
+        let latest = self.read(&self.name("entry", key)).await?;
+        match request.map(|request| latest.meta.vary.variant(request)) {
+            Some(wanted) if wanted != latest.meta.variant => {
+                let other = Box::pin(self.read(&self.slot(key, wanted))).await;
+                other.filter(|entry| entry.meta.variant == wanted)
+            }
+            _ => Some(latest),
+        }
+    }
+
+    /// Writes an entry, or a tombstone, if it ranks above what is there.
+    pub async fn write(
+        self: &Arc<Self>,
+        key: &Key,
+        resident: Option<&Arc<Resident>>,
+        rank: Rank<'_>,
+    ) -> Result<Written, RedisError> {
+        let entry = resident.map(|resident| &resident.entry);
+        let life = entry.map(|entry| entry.meta.lifetime.keep_until().since(self.clock.now()));
+        let slot = self.slot(key, entry.map(|entry| entry.meta.variant).unwrap_or_default());
+        let (order, latest) = (self.name("order", key), self.name("entry", key));
+        let (kind, rank, (lease, token)) = match rank {
+            Rank::Turn(lease) => ("fetch", lease.turn, lease.name_and_token()),
+            Rank::Version(version) => ("push", version, (&*order, "")),
+        };
+        let millis = life.unwrap_or_default().as_millis().max(1) as u64;
+        let command = WRITE.on(&[&order, &latest, &slot, lease]);
+        let command = command.arg((kind, format!("{rank:020}"), millis, token));
+
+        let shrunk = match entry {
+            Some(entry) => self.shrink(entry).await,
+            None => None,
+        };
+        let (command, body_size) = match (shrunk, resident.cloned()) {
+            (Some((bytes, size)), _) => (command.arg(&bytes[..]), size),
+            (None, None) => (command.arg(""), 0),
+            (None, Some(resident)) => {
+                let size = resident.entry.body.len();
+                let encode = move || command.arg(&resident.entry.encode().unwrap_or_default()[..]);
+                (offload::sized(size / COPY_SPEED, encode).await, size)
+            }
+        };
+        let sign: i8 = self.redis.run(Lane::for_write(body_size), command).await?;
+        Ok(Written { rank: sign.cmp(&0), body_size })
+    }
 }

@@ -1,8 +1,8 @@
 -- Stores a reply unless a later one got there first. Returns 1 if stored, 0 for a repeat, else -1.
--- KEYS: the key's order, its latest reply, the variant's slot.
+-- KEYS: the key's order, its latest reply, the variant's slot, a lease to end if `token` holds it.
 -- Ranks are padded to one width and compared as text, since Lua's numbers hold only 53 bits.
-local order, latest, slot = unpack(KEYS)
-local kind, rank, millis, bytes = unpack(ARGV)
+local order, latest, slot, lease = unpack(KEYS)
+local kind, rank, millis, token, bytes = unpack(ARGV)
 local TEN_MINUTES, DAY = 600000, 86400000
 
 local function field(name) return redis.call('HGET', order, name) or '' end
@@ -18,8 +18,11 @@ if kind == 'push' then
   remember(millis + DAY)
 else
   local place = 'turn' .. slot:sub(#latest + 1)
-  if rank < field('pushed') or rank < field(place) then return -1 end
-  redis.call('HSET', order, place, rank)
+  local overtaken = rank < field('pushed') or rank < field(place)
+  -- A full Redis refuses a script only at its first write, and only if that adds something.
+  if not overtaken then redis.call('HSET', order, place, rank) end
+  if redis.call('GET', lease) == token then redis.call('DEL', lease) end
+  if overtaken then return -1 end
   remember(TEN_MINUTES)
 end
 

@@ -10,7 +10,7 @@ use tokio::time::{Instant, sleep, timeout};
 use super::log::{Log, Roster};
 use super::outbox::Outbox;
 use super::standing::Standing;
-use super::{Position, StreamId};
+use super::{Ledger, Position, StreamId};
 use crate::metrics;
 
 const FIRST_BACKOFF: Duration = Duration::from_millis(50);
@@ -19,6 +19,9 @@ const OUTBOX_BATCH: usize = 100;
 
 /// How long a publisher waits for its own follower.
 const OWN_APPLY: Duration = Duration::from_secs(1);
+
+/// Longer than a process that is being replaced may take to stop.
+const OVERLAP: Duration = Duration::from_secs(75);
 
 pub(super) struct Fleet {
     pub log: Log,
@@ -62,6 +65,17 @@ impl Fleet {
                 sleep(backoff.mul_f64(0.75 + fastrand::f64() / 2.0)).await;
                 backoff = MAX_BACKOFF.min(backoff * 2);
             }
+        }
+    }
+
+    /// Takes up the purges that the process being replaced puts into the same folder.
+    pub async fn inherit_outbox(self: Arc<Self>, ledger: Arc<Ledger>) {
+        let began = Instant::now();
+        while began.elapsed() < OVERLAP {
+            for event in self.outbox.collect_strays().await {
+                ledger.apply(event, None, false);
+            }
+            sleep(FIRST_BACKOFF * 2).await;
         }
     }
 

@@ -117,8 +117,8 @@ impl Follower {
         let Fleet { node_timeout, .. } = *self.fleet;
         // After an outage every node looks silent, so only a node that was listening may judge.
         let listening = self.connected.is_some_and(|since| since.elapsed() > node_timeout);
-        // This process holds the address now, so an earlier one is dead.
-        let predecessor = self.connected.is_none();
+        // This process holds the address now, so an earlier one is dead, unless it handed over.
+        let predecessor = self.connected.is_none() && !self.ledger.node.overlaps;
         Reaping { silent: listening.then_some(node_timeout), predecessor }
     }
 

@@ -125,6 +125,9 @@ impl Purges {
         }
         tasks.spawn(follower.run());
         tasks.spawn(Arc::clone(&fleet).deliver_outbox());
+        if ledger.node.overlaps {
+            tasks.spawn(Arc::clone(&fleet).inherit_outbox(Arc::clone(&ledger)));
+        }
         Ok(Self { ledger, fleet: Some(fleet) })
     }
 
@@ -184,6 +187,18 @@ impl Purges {
         let kept = fleet.outbox.put(event.clone(), at).await;
         let record = self.ledger.apply(event, None, true);
         kept.map(|()| self.report(record, None))
+    }
+
+    /// Purges `tag`, and returns true once no node that is in step can be unaware of it.
+    pub(crate) async fn outdate(&self, tag: String) -> Result<bool, PurgeError> {
+        let purge = Purge { tags: vec![tag], ..Purge::default() };
+        let event = Event::new(purge, Some(self.ledger.node.name.clone()), None);
+        Ok(self.submit(event, standing::GRACE).await?.published)
+    }
+
+    /// The Redis that holds the log.
+    pub(crate) fn redis(&self) -> Option<&Arc<Redis>> {
+        self.fleet.as_ref().map(|fleet| &fleet.log.redis)
     }
 
     /// The latest purges, newest first.

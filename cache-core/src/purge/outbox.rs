@@ -2,7 +2,7 @@
 //!
 //! A file holds the event's stream fields as a JSON list of pairs, its version among them.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
@@ -29,27 +29,36 @@ struct Letter {
     _room: Option<OwnedSemaphorePermit>,
 }
 
+impl Letter {
+    /// One that is on disk already is kept even if there is no room for it.
+    fn found(file: PathBuf, event: Event, room: &Arc<Semaphore>) -> Self {
+        Self { event, file, _room: Arc::clone(room).try_acquire_owned().ok() }
+    }
+}
+
 impl Outbox {
     /// Reads what an earlier process left. The folder is made when it is first needed.
     pub fn open(folder: PathBuf, capacity: usize) -> Result<Self, StartError> {
         let room = Arc::new(Semaphore::new(capacity));
-        let mut files = match fs::read_dir(&folder) {
-            Ok(files) => files.flatten().map(|file| file.path()).collect(),
-            Err(error) if error.kind() == io::ErrorKind::NotFound => Vec::new(),
-            Err(source) => return Err(StartError::File { path: folder, source }),
-        };
-        files.retain(|file| file.extension().is_some_and(|extension| extension == "json"));
-        files.sort();
-        let letters = files.into_iter().map(|file| {
-            let event = read(&file).unwrap_or_else(|error| {
-                tracing::error!(?file, %error, "an unreadable purge in the outbox purges all");
-                Event::new(super::Purge { all: true, ..Default::default() }, None, None)
-            });
-            Letter { event, file, _room: Arc::clone(&room).try_acquire_owned().ok() }
-        });
+        let found = read_all(&folder, &[]);
+        let found = found.map_err(|source| StartError::File { path: folder.clone(), source })?;
+        let letters = found.into_iter().map(|(file, event)| Letter::found(file, event, &room));
         let letters = Mutex::new(letters.collect::<VecDeque<_>>());
         metrics::PURGE_OUTBOX.set(letters.lock().len() as i64);
         Ok(Self { folder, capacity, room, letters, arrival: Notify::new() })
+    }
+
+    /// Takes in files that another process has added, and returns their events.
+    pub async fn collect_strays(&self) -> Vec<Event> {
+        let known: Vec<_> = self.letters.lock().iter().map(|letter| letter.file.clone()).collect();
+        let folder = self.folder.clone();
+        let found = offload::blocking(move || read_all(&folder, &known)).await.unwrap_or_default();
+        let events = found.iter().map(|(_, event)| event.clone()).collect();
+        metrics::PURGE_OUTBOX.add(found.len() as i64);
+        let letters = found.into_iter().map(|(file, event)| Letter::found(file, event, &self.room));
+        self.letters.lock().extend(letters);
+        self.arrival.notify_one();
+        events
     }
 
     pub fn is_empty(&self) -> bool {
@@ -96,6 +105,26 @@ impl Outbox {
         // A file that stays behind is published again at the next start, which does no harm.
         offload::blocking(move || files.iter().for_each(|file| _ = fs::remove_file(file))).await;
     }
+}
+
+/// The events in `folder`, oldest first, but for the `known` files.
+fn read_all(folder: &Path, known: &[PathBuf]) -> io::Result<Vec<(PathBuf, Event)>> {
+    let mut files: BTreeSet<_> = match fs::read_dir(folder) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Vec::new()),
+        files => files?.flatten().map(|file| file.path()).collect(),
+    };
+    files.retain(|file| file.extension().is_some_and(|extension| extension == "json"));
+    known.iter().for_each(|file| _ = files.remove(file));
+    let events = files.into_iter().filter_map(|file| match read(&file) {
+        Ok(event) => Some((file, event)),
+        // Another process has published it meanwhile.
+        Err(_) if !file.exists() => None,
+        Err(error) => {
+            tracing::error!(?file, %error, "an unreadable purge in the outbox purges all");
+            Some((file, Event::new(super::Purge { all: true, ..Default::default() }, None, None)))
+        }
+    });
+    Ok(events.collect())
 }
 
 fn read(file: &Path) -> Result<Event, Box<dyn std::error::Error>> {

@@ -48,7 +48,7 @@ struct Mark {
 }
 
 /// One way of spelling URLs. A URL purge is recorded under each that the table knows of.
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub(crate) struct Scope {
     filter: QueryFilter,
     known_since: Count,

@@ -77,7 +77,7 @@ pub(crate) struct Redis {
     name: String,
     settings: config::Redis,
     dialer: Arc<Dialer>,
-    breaker: Arc<Breaker>,
+    pub breaker: Arc<Breaker>,
     /// One for each thread, so that a reply wakes no other.
     small: [Line; LOOKUP_LINES],
     bulk: Line,

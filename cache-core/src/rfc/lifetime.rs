@@ -198,6 +198,10 @@ impl Lifetime {
         }
     }
 
+    pub fn fresh_until(&self) -> Timestamp {
+        self.fresh_until
+    }
+
     pub fn keep_until(&self) -> Timestamp {
         self.fresh_until + self.keep_stale
     }

@@ -4,13 +4,16 @@ mod control;
 mod lifetime;
 mod validation;
 
+use std::time::Duration;
+
 use http::header::{self, AsHeaderName};
-use http::{HeaderMap, HeaderName};
+use http::{HeaderMap, HeaderValue, StatusCode};
 use serde::{Deserialize, Serialize};
 
 pub use self::control::Directives;
 pub use self::lifetime::{Exchange, Lifetime, Usability};
 pub use self::validation::{Answer, answer, freshen, is_conditional, prepare_fetch};
+use crate::clock::Timestamp;
 use crate::digest::digest;
 
 /// The items of a comma-separated header. A comma in quotes separates nothing.
@@ -50,19 +53,47 @@ pub fn strip_hop_by_hop(headers: &mut HeaderMap) {
     }
 }
 
-/// The headers that other callers may be given (RFC 9111 §3.1).
-pub fn shared_headers(cache: &minibar_config::Cache, mut headers: HeaderMap) -> HeaderMap {
-    let dropped = |name: &&HeaderName| {
-        matches!(name.as_str(), "set-cookie" | "age" | "content-length")
-            || cache
-                .drop_headers
-                .iter()
-                .any(|pattern| pattern.to_lowercase().matches(name.as_str()))
-    };
-    for name in headers.keys().filter(dropped).cloned().collect::<Vec<_>>() {
-        headers.remove(name);
+/// How long a reply asks its caller to wait (RFC 9110 §10.2.3).
+pub fn retry_after(reply: &HeaderMap, now: Timestamp) -> Option<Duration> {
+    let sent = lifetime::date(reply, header::DATE).unwrap_or(now);
+    let until = || lifetime::date(reply, header::RETRY_AFTER).map(|until| until.since(sent));
+    control::delta_seconds(reply.get(header::RETRY_AFTER)?.to_str().ok()?.trim()).or_else(until)
+}
+
+/// Appends a status line and headers in HTTP/1.1's form, without the blank line that ends them.
+pub fn write_head(out: &mut Vec<u8>, status: StatusCode, headers: &HeaderMap) {
+    let reason = status.canonical_reason().unwrap_or_default();
+    for piece in ["HTTP/1.1 ", status.as_str(), " ", reason, "\r\n"] {
+        out.extend_from_slice(piece.as_bytes());
     }
-    headers
+    for (name, value) in headers {
+        // Some old clients know a header only by its usual capitals.
+        let mut starts_word = true;
+        out.extend(name.as_str().bytes().map(|byte| {
+            let capital = std::mem::replace(&mut starts_word, byte == b'-');
+            if capital { byte.to_ascii_uppercase() } else { byte }
+        }));
+        [b": ", value.as_bytes(), b"\r\n"].iter().for_each(|piece| out.extend_from_slice(piece));
+    }
+}
+
+/// The headers that other callers may be given (RFC 9111 §3.1).
+///
+/// They are copied into one block, or each would keep the whole read buffer alive.
+pub fn shared_headers(cache: &minibar_config::Cache, headers: &HeaderMap) -> HeaderMap {
+    let dropped = |name: &str| {
+        matches!(name, "set-cookie" | "age" | "content-length")
+            || cache.drop_headers.iter().any(|pattern| pattern.to_lowercase().matches(name))
+    };
+    let kept: Vec<_> = headers.iter().filter(|(name, _)| !dropped(name.as_str())).collect();
+    let values: Vec<_> = kept.iter().map(|(_, value)| value.as_bytes()).collect();
+    let mut block = bytes::Bytes::from(values.concat());
+    let copies = kept.iter().filter_map(|&(name, value)| {
+        Some((name.clone(), HeaderValue::from_maybe_shared(block.split_to(value.len())).ok()?))
+    });
+    let mut shared = HeaderMap::with_capacity(kept.len());
+    shared.extend(copies);
+    shared
 }
 
 digest!(Variant, 16);

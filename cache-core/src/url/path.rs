@@ -12,6 +12,23 @@ pub fn normalize_path(path: &str) -> Cow<'_, str> {
     Cow::Owned(without_dot_segments(&with_normal_escapes(path)))
 }
 
+/// How a lax server would read a normalised path, if that differs: with `\` and escaped slashes as
+/// separators, without `;parameters`, and with runs of slashes merged. Dot segments are left in.
+pub fn lax_reading(path: &str) -> Option<String> {
+    if !path.bytes().any(|byte| matches!(byte, b'%' | b'\\' | b';')) && !path.contains("//") {
+        return None;
+    }
+    let split = path.replace("%2F", "/").replace("%5C", "/").replace('\\', "/").replace("%3B", ";");
+    let mut lax = String::with_capacity(path.len());
+    for segment in split.split('/').skip(1) {
+        if !lax.ends_with('/') {
+            lax.push('/');
+        }
+        lax.push_str(segment.split(';').next().unwrap_or_default());
+    }
+    (lax != path).then_some(lax)
+}
+
 fn with_normal_escapes(path: &str) -> String {
     let mut pieces = path.split('%');
     let mut normal = pieces.next().unwrap_or_default().to_owned();

@@ -21,6 +21,8 @@ settings! {
         heuristic: bool,
         stale_while_revalidate: Duration,
         stale_if_error: Duration,
+        /// Fetch a hot key again when this share of its lifetime has passed.
+        refresh_ahead: Option<Share>,
         /// The first that matches wins, before `ttl`.
         rules: Vec<Rule>,
         key: Key,

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use super::*;
-use crate::{HeaderName, Secret, Sha256, Size};
+use crate::{HeaderName, Network, Secret, Sha256, Share, Size, UpstreamUrl};
 
 fn loopback(port: u16) -> SocketAddr {
     (Ipv4Addr::LOCALHOST, port).into()
@@ -22,14 +22,18 @@ settings! {
         node: Option<String>,
         /// Holds purges not yet published.
         state_dir: Option<PathBuf>,
+        /// Load balancers whose `X-Forwarded-*` headers are believed.
+        trusted_proxies: Vec<Network>,
         admin: Admin,
         limits: Limits,
         log: Log,
+        traces: Traces,
         l1: L1,
         /// Leave out for one node, all in memory.
         redis: Option<Redis>,
         purge: Purge,
         compression: Compression,
+        hot_keys: HotKeys,
         client_keys: ClientKeys,
         upstreams: BTreeMap<String, Upstream>,
         /// The first that matches wins.
@@ -49,6 +53,10 @@ settings! {
         /// The longest that a client may stall while it sends or receives.
         client_timeout: Duration = seconds(30),
         keepalive_timeout: Duration = seconds(75),
+        /// The request line and headers together.
+        max_header_size: Size = Size(64 << 10),
+        /// Open connections from clients.
+        max_connections: usize = 20_000,
         /// Memory for fetches under way and for writes on their way to Redis.
         buffers: Size = mebibytes(256),
     }
@@ -62,8 +70,19 @@ settings! {
     Log {
         format: LogFormat = LogFormat::Text,
         level: LogLevel = LogLevel::Info,
+        /// A line for each request.
+        access: bool,
     }
 
+    /// A span for each request, sent as OTLP over HTTP.
+    Traces {
+        /// The collector, such as `http://127.0.0.1:4318`.
+        otlp: Option<UpstreamUrl>,
+        /// Set on every export.
+        headers: BTreeMap<HeaderName, Secret>,
+        /// Of the traces that start here. A caller's own decision stands.
+        sample: Share = Share(1.0),
+    }
 }
 
 required! {
@@ -82,8 +101,6 @@ required! {
         cert: PathBuf,
         key: PathBuf,
     }
-
-
 }
 
 choice! {

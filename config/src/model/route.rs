@@ -1,9 +1,10 @@
 //! Which requests go where.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use super::Cache;
-use crate::{Glob, HeaderName, Method, Selector};
+use crate::{Glob, HeaderName, Method, Selector, Share};
 
 required! {
     Route {
@@ -16,6 +17,8 @@ required! {
         rewrite: Option<Rewrite>,
         #[serde(default)]
         require_client_key: bool,
+        rate_limit: Option<RateLimit>,
+        exists: Option<Exists>,
         /// Leave out for plain proxying. `{}` is an RFC 9111 shared cache.
         cache: Option<Cache>,
     }
@@ -31,7 +34,12 @@ required! {
         to: String,
     }
 
-
+    /// For each client, on each node. A client is its key's tenant, or else its address.
+    #[derive(Copy)]
+    RateLimit {
+        requests: u32,
+        per: Duration,
+    }
 }
 
 settings! {
@@ -42,5 +50,16 @@ settings! {
         methods: Vec<Method>,
         headers: BTreeMap<HeaderName, Glob>,
         body: Option<BodyMatch>,
+    }
+
+    /// Answers 404 for an id that is surely unknown. Give one of `segment`, `query` and `body`.
+    Exists {
+        /// The id's place in the path, from 1.
+        segment: Option<usize>,
+        query: Option<String>,
+        body: Option<Selector>,
+        /// The ids that the filter is sized for.
+        capacity: usize = 1_000_000,
+        false_positives: Share = Share(0.01),
     }
 }

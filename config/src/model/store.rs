@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use super::{Breaker, mebibytes, seconds};
-use crate::{Secret, Size};
+use crate::{Glob, Secret, Size};
 
 settings! {
     /// The cache in this node's memory.
@@ -15,6 +15,22 @@ settings! {
         max_entry_size: Size = mebibytes(32),
         /// An entry that is not asked for leaves after this long.
         idle: Duration = seconds(300),
+        admit: Admit = Admit::All,
+    }
+
+    /// Which keys count as hot, over the whole fleet.
+    HotKeys {
+        enabled: bool = true,
+        window: Duration = seconds(30),
+        /// The window slides in this many steps.
+        slots: u32 = 10,
+        /// Accesses in one window.
+        threshold: u64 = 100,
+        /// The most keys that are hot by their count.
+        top: usize = 100,
+        /// Keys, or URL patterns.
+        always: Vec<Glob>,
+        never: Vec<Glob>,
     }
 
     /// Give one of `url`, `cluster` and `sentinel`.
@@ -61,9 +77,13 @@ settings! {
 
     Compression {
         min_size: Size = Size(1 << 10),
+        /// Compress small replies in Redis with a dictionary trained on their route.
+        dictionaries: bool,
     }
+}
 
-
+choice! {
+    Admit { All, Hot }
 }
 
 required! {

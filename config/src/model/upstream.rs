@@ -3,12 +3,15 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::seconds;
-use crate::{HeaderName, Secret, UpstreamUrl};
+use super::{ClientTls, seconds};
+use crate::{HeaderName, Secret, Share, StatusMatch, UpstreamUrl};
 
 settings! {
+    /// Give one of `url` and `urls`.
     Upstream {
         url: Option<UpstreamUrl>,
+        /// Interchangeable servers, which take calls in turn.
+        urls: Vec<UpstreamUrl>,
         /// The longest wait for a reply's head, and for each piece of its body.
         timeout: Duration = seconds(60),
         connect_timeout: Duration = seconds(5),
@@ -16,17 +19,55 @@ settings! {
         keep_host: bool,
         /// Set on every request.
         headers: BTreeMap<HeaderName, Secret>,
+        tls: Option<ClientTls>,
+        /// The name that is asked for and verified in TLS. Default: the URL's host.
+        sni: Option<String>,
+        /// Offer HTTP/2 over TLS, or speak it outright without.
+        http2: bool,
+        resolve_every: Duration = seconds(10),
+        health_check: HealthCheck,
         breaker: Breaker,
         /// Counted over the whole fleet.
         quota: Vec<Quota>,
+        /// The longest that a call waits for quota.
+        quota_wait: Duration,
+        /// The longest pause that the supplier's `Retry-After` can ask for.
+        max_retry_after: Duration = seconds(3600),
+        concurrency: Concurrency,
+        retry: Retry,
     }
 
+    /// Runs while an upstream has several addresses.
+    HealthCheck {
+        /// Must answer a GET with 2xx or 3xx. Default: accepting a connection is enough.
+        path: Option<String>,
+        every: Duration = seconds(5),
+    }
 
     #[derive(Copy)]
     Breaker {
         /// In a row.
         failures: u32 = 5,
         open_for: Duration = seconds(10),
+    }
+
+    /// Calls under way from one node.
+    #[derive(Copy)]
+    Concurrency {
+        max: usize = 1024,
+        /// Calls that may wait for a place.
+        queue: usize = 4096,
+        wait: Duration = seconds(10),
+    }
+
+    /// Trying a search again when its connection breaks before a reply.
+    Retry {
+        /// Beyond the first.
+        attempts: u32 = 1,
+        /// Retries, as a share of calls.
+        budget: Share = Share(0.1),
+        /// Replies that are tried again too.
+        statuses: Vec<StatusMatch>,
     }
 }
 
@@ -35,5 +76,15 @@ required! {
     Quota {
         requests: u64,
         per: Duration,
+        /// Each tenant has this quota to itself.
+        #[serde(default)]
+        per_tenant: bool,
+    }
+}
+
+impl Upstream {
+    /// Its servers, whether `url` or `urls` gave them.
+    pub fn servers(&self) -> impl Iterator<Item = &UpstreamUrl> {
+        self.url.iter().chain(&self.urls)
     }
 }

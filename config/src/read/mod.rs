@@ -73,7 +73,8 @@ fn complete(config: &mut Config, folder: &Path) {
     }
     let of_routes = config.routes.iter_mut().flat_map(|route| route.cache.as_mut()?.redis.as_mut());
     let redis = of_routes.chain(&mut config.redis).chain(&mut config.purge.redis);
-    let clients = redis.flat_map(|redis| &mut redis.tls);
+    let suppliers = config.upstreams.values_mut().flat_map(|upstream| &mut upstream.tls);
+    let clients = redis.flat_map(|redis| &mut redis.tls).chain(suppliers);
     let servers = config.listen.iter_mut().flat_map(|listener| &mut listener.tls);
     let files = clients.flat_map(tls_files).chain(servers.flat_map(|t| [&mut t.cert, &mut t.key]));
     for path in files.chain(&mut config.state_dir) {

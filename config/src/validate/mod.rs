@@ -1,11 +1,12 @@
 //! What a well-formed config can still get wrong.
 
 mod routes;
+mod upstream;
 
 use std::path::Path;
 use std::time::Duration;
 
-use crate::{ClientTls, Config, Redis, Upstream};
+use crate::{Admit, ClientTls, Config, HotKeys, Redis};
 
 pub(crate) struct Finding {
     pub path: Vec<String>,
@@ -95,7 +96,7 @@ pub(crate) fn validate(config: &Config) -> Report {
     for (name, settings) in &config.upstreams {
         let mut upstreams = top.at("upstreams");
         upstreams.at(name).name(name);
-        upstream(&mut upstreams.at(name), settings);
+        upstream::check(&mut upstreams.at(name), settings);
     }
     routes::check(&mut top.at("routes"), config);
     report
@@ -131,6 +132,9 @@ fn node(top: &mut Place<'_>, config: &Config) {
     let mut place = top.at("limits");
     place.time("client_timeout", limits.client_timeout, MILLISECOND);
     place.time("keepalive_timeout", limits.keepalive_timeout, SECOND);
+    let fits = (1 << 10..=1 << 20).contains(&*limits.max_header_size);
+    place.at("max_header_size").require(fits, "must be from 1KiB to 1MiB");
+    place.count("max_connections", limits.max_connections, 100 * MILLION);
 }
 
 fn stores(top: &mut Place<'_>, config: &Config) {
@@ -145,6 +149,13 @@ fn stores(top: &mut Place<'_>, config: &Config) {
     place.at("enabled").require_given(&["redis"], l1.enabled || has_redis, message);
     place.count("max_entry_size", *l1.max_entry_size, 500 << 20);
     place.time("idle", l1.idle, MILLISECOND);
+    if l1.admit == Admit::Hot {
+        place.at("admit").require(config.hot_keys.enabled, "needs `hot_keys`, which is off");
+        place.at("admit").warn_if(!has_redis, "without `redis`, only hot keys are cached at all");
+    }
+    let idle = config.compression.dictionaries && !has_redis;
+    top.at("compression").at("dictionaries").warn_if(idle, "apply only to entries in `redis`");
+    hot_keys(&mut top.at("hot_keys"), &config.hot_keys);
 
     let mut place = top.at("purge");
     if let Some(settings) = &purge.redis {
@@ -155,6 +166,20 @@ fn stores(top: &mut Place<'_>, config: &Config) {
     place.count("max_outbox", purge.max_outbox, MILLION);
     place.time("node_timeout", purge.node_timeout, 5 * SECOND);
     place.time("max_silence", purge.max_silence.unwrap_or(Duration::MAX), 2 * SECOND);
+}
+
+fn hot_keys(place: &mut Place<'_>, hot: &HotKeys) {
+    place.count("slots", hot.slots, 60);
+    place.time("window", hot.window, 100 * MILLISECOND * hot.slots.min(60));
+    place.count("threshold", hot.threshold, MILLION * MILLION);
+    place.count("top", hot.top, 10_000);
+    for (list, names) in [("always", &hot.always), ("never", &hot.never)] {
+        for (index, name) in names.iter().map(crate::Glob::as_str).enumerate() {
+            let is_url = ["/", "*", "http://", "https://"].iter().any(|to| name.starts_with(to));
+            let is_key = name.parse::<crate::Sha256>().is_ok();
+            place.at(list).at(index).require(is_url || is_key, "expected a key or a URL pattern");
+        }
+    }
 }
 
 fn redis(place: &mut Place<'_>, redis: &Redis) {
@@ -182,26 +207,6 @@ fn client_tls(place: &mut Place<'_>, tls: &ClientTls) {
         if let Some(path) = path {
             place.file(name, path);
         }
-    }
-}
-
-fn upstream(place: &mut Place<'_>, upstream: &Upstream) {
-    place.require(upstream.url.is_some(), "lacks `url`");
-    place.time("timeout", upstream.timeout, MILLISECOND);
-    place.time("connect_timeout", upstream.connect_timeout, MILLISECOND);
-    place.at("breaker").count("failures", upstream.breaker.failures, MILLION);
-    for (index, quota) in upstream.quota.iter().enumerate() {
-        let mut place = place.at("quota");
-        let repeated = upstream.quota[..index].iter().any(|earlier| earlier.per == quota.per);
-        place.at(index).require(!repeated, "an earlier quota has this period");
-        place.at(index).count("requests", quota.requests, MILLION * MILLION);
-        place.at(index).time("per", quota.per, 50 * MILLISECOND);
-    }
-    for (name, value) in &upstream.headers {
-        let valid = http::HeaderValue::from_str(value.expose()).is_ok();
-        place
-            .at("headers")
-            .require(valid, format!("the value of {} cannot be sent", name.as_str()));
     }
 }
 

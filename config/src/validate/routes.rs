@@ -1,6 +1,6 @@
 //! What routes can get wrong.
 
-use super::{MILLION, Place, is_path, redis};
+use super::{MILLION, MILLISECOND, Place, is_path, redis};
 use crate::diagnostic::suggestion;
 use crate::{
     Cache, Config, Glob, Match, Route, Selector, TagSource, When, is_credential_header,
@@ -50,6 +50,19 @@ fn route(place: &mut Place<'_>, route: &Route, config: &Config) {
         let paths = [&rewrite.from, &rewrite.to].iter().all(|p| is_path(p) && !p.contains('?'));
         place.at("rewrite").require(paths, "`from` and `to` are paths that start with `/`");
     }
+    if let Some(limit) = &route.rate_limit {
+        place.at("rate_limit").count("requests", limit.requests, 1000 * MILLION);
+        place.at("rate_limit").time("per", limit.per, MILLISECOND);
+    }
+    if let Some(exists) = &route.exists {
+        let place = &mut place.at("exists");
+        let given = [exists.segment.is_some(), exists.query.is_some(), exists.body.is_some()];
+        place.one_of(&given, "`segment`, `query` and `body`");
+        place.count("segment", exists.segment.unwrap_or(1), 100);
+        place.count("capacity", exists.capacity, 50 * MILLION);
+        let sensible = (0.000_1..=0.5).contains(&*exists.false_positives);
+        place.at("false_positives").require(sensible, "must be from 0.01% to 50%");
+    }
 }
 
 fn cache(place: &mut Place<'_>, cache: &Cache, config: &Config) {
@@ -58,6 +71,11 @@ fn cache(place: &mut Place<'_>, cache: &Cache, config: &Config) {
         place.at("methods").require(cacheable, "only GET, HEAD, POST and QUERY can be cached");
     }
     place.at("jitter").require(*cache.jitter < 1.0, "must be under 100%");
+    if let Some(share) = cache.refresh_ahead {
+        let mut place = place.at("refresh_ahead");
+        place.require((0.1..1.0).contains(&*share), "must be at least 10% and under 100%");
+        place.require(config.hot_keys.enabled, "needs `hot_keys`, which is off");
+    }
     place.count("max_tags", cache.max_tags, MILLION);
     place.at("key").count("max_body_size", *cache.key.max_body_size, 64 << 20);
     for (index, rule) in cache.rules.iter().enumerate() {

@@ -5,12 +5,11 @@ use std::sync::Arc;
 
 use axum::Json;
 use axum::extract::State;
-use axum::extract::rejection::BytesRejection;
 use bytes::Bytes;
-use cache_core::CachedRoute;
 use cache_core::compression::Coding;
 use cache_core::push::{Found, Push, PushError};
 use cache_core::request::Request;
+use cache_core::{CachedRoute, offload, rfc};
 use http::{HeaderMap, StatusCode, header};
 use minibar_config::parse_duration;
 use serde::Deserialize;
@@ -19,13 +18,11 @@ use serde_json::{Value, json};
 
 use super::{Admin, DEFAULT_WAIT, Shared, detached, parse};
 use crate::problem::Problem;
-use crate::routes::Route;
-
-type Body = Result<Bytes, BytesRejection>;
+use crate::routes::Routes;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct Described {
+pub struct Described {
     method: Option<String>,
     url: String,
     #[serde(default)]
@@ -87,27 +84,39 @@ impl Described {
         {
             request.authority = host.to_str().map_err(Problem::bad_request)?.to_owned();
         }
+        rfc::strip_hop_by_hop(&mut request.headers);
         Ok(request)
     }
 }
 
 impl Admin {
-    fn route(&self, described: Described) -> Result<(Option<Arc<Route>>, Request), Problem> {
-        let (routes, mut request) = (self.live.routes.load(), described.into_request()?);
-        let route = routes.find(request.as_ref(), true).ok().flatten().cloned();
+    /// The request, and the place of its route among `routes`.
+    async fn route(
+        routes: &Routes,
+        described: Described,
+    ) -> Result<(Option<usize>, Request), Problem> {
+        let (request, matcher) = (described.into_request()?, Arc::clone(&routes.matcher));
+        let work = if cache_core::is_light(request.as_ref()) { 0 } else { usize::MAX };
+        let find = move || (matcher.find(request.as_ref(), true).ok().flatten(), request);
+        let (place, mut request) = offload::sized(work, find).await;
+        routes.check_path(request.as_ref(), place)?;
         let key = request.headers.remove(&routes.key_header);
-        if let Some(route) = &route {
-            request.client = routes.client(route, key.as_ref())?;
+        if let Some(place) = place {
+            request.client = routes.client(&routes.all[place], key.as_ref())?;
         }
-        Ok((route, request))
+        tokio::task::consume_budget().await;
+        Ok((place, request))
     }
 
-    fn cached(&self, described: Described) -> Result<(Arc<CachedRoute>, Request), Problem> {
-        let (route, request) = self.route(described)?;
-        match route
-            .filter(|route| route.caches(&request.method))
-            .and_then(|route| route.cached.clone())
-        {
+    pub(super) async fn cached(
+        &self,
+        described: Described,
+    ) -> Result<(Arc<CachedRoute>, Request), Problem> {
+        let routes = self.live.routes.load_full();
+        let (place, request) = Self::route(&routes, described).await?;
+        let route =
+            place.map(|place| &routes.all[place]).filter(|route| route.caches(&request.method));
+        match route.and_then(|route| route.cached.clone()) {
             Some(cached) => Ok((cached, request)),
             None => Err(Problem::bad_request(format!(
                 "no route caches {} {}",
@@ -116,21 +125,17 @@ impl Admin {
         }
     }
 
-    fn batch<T: serde::de::DeserializeOwned>(
+    async fn batch<T: serde::de::DeserializeOwned + Send + 'static>(
         &self,
-        body: Body,
+        body: Bytes,
         name: &str,
     ) -> Result<Vec<T>, Problem> {
-        let most = self.settings.max_batch;
-        let items = parse::<BTreeMap<String, Vec<T>>>(body)?
-            .remove(name)
-            .filter(|items| items.len() <= most);
-        items.ok_or_else(|| {
-            Problem::bad_request(format!("`{name}` must be a list of at most {most}"))
-        })
+        let items = parse::<BTreeMap<String, Vec<T>>>(body).await?.remove(name);
+        self.check_batch(name, items.as_ref().map_or(usize::MAX, Vec::len))?;
+        Ok(items.unwrap_or_default())
     }
 
-    fn push(&self, entry: Entry) -> Result<Push, Problem> {
+    async fn push(&self, entry: Entry) -> Result<Push, Problem> {
         let response = match (entry.response, entry.deleted) {
             (None, true) => None,
             (Some(Response { status, headers, body }), false) => {
@@ -154,14 +159,16 @@ impl Admin {
         let ttl =
             entry.ttl.map(|ttl| parse_duration(ttl.to_string().trim_matches('"'))).transpose();
         let ttl = ttl.map_err(|cause| Problem::bad_request(format!("ttl: {cause}")))?;
-        let (route, request) = self.cached(entry.request)?;
+        let (route, request) = self.cached(entry.request).await?;
         Ok(Push { route, request, response, ttl, version: entry.version })
     }
 }
 
-pub(super) async fn put(State(admin): Shared, body: Body) -> Result<Json<Value>, Problem> {
-    let pushes = admin.batch(body, "entries")?.into_iter().map(|entry| admin.push(entry));
-    let pushes = pushes.collect::<Result<_, _>>()?;
+pub(super) async fn put(State(admin): Shared, body: Bytes) -> Result<Json<Value>, Problem> {
+    let mut pushes = Vec::new();
+    for entry in admin.batch(body, "entries").await? {
+        pushes.push(admin.push(entry).await?);
+    }
     let pushed =
         detached(async move { admin.cache.push(pushes, admin.node.clone(), DEFAULT_WAIT).await })
             .await?;
@@ -179,10 +186,13 @@ fn summary(admin: &Admin, Found { resident, tier, lifetime }: &Found) -> Value {
     json!({"tier": <&str>::from(tier), "ttl": lifetime.ttl(now), "version": meta.version, "size": meta.plain_len})
 }
 
-pub(super) async fn look_up(State(admin): Shared, body: Body) -> Result<Json<Value>, Problem> {
-    let requests = admin.batch(body, "requests")?.into_iter().map(|request| admin.cached(request));
+pub(super) async fn look_up(State(admin): Shared, body: Bytes) -> Result<Json<Value>, Problem> {
+    let mut requests = Vec::new();
+    for described in admin.batch(body, "requests").await? {
+        requests.push(admin.cached(described).await?);
+    }
     let (mut results, mut room) = (Vec::new(), *admin.settings.max_body_size);
-    for looked_up in admin.cache.look_up(requests.collect::<Result<_, _>>()?).await {
+    for looked_up in admin.cache.look_up(requests).await {
         let Ok((key, Some(found))) = looked_up else {
             results.push(json!({"found": false}));
             continue;
@@ -203,9 +213,10 @@ pub(super) async fn look_up(State(admin): Shared, body: Body) -> Result<Json<Val
     Ok(Json(json!({"results": results})))
 }
 
-pub(super) async fn explain(State(admin): Shared, body: Body) -> Result<Json<Value>, Problem> {
-    let (route, request) = admin.route(parse(body)?)?;
-    let route = route.as_ref();
+pub(super) async fn explain(State(admin): Shared, body: Bytes) -> Result<Json<Value>, Problem> {
+    let routes = admin.live.routes.load_full();
+    let (place, request) = Admin::route(&routes, parse(body).await?).await?;
+    let route = place.map(|place| &routes.all[place]);
     let mut answer =
         json!({"route": route.map(|route| &route.name), "key": null, "cacheable": false});
     match route.map(|route| (route.caches(&request.method), route.cached.clone())) {
@@ -216,7 +227,9 @@ pub(super) async fn explain(State(admin): Shared, body: Body) -> Result<Json<Val
             answer["reason"] = "body-too-large".into()
         }
         Some((_, Some(cached))) => {
-            answer["parts"] = json!(cached.keys.explain(request.as_ref()));
+            let (keyed, asked) = (Arc::clone(&cached), request.clone());
+            let parts = move || keyed.keys.explain(asked.as_ref());
+            answer["parts"] = json!(offload::sized(usize::MAX, parts).await);
             for looked_up in admin.cache.look_up(vec![(cached, request)]).await {
                 match looked_up {
                     Err(why) => answer["reason"] = <&str>::from(why).into(),

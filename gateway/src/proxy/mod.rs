@@ -1,361 +1,279 @@
-//! The proxy. Cached routes are answered in `request_filter`; Pingora streams the rest.
+//! A request's way: route, guards, the cache or straight to the origin, and the reply.
 
-mod forwarding;
+pub mod forwarding;
 mod invalidation;
+mod pass;
 mod reply;
-mod tunnel;
 
-use std::sync::Arc;
-use std::time::Instant;
+use std::io;
+use std::net::IpAddr;
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
 
-use async_trait::async_trait;
 use bytes::{Bytes, BytesMut};
-use cache_core::breaker::Attempt;
-use cache_core::key::Tenant;
+use cache_core::key::Key;
 use cache_core::outcome::{Bypass, Outcome};
-use cache_core::request::{Request, RequestRef};
-use cache_core::{Reply, Served, metrics, rfc, url};
-use http::{StatusCode, header};
-use minibar_config::Limits;
-use pingora_core::modules::http::HttpModules;
-use pingora_core::upstreams::peer::HttpPeer;
-use pingora_core::{Error, ErrorSource, ErrorType, Result};
-use pingora_http::{RequestHeader, ResponseHeader};
-use pingora_proxy::{FailToProxy, ProxyHttp, Session};
-use tokio_util::task::task_tracker::{TaskTracker, TaskTrackerToken};
+use cache_core::request::Request;
+use cache_core::{Cache, CachedRoute, Look, Reply, Served, offload};
+use http::{Method, StatusCode, header};
 
+use self::forwarding::Hops;
+use crate::downstream::Client;
 use crate::problem::Problem;
 use crate::reload::Live;
-use crate::routes::Route;
-use crate::upstream::{Answer, classify};
+use crate::routes::{NeedsBody, Route, Routes};
+use crate::telemetry::{Record, Telemetry, Trace};
 
-const VIA: &str = "1.1 minibar";
-
-/// The most of a body that is read to choose a route.
+/// The most of a body that is read to choose a route, or to find an id.
 const MAX_ROUTED_BODY: usize = 1 << 20;
 
 pub struct Proxy {
     pub live: Arc<Live>,
-    pub limits: Limits,
-    pub requests: TaskTracker,
+    pub telemetry: Arc<Telemetry>,
 }
 
-pub struct Context {
-    began: Instant,
-    path: String,
-    route: Option<Arc<Route>>,
-    outcome: Outcome,
-    /// What has been read of the body, and is yet to reach the origin.
-    body: Bytes,
-    attempt: Option<Attempt>,
-    _under_way: TaskTrackerToken,
+/// The other end of a connection.
+#[derive(Clone, Copy)]
+pub struct Peer {
+    pub address: IpAddr,
+    pub is_tls: bool,
 }
 
-impl Context {
-    fn route(&self) -> Result<&Arc<Route>> {
-        self.route.as_ref().ok_or_else(|| Error::new_in(ErrorType::InternalError))
-    }
+/// Why a request ends without the reply that it asked for.
+enum Stop {
+    Refused(Box<Problem>),
+    /// The reply has begun and cannot be finished.
+    Cut(io::Error),
+}
 
-    /// Reads until the body ends or passes `limit`, and says whether all of it fits.
-    async fn read_body(&mut self, session: &mut Session, limit: usize) -> Result<bool> {
-        let headers = &session.req_header().headers;
-        let length = headers
-            .get(header::CONTENT_LENGTH)
-            .and_then(|value| value.to_str().ok()?.parse::<usize>().ok());
-        if length.is_some_and(|length| length > limit) {
-            return Ok(false);
-        }
-        let mut body = BytesMut::from(std::mem::take(&mut self.body));
-        while body.len() <= limit && !session.is_body_done() {
-            let chunk = session.read_request_body().await.map_err(|error| error.into_down())?;
-            body.extend_from_slice(&chunk.unwrap_or_default());
-        }
-        self.body = body.freeze();
-        Ok(self.body.len() <= limit)
+impl<T: Into<Problem>> From<T> for Stop {
+    fn from(problem: T) -> Self {
+        Self::Refused(Box::new(problem.into()))
     }
+}
 
-    async fn refuse(&self, session: &mut Session, problem: Problem) -> Result<bool> {
-        let route = self.route.as_ref().map_or("", |route| &route.name);
-        metrics::ERRORS.with_label_values(&[route, problem.code]).inc();
-        tracing::debug!(route, code = problem.code, "answered with an error");
-        let (status, headers, body) = problem.into_parts();
-        reply::write(session, self.outcome, Reply::Whole(status, headers, body))
-            .await
-            .map(|()| true)
-    }
-
-    /// The cache's answer, or why there is none.
-    async fn consult(
-        &mut self,
-        session: &mut Session,
-        route: &Route,
-        client: Option<&Tenant>,
-    ) -> Result<Result<Served, Bypass>> {
-        let Some(cached) = &route.cached else { return Ok(Err(Bypass::NoCache)) };
-        if session.is_upgrade_req() {
-            return Ok(Err(Bypass::Upgrade));
-        } else if !route.caches(&session.req_header().method) {
-            return Ok(Err(Bypass::Method));
-        } else if !self.read_body(session, *cached.settings.key.max_body_size).await? {
-            return Ok(Err(Bypass::BodyTooLarge));
-        }
-        let request = RequestRef { client, ..forwarding::view(session, &self.path, &self.body) };
-        Ok(cached
-            .serve(request, || {
-                forwarded(session, request, cached.keys.keyed_authority(request.target))
-            })
-            .await)
-    }
+/// One request under way.
+struct Visit<'a, C> {
+    proxy: &'a Proxy,
+    routes: &'a Routes,
+    client: &'a mut C,
+    /// Its body is as much as has been read.
+    request: &'a mut Request,
+    is_body_whole: bool,
+    hops: Hops,
+    trace: OnceLock<Trace>,
+    route: Option<&'a Route>,
+    outcome: Option<Outcome>,
+    status: StatusCode,
+    key: Option<Key>,
+    saved: Option<Duration>,
 }
 
 impl Proxy {
-    /// Follows a reply that went past the cache. A search invalidates nothing, cached or not.
-    fn passed(
+    /// An `Err` means that the connection must be dropped.
+    pub async fn handle(
         &self,
-        session: &Session,
-        ctx: &Context,
-        status: StatusCode,
-        reply: &http::HeaderMap,
-    ) {
-        if matches!(ctx.outcome, Outcome::Bypassed(Bypass::NoCache | Bypass::Method)) {
-            let request = forwarding::view(session, &ctx.path, &ctx.body);
-            invalidation::invalidate(
-                &self.live.cache,
-                &self.live.routes.load(),
-                request,
-                status,
-                reply,
-            );
-        }
-    }
-}
-
-fn forwarded(session: &Session, request: RequestRef<'_>, host: Option<&str>) -> Request {
-    RequestRef { headers: &forwarding::headers(session, request.target, host), ..request }
-        .to_owned()
-}
-
-#[async_trait]
-impl ProxyHttp for Proxy {
-    type CTX = Context;
-
-    fn new_ctx(&self) -> Context {
-        let (began, outcome, _under_way) =
-            (Instant::now(), Outcome::Refused("no-route"), self.requests.token());
-        Context {
-            began,
-            path: String::new(),
+        client: &mut impl Client,
+        request: &mut Request,
+        peer: Peer,
+    ) -> io::Result<()> {
+        let (began, routes) = (Instant::now(), self.live.routes.load_full());
+        let mut visit = Visit {
+            proxy: self,
+            routes: &routes,
+            client,
+            hops: Hops::read(request, peer, &routes.trusted_proxies),
+            request,
+            is_body_whole: false,
+            trace: OnceLock::new(),
             route: None,
-            outcome,
-            body: Bytes::new(),
-            attempt: None,
-            _under_way,
-        }
+            outcome: None,
+            status: StatusCode::OK,
+            key: None,
+            saved: None,
+        };
+        let ended = match visit.run().await {
+            Ok(()) => Ok(()),
+            Err(Stop::Cut(error)) => Err(error),
+            Err(Stop::Refused(problem)) => Box::pin(visit.refuse(*problem)).await,
+        };
+        visit.record(began.elapsed());
+        ended
     }
+}
 
-    fn init_downstream_modules(&self, _: &mut HttpModules) {}
-
-    async fn request_filter(&self, session: &mut Session, ctx: &mut Context) -> Result<bool> {
-        session.set_read_timeout(Some(self.limits.client_timeout));
-        session.set_write_timeout(Some(self.limits.client_timeout));
-        if session.get_keepalive().is_some() {
-            session.set_keepalive(Some(self.limits.keepalive_timeout.as_secs()));
+impl<'a, C: Client> Visit<'a, C> {
+    async fn run(&mut self) -> Result<(), Stop> {
+        let route = self.find_route().await?;
+        self.route = Some(route);
+        let key = self.request.headers.remove(&self.routes.key_header);
+        self.request.client = self.routes.client(route, key.as_ref())?;
+        if let Some(limiter) = &route.limiter {
+            limiter.admit(self.request.client.as_ref(), self.hops.client)?;
         }
-        if session
-            .req_header()
-            .headers
-            .get(header::EXPECT)
-            .is_some_and(|value| value.as_bytes().eq_ignore_ascii_case(b"100-continue"))
-        {
-            session.write_continue_response().await?;
+        if route.existence.is_some() {
+            Box::pin(self.check_existence(route)).await?;
         }
-        forwarding::drop_connection_options(session);
-        ctx.path = url::normalize_path(session.req_header().uri.path()).into_owned();
-        let routes = self.live.routes.load_full();
-        let mut found = routes.find(forwarding::view(session, &ctx.path, &ctx.body), false);
-        if found.is_err() {
-            let whole = if ctx.read_body(session, MAX_ROUTED_BODY).await? {
-                ctx.body.clone()
-            } else {
-                Bytes::new()
-            };
-            found = routes.find(forwarding::view(session, &ctx.path, &whole), true);
-        }
-        let Ok(Some(route)) = found else {
-            return ctx
-                .refuse(
-                    session,
-                    Problem::new(
-                        StatusCode::NOT_FOUND,
-                        "no_route",
-                        "no route matches this request",
-                    ),
-                )
-                .await;
-        };
-        ctx.route = Some(Arc::clone(route));
-        let key = session.req_header_mut().remove_header(&routes.key_header);
-        let client = match routes.client(route, key.as_ref()) {
-            Ok(client) => client,
-            Err(problem) => {
-                ctx.outcome = Outcome::Refused("client-key");
-                return ctx.refuse(session, problem).await;
-            }
-        };
-        let reply;
-        (ctx.outcome, reply) = match ctx.consult(session, route, client.as_ref()).await? {
-            Ok(Served { outcome, reply }) => (outcome, reply),
-            // Pingora cannot forward a body that has been read to its end.
-            Err(why)
-                if session.is_body_done() && (!ctx.body.is_empty() || session.is_upgrade_req()) =>
-            {
-                let view = forwarding::view(session, &ctx.path, &ctx.body);
-                let mut request = forwarded(session, view, Some(view.target.authority));
-                if let Some(protocol) =
-                    view.headers.get(header::UPGRADE).filter(|_| session.is_upgrade_req())
-                {
-                    request.headers.insert(header::UPGRADE, protocol.clone());
-                    request.headers.insert(header::CONNECTION, header::UPGRADE.into());
-                }
-                ctx.outcome = Outcome::Bypassed(why);
-                match route.link.send_whole(&request, request.method.is_safe()).await {
-                    Ok(Answer::Switched(origin, head)) => {
-                        return tunnel::carry(session, origin, *head, ctx.outcome)
-                            .await
-                            .map(|()| true);
-                    }
-                    Ok(Answer::Reply(response)) => (ctx.outcome, Ok(Reply::Streamed(response))),
-                    Err(error) => (ctx.outcome, Err(error)),
-                }
-            }
-            Err(why) => match route.link.upstream.admit().await {
-                Ok(attempt) => {
-                    (ctx.outcome, ctx.attempt) = (Outcome::Bypassed(why), Some(attempt));
-                    return Ok(false);
-                }
-                Err(open) => (Outcome::Bypassed(why), Err(open)),
+        let why = match &route.cached {
+            None => Bypass::NoCache,
+            Some(_) if self.client.upgrade().is_some() => Bypass::Upgrade,
+            Some(_) if !route.caches(&self.request.method) => Bypass::Method,
+            Some(cached) => match self.consult(cached).await? {
+                Ok(served) => return self.deliver(served).await,
+                Err(why) => why,
             },
         };
-        if let Ok(Reply::Streamed(response)) = &reply {
-            self.passed(session, ctx, response.status, &response.headers);
-        }
-        match reply {
-            Ok(reply) => reply::write(session, ctx.outcome, reply).await.map(|()| true),
-            Err(error) => ctx.refuse(session, error.into()).await,
-        }
+        Box::pin(self.pass(route, why)).await
     }
 
-    async fn upstream_peer(&self, _: &mut Session, ctx: &mut Context) -> Result<Box<HttpPeer>> {
-        ctx.route()?
-            .link
-            .upstream
-            .peer()
-            .await
-            .map(Box::new)
-            .map_err(|_| Error::new_up(ErrorType::ConnectNoRoute))
+    fn cache(&self) -> &'a Arc<Cache> {
+        &self.proxy.live.cache
     }
 
-    async fn upstream_request_filter(
-        &self,
-        session: &mut Session,
-        head: &mut RequestHeader,
-        ctx: &mut Context,
-    ) -> Result<()> {
-        let request = forwarding::view(session, &ctx.path, &ctx.body);
-        let mut headers =
-            forwarding::headers(session, request.target, Some(request.target.authority));
-        // Pingora has framed this hop already.
-        for name in [header::CONTENT_LENGTH, header::TRANSFER_ENCODING] {
-            headers.remove(&name);
-            headers.extend(head.headers.get(&name).map(|value| (name.clone(), value.clone())));
+    fn trace(&self) -> &Trace {
+        self.trace.get_or_init(|| self.proxy.telemetry.trace(&self.request.headers))
+    }
+
+    async fn find_route(&mut self) -> Result<&'a Route, Stop> {
+        if self.request.method == Method::CONNECT {
+            return Err(Problem::bad_request("this is no forward proxy").into());
         }
-        let version = head.version.max(http::Version::HTTP_11);
-        *head = ctx.route()?.link.head(request.method, request.target, &headers)?;
-        head.set_version(version);
-        Ok(())
-    }
-
-    async fn request_body_filter(
-        &self,
-        _: &mut Session,
-        chunk: &mut Option<Bytes>,
-        _: bool,
-        ctx: &mut Context,
-    ) -> Result<()> {
-        if !ctx.body.is_empty() {
-            *chunk = Some(
-                [std::mem::take(&mut ctx.body), chunk.take().unwrap_or_default()].concat().into(),
-            );
-        }
-        Ok(())
-    }
-
-    async fn upstream_response_filter(
-        &self,
-        session: &mut Session,
-        head: &mut ResponseHeader,
-        ctx: &mut Context,
-    ) -> Result<()> {
-        if let Some(attempt) = ctx.attempt.take_if(|_| head.status != StatusCode::CONTINUE) {
-            attempt.finish(!head.status.is_server_error());
-            ctx.route()?.link.upstream.count(Some(head.status));
-        }
-        if head.status != StatusCode::SWITCHING_PROTOCOLS {
-            let mut kept = head.headers.clone();
-            rfc::strip_hop_by_hop(&mut kept);
-            let gone = head
-                .headers
-                .keys()
-                .filter(|name| !kept.contains_key(*name) && *name != header::TRANSFER_ENCODING);
-            for name in gone.cloned().collect::<Vec<_>>() {
-                head.remove_header(&name);
-            }
-        }
-        self.passed(session, ctx, head.status, &head.headers);
-        reply::label(head, ctx.outcome)
-    }
-
-    /// Only a request without a body is tried again, so a booking is never sent twice.
-    fn error_while_proxy(
-        &self,
-        _: &HttpPeer,
-        session: &mut Session,
-        mut error: Box<Error>,
-        _: &mut Context,
-        reused: bool,
-    ) -> Box<Error> {
-        error.retry.decide_reuse(reused);
-        let repeatable = session.req_header().method.is_safe() && session.is_body_empty();
-        error.set_retry(error.retry() && repeatable && session.response_written().is_none());
-        error
-    }
-
-    async fn fail_to_proxy(
-        &self,
-        session: &mut Session,
-        error: &Error,
-        ctx: &mut Context,
-    ) -> FailToProxy {
-        let problem = if *error.esource() == ErrorSource::Upstream {
-            if let Some((attempt, route)) = ctx.attempt.take().zip(ctx.route.as_ref()) {
-                attempt.finish(false);
-                route.link.upstream.count(None);
-            }
-            classify(error).into()
-        } else {
-            Problem::bad_request("the request was malformed, cut short or too slow")
+        let found = match self.routes.find(self.request.as_ref(), false) {
+            Ok(found) => found,
+            Err(NeedsBody) => Box::pin(self.find_route_by_body()).await?,
         };
-        let error_code = problem.status.as_u16();
-        if session.response_written().is_none_or(|head| head.status == StatusCode::CONTINUE) {
-            session.set_keepalive(None);
-            _ = ctx.refuse(session, problem).await;
-        }
-        FailToProxy { error_code, can_reuse_downstream: false }
+        self.routes.check_path(self.request.as_ref(), found)?;
+        let none =
+            || Problem::new(StatusCode::NOT_FOUND, "no_route", "no route matches this request");
+        Ok(&self.routes.all[found.ok_or_else(none)?])
     }
 
-    async fn logging(&self, _: &mut Session, _: Option<&Error>, ctx: &mut Context) {
-        if let Some(route) = &ctx.route {
-            route.count(ctx.outcome, ctx.began.elapsed());
+    async fn find_route_by_body(&mut self) -> Result<Option<usize>, Stop> {
+        let (request, work) = self.with_body().await?;
+        let routes = Arc::clone(&self.routes.matcher);
+        Ok(offload::sized(work, move || routes.find(request.as_ref(), true).ok()?).await)
+    }
+
+    async fn check_existence(&mut self, route: &Route) -> Result<(), Stop> {
+        let Some((settings, filter)) = &route.existence else { return Ok(()) };
+        let unknown = if settings.body.is_none() {
+            filter.refuses(settings, self.request.as_ref())
+        } else {
+            let ((request, work), settings, filter) =
+                (self.with_body().await?, settings.clone(), Arc::clone(filter));
+            offload::sized(work, move || filter.refuses(&settings, request.as_ref())).await
+        };
+        let refusal = Problem::new(StatusCode::NOT_FOUND, "unknown_id", "no such id is known");
+        if unknown { Err(refusal.into()) } else { Ok(()) }
+    }
+
+    /// The request with its body, or with none if that is too large, and the work of parsing it.
+    async fn with_body(&mut self) -> Result<(Request, usize), Stop> {
+        let fits = self.read_body(MAX_ROUTED_BODY).await?;
+        let mut request = self.request.clone();
+        if !fits {
+            request.body.clear();
+        }
+        let work = if cache_core::is_light(request.as_ref()) { 0 } else { usize::MAX };
+        Ok((request, work))
+    }
+
+    /// Reads until the body ends or passes `limit`, and says whether all of it is in and fits.
+    async fn read_body(&mut self, limit: usize) -> Result<bool, Stop> {
+        let length = self.request.headers.get(header::CONTENT_LENGTH);
+        let length = length.and_then(|value| value.to_str().ok()?.parse::<usize>().ok());
+        if self.is_body_whole || length.is_some_and(|length| length > limit) {
+            return Ok(self.is_body_whole && self.request.body.len() <= limit);
+        }
+        // Most bodies are one piece, which needs neither a copy nor a share of the budget.
+        let mut gathered = None;
+        let mut size = self.request.body.len();
+        while size <= limit && !self.is_body_whole {
+            let Some(piece) = self.client.read_body().await? else {
+                self.is_body_whole = true;
+                break;
+            };
+            size += piece.len();
+            if size == piece.len() {
+                self.request.body = piece;
+                continue;
+            }
+            let (body, share) = gathered.get_or_insert_with(|| {
+                (BytesMut::from(&self.request.body[..]), self.cache().budget.share())
+            });
+            body.extend_from_slice(&piece);
+            if size > pass::BUFFERED_BODY && !share.reach(body.capacity()) {
+                let detail = "the memory for requests under way is spent";
+                return Err(Problem::unavailable("overloaded", detail, 1).into());
+            }
+        }
+        if let Some((body, share)) = gathered {
+            self.request.body = share.cover(body.freeze());
+        }
+        Ok(self.is_body_whole && size <= limit)
+    }
+
+    /// The cache's answer, or why there is none.
+    async fn consult(&mut self, cached: &Arc<CachedRoute>) -> Result<Result<Served, Bypass>, Stop> {
+        if !self.read_body(*cached.settings.key.max_body_size).await? {
+            return Ok(Err(Bypass::BodyTooLarge));
+        }
+        let Self { request, hops, trace, proxy, client, .. } = self;
+        let (request, hops) = (&**request, &*hops);
+        let forwarded = || {
+            let trace = trace.get_or_init(|| proxy.telemetry.trace(&request.headers));
+            forwarding::shared(request, cached, Some(hops), trace)
+        };
+        Ok(match cached.look(request.as_ref(), forwarded).await {
+            Err(why) => Err(why),
+            Ok(Look::Hit(served)) => Ok(served),
+            Ok(Look::Miss(pending)) => {
+                let (hints, heard) = reply::hints();
+                let served = pending.resolve(request.as_ref(), forwarded, Some(hints));
+                Ok(Box::pin(reply::with_hints(*client, heard, served)).await?)
+            }
+        })
+    }
+
+    async fn deliver(&mut self, served: Served) -> Result<(), Stop> {
+        let Served { key, outcome, reply, saved } = served;
+        (self.key, self.outcome, self.saved) = (Some(key), Some(outcome), saved);
+        match reply? {
+            Reply::Stored(stored) => {
+                self.status = stored.status();
+                self.client.send_stored(stored, outcome).await.map_err(Stop::Cut)
+            }
+            Reply::Whole(status, headers, body) => {
+                Box::pin(self.send_whole(outcome, (status, headers, body))).await.map_err(Stop::Cut)
+            }
+            Reply::Streamed(response) => Box::pin(self.send_recoded(outcome, response)).await,
+        }
+    }
+
+    async fn refuse(&mut self, problem: Problem) -> io::Result<()> {
+        problem.count(self.route.map_or("", |route| &route.name));
+        let outcome = *self.outcome.get_or_insert(Outcome::Refused(problem.code));
+        self.saved = None;
+        self.request.body = Bytes::new();
+        self.send_whole(outcome, problem.into_parts()).await
+    }
+
+    fn record(&self, took: Duration) {
+        let outcome = self.outcome.unwrap_or(Outcome::Refused("aborted"));
+        if let Some(route) = self.route {
+            route.meters.count(outcome, took, self.saved);
+        }
+        if self.proxy.telemetry.records_requests() {
+            self.proxy.telemetry.record(&Record {
+                request: self.request,
+                client: self.hops.client,
+                route: self.route.map_or("", |route| &route.name),
+                status: self.status,
+                outcome,
+                key: self.key,
+                took,
+                trace: self.trace(),
+            });
         }
     }
 }

@@ -1,77 +1,164 @@
-//! Writing a reply that the cache or the gateway made.
+//! Sending a reply that is made for one caller, or is still arriving.
 
-use cache_core::Reply;
+use std::io;
+use std::pin::pin;
+use std::task::Poll;
+
+use async_trait::async_trait;
+use bytes::Bytes;
 use cache_core::compression::{self, Accepted, Coding, StreamDecoder};
-use cache_core::origin::OriginResponse;
+use cache_core::document::media_type;
+use cache_core::origin::{Hints, OriginBody, OriginError, OriginResponse};
 use cache_core::outcome::Outcome;
-use http::{HeaderMap, Method, StatusCode, Version, header};
-use pingora_core::{Error, ErrorType, Result};
-use pingora_http::ResponseHeader;
-use pingora_proxy::Session;
+use http::{HeaderMap, Method, StatusCode, header};
+use tokio::sync::mpsc;
 
-pub fn label(head: &mut ResponseHeader, outcome: Outcome) -> Result<()> {
-    let mut status = Vec::with_capacity(64);
-    outcome.write_cache_status(&mut status);
-    head.append_header("cache-status", status)?;
-    head.append_header(header::VIA, super::VIA).map(drop)
+use super::{Stop, Visit};
+use crate::downstream::{Client, Head};
+
+/// Interim replies beyond these, while the client is slow to take them, are dropped.
+const MAX_HINTS: usize = 4;
+
+/// The most that is held back so that an HTTP/1.0 client can be given a length.
+const MAX_MEASURED: usize = 32 << 20;
+
+type Heard = mpsc::Receiver<(StatusCode, HeaderMap)>;
+
+pub(super) fn hints() -> (Hints, Heard) {
+    mpsc::channel(MAX_HINTS)
 }
 
-fn head(status: StatusCode, headers: &HeaderMap, outcome: Outcome) -> Result<Box<ResponseHeader>> {
-    let mut head = ResponseHeader::build_no_case(status, Some(headers.len() + 4))?;
-    for (name, value) in headers {
-        head.append_header(name, value)?;
+/// Passes interim replies on while `work` gets the final one.
+pub(super) async fn with_hints<T>(
+    client: &mut impl Client,
+    mut heard: Heard,
+    work: impl Future<Output = T>,
+) -> Result<T, Stop> {
+    let mut work = pin!(work);
+    loop {
+        tokio::select! {
+            biased;
+            done = &mut work => return flush_hints(client, &mut heard).await.map(|()| done),
+            Some((status, headers)) = heard.recv() => {
+                client.send_interim(status, &headers).await.map_err(Stop::Cut)?;
+            }
+        }
     }
-    label(&mut head, outcome).map(|()| Box::new(head))
 }
 
-pub async fn write(session: &mut Session, outcome: Outcome, reply: Reply) -> Result<()> {
-    let bodiless = session.req_header().method == Method::HEAD;
-    match reply {
-        Reply::Whole(status, headers, body) => {
-            let bodiless = bodiless || body.is_empty();
-            session.write_response_header(head(status, &headers, outcome)?, bodiless).await?;
-            if bodiless { Ok(()) } else { session.write_response_body(Some(body), true).await }
+pub(super) async fn flush_hints(client: &mut impl Client, heard: &mut Heard) -> Result<(), Stop> {
+    while let Ok((status, headers)) = heard.try_recv() {
+        client.send_interim(status, &headers).await.map_err(Stop::Cut)?;
+    }
+    Ok(())
+}
+
+/// A body without the coding that it came in.
+struct Decoded(Box<dyn OriginBody>, StreamDecoder);
+
+#[async_trait]
+impl OriginBody for Decoded {
+    async fn chunk(&mut self) -> Result<Option<Bytes>, OriginError> {
+        loop {
+            if let Some(piece) = self.1.step().or(Err(OriginError::BadReply))? {
+                return Ok(Some(piece));
+            }
+            match self.0.chunk().await? {
+                Some(chunk) => self.1.feed(chunk),
+                None => return self.1.finish().map(|()| None).or(Err(OriginError::BadReply)),
+            }
         }
-        Reply::Streamed(response) => stream(session, outcome, response, bodiless).await,
     }
 }
 
-/// A failure mid-body is an `Err`, which drops the connection, so a cut reply never looks whole.
-async fn stream(
-    session: &mut Session,
-    outcome: Outcome,
-    response: OriginResponse,
-    bodiless: bool,
-) -> Result<()> {
-    let OriginResponse { status, mut headers, mut body } = response;
-    let accepted = Accepted::of(&session.req_header().headers);
-    let mut decoder = StreamDecoder::new(Coding::Identity);
-    if let Some(origin) = Coding::of(&headers).filter(|coding| *coding != Coding::Identity) {
-        let served = if accepted.contains(origin) { origin } else { Coding::Identity };
-        compression::relabel(&mut headers, origin, served, true);
-        if served != origin {
-            decoder = StreamDecoder::new(origin);
+impl<C: Client> Visit<'_, C> {
+    pub(super) async fn send_whole(
+        &mut self,
+        outcome: Outcome,
+        (status, headers, body): (StatusCode, HeaderMap, Bytes),
+    ) -> io::Result<()> {
+        self.status = status;
+        self.client.send_head(Head { status, headers: &headers, outcome }, body, true).await
+    }
+
+    /// The cache asked for gzip, which this client may not take.
+    pub(super) async fn send_recoded(
+        &mut self,
+        outcome: Outcome,
+        mut response: OriginResponse,
+    ) -> Result<(), Stop> {
+        let origin = Coding::of(&response.headers).filter(|coding| *coding != Coding::Identity);
+        if let Some(origin) = origin {
+            let accepted = Accepted::of(&self.request.headers).contains(origin);
+            let served = if accepted { origin } else { Coding::Identity };
+            compression::relabel(&mut response.headers, origin, served, true);
+            if !accepted {
+                response.body = Box::new(Decoded(response.body, StreamDecoder::new(origin)));
+            }
+        }
+        self.send_streamed(outcome, response).await
+    }
+
+    pub(super) async fn send_streamed(
+        &mut self,
+        outcome: Outcome,
+        OriginResponse { status, mut headers, mut body }: OriginResponse,
+    ) -> Result<(), Stop> {
+        let head_only = self.request.method == Method::HEAD;
+        let mut first = Bytes::new();
+        if !head_only && !self.client.notices_a_cut() {
+            first = self.measure(&mut headers, &mut *body).await?;
+        }
+        self.status = status;
+        let mut unsent = Some(Head { status, headers: &headers, outcome });
+        loop {
+            // What has come with the head goes out in one write with it.
+            let mut next = body.chunk();
+            let chunk = match (futures::poll!(&mut next), unsent.take()) {
+                (Poll::Ready(Ok(Some(chunk))), Some(head)) if first.is_empty() && !head_only => {
+                    self.client.send_head(head, chunk, false).await.map_err(Stop::Cut)?;
+                    continue;
+                }
+                (Poll::Ready(Err(error)), Some(_)) => return Err(error.into()),
+                (polled, head) => {
+                    if let Some(head) = head {
+                        let first = std::mem::take(&mut first);
+                        self.client.send_head(head, first, head_only).await.map_err(Stop::Cut)?;
+                    }
+                    match polled {
+                        _ if head_only => return Ok(()),
+                        Poll::Ready(chunk) => chunk,
+                        Poll::Pending => next.await,
+                    }
+                }
+            };
+            let chunk = chunk.map_err(|error| Stop::Cut(io::Error::other(error)))?;
+            let is_end = chunk.is_none();
+            self.client.send_body(chunk.unwrap_or_default(), is_end).await.map_err(Stop::Cut)?;
+            if is_end {
+                return Ok(());
+            }
         }
     }
-    let bodiless = bodiless || matches!(status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED);
-    if !bodiless && !headers.contains_key(header::CONTENT_LENGTH) {
-        if session.req_header().version == Version::HTTP_11 {
-            headers.insert(header::TRANSFER_ENCODING, http::HeaderValue::from_static("chunked"));
-        } else {
-            session.set_keepalive(None);
+
+    /// Reads a body of unknown length to its end, if memory allows, and gives it its length.
+    async fn measure(
+        &mut self,
+        headers: &mut HeaderMap,
+        body: &mut dyn OriginBody,
+    ) -> Result<Bytes, OriginError> {
+        let endless = media_type(headers).0.eq_ignore_ascii_case("text/event-stream");
+        let (share, mut read) = (self.cache().budget.share(), Vec::new());
+        while !endless
+            && !headers.contains_key(header::CONTENT_LENGTH)
+            && read.len() <= MAX_MEASURED
+            && share.reach(read.capacity())
+        {
+            match body.chunk().await? {
+                Some(chunk) => read.extend_from_slice(&chunk),
+                None => _ = headers.insert(header::CONTENT_LENGTH, read.len().into()),
+            }
         }
+        Ok(share.cover(read.into()))
     }
-    session.write_response_header(head(status, &headers, outcome)?, bodiless).await?;
-    if bodiless {
-        return Ok(());
-    }
-    let cut = || Error::new_up(ErrorType::ReadError);
-    while let Some(chunk) = body.chunk().await.map_err(|_| cut())? {
-        decoder.feed(chunk);
-        while let Some(piece) = decoder.step().map_err(|_| cut())? {
-            session.write_response_body(Some(piece), false).await?;
-        }
-    }
-    decoder.finish().map_err(|_| cut())?;
-    session.write_response_body(None, true).await
 }

@@ -1,0 +1,339 @@
+//! Existence filters: a Bloom filter of a route's known ids, shared through Redis.
+//!
+//! A change is announced as the purge of a tag, which outdates every node's copy just as it would
+//! an entry. A copy refuses an id only while the log vouches for it.
+//!
+//! In Redis a filter is one string: `MF`, a version byte, a byte that says whether loading has
+//! ended, the number of probes, the log's epoch, and then the bits in `SETBIT`'s order.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::time::Duration;
+
+use arc_swap::ArcSwapOption;
+use minibar_config::Exists;
+use parking_lot::Mutex;
+use percent_encoding::percent_decode_str;
+use serde::Serialize;
+
+use crate::document::select_text;
+use crate::purge::{Candidate, Count, PurgeError, Scope, Subject, Subjects, Verdict};
+use crate::redis::{Command, Lane, Redis, RedisError, Script};
+use crate::request::RequestRef;
+use crate::url::query_values;
+use crate::{Cache, offload};
+
+const MAGIC: &[u8] = b"MF\x01";
+const READY_AT: usize = 3;
+const PROBES_AT: usize = 4;
+const HEAD: usize = 13;
+
+const RELOAD_PACE: Duration = Duration::from_millis(100);
+
+/// Ids in one script, which holds Redis up while it runs.
+const ADD_BATCH: usize = 500;
+
+/// Sets bits, if the filter still has the shape that they were worked out for.
+static ADD: Script = Script::new(
+    "if redis.call('STRLEN', KEYS[1]) ~= tonumber(ARGV[1])
+       or redis.call('GETRANGE', KEYS[1], 4, 12) ~= ARGV[2] then return false end
+     for i = 4, #ARGV do redis.call('SETBIT', KEYS[1], ARGV[i], 1) end
+     if ARGV[3] == '1' then redis.call('SETRANGE', KEYS[1], 3, '\\1') end
+     return true",
+);
+static SHAPE: Script =
+    Script::new("return {redis.call('STRLEN', KEYS[1]), redis.call('GETRANGE', KEYS[1], 0, 12)}");
+
+#[derive(Debug, thiserror::Error)]
+pub enum FilterError {
+    #[error("this route has no filter loaded, or it was replaced meanwhile; PUT all its ids")]
+    NotLoaded,
+    #[error("this node is not in step with the purge log")]
+    OutOfStep,
+    #[error(transparent)]
+    Redis(#[from] RedisError),
+    #[error(transparent)]
+    Purge(#[from] PurgeError),
+}
+
+#[derive(Debug, Serialize)]
+pub struct FilterState {
+    /// This node refuses unknown ids now.
+    pub active: bool,
+    pub bytes: usize,
+    /// The share of unknown ids that get through, going by how full it is.
+    pub false_positives: Option<f64>,
+}
+
+/// A filter in its stored form.
+#[derive(Clone)]
+struct Bloom(Vec<u8>);
+
+/// The bits of `id` in a filter of `len` bytes, counted from the start of the head.
+fn probes(id: &str, len: usize, count: u8) -> impl Iterator<Item = u64> {
+    let (digest, bits) = (crate::key::Key::of(id.as_bytes()), (len - HEAD) as u64 * 8);
+    let place = move |probe| digest.word(0).wrapping_add(digest.word(1).wrapping_mul(probe));
+    (0..u64::from(count)).map(move |probe| HEAD as u64 * 8 + place(probe) % bits)
+}
+
+impl Bloom {
+    fn new(capacity: usize, false_positives: f64, epoch: u64) -> Self {
+        // A little to spare, so that a full filter stays under its rate.
+        let per_id = -false_positives.log2() * 1.03;
+        let bytes = (capacity as f64 * per_id / std::f64::consts::LN_2 / 8.0) as usize + 8;
+        let mut stored =
+            [MAGIC, &[0, per_id.round().max(1.0) as u8], &epoch.to_le_bytes()].concat();
+        stored.resize(HEAD + bytes, 0);
+        Self(stored)
+    }
+
+    /// Whether `head` starts a filter of `len` bytes that no lost event can have changed.
+    fn is_sound(head: &[u8], len: usize, epoch: u64) -> bool {
+        let made_in = head.get(PROBES_AT + 1..HEAD);
+        len > HEAD && head.starts_with(MAGIC) && made_in == Some(&epoch.to_le_bytes())
+    }
+
+    fn add(&mut self, ids: &[String], ready: bool) {
+        let (len, count) = (self.0.len(), self.0[PROBES_AT]);
+        for bit in ids.iter().flat_map(|id| probes(id, len, count)) {
+            self.0[(bit / 8) as usize] |= 0x80 >> (bit % 8);
+        }
+        self.0[READY_AT] |= u8::from(ready);
+    }
+
+    fn may_hold(&self, id: &str) -> bool {
+        let mut bits = probes(id, self.0.len(), self.0[PROBES_AT]);
+        bits.all(|bit| self.0[(bit / 8) as usize] & 0x80 >> (bit % 8) != 0)
+    }
+}
+
+/// What this node last read.
+struct Copy {
+    bloom: Option<Bloom>,
+    /// No change was announced up to this count.
+    checked: AtomicU64,
+}
+
+pub struct Filter {
+    cache: Arc<Cache>,
+    tag: String,
+    subjects: Subjects,
+    copy: ArcSwapOption<Copy>,
+    /// One change at a time.
+    changing: tokio::sync::Mutex<()>,
+}
+
+/// The filters by route. They outlast a reload, since without Redis nothing else holds them.
+#[derive(Default)]
+pub(crate) struct Filters(Mutex<HashMap<String, Arc<Filter>>>);
+
+impl Cache {
+    pub fn filter(self: &Arc<Self>, route: &str) -> Arc<Filter> {
+        let mut filters = self.filters.0.lock();
+        Arc::clone(filters.entry(route.to_owned()).or_insert_with(|| Filter::start(self, route)))
+    }
+}
+
+impl Filter {
+    fn start(cache: &Arc<Cache>, route: &str) -> Arc<Self> {
+        let tag = format!("minibar-filter:{route}");
+        let filter = Arc::new(Self {
+            cache: Arc::clone(cache),
+            subjects: [Subject::tag(&tag)].into_iter().collect(),
+            tag,
+            copy: ArcSwapOption::empty(),
+            changing: <_>::default(),
+        });
+        if let Some(redis) = cache.purges.redis().cloned() {
+            let filter = Arc::clone(&filter);
+            cache.tasks.spawn(async move {
+                loop {
+                    if filter.cache.purges.is_in_step() && filter.current().is_none() {
+                        _ = filter.reload(&redis).await;
+                    }
+                    tokio::time::sleep(RELOAD_PACE).await;
+                }
+            });
+        }
+        filter
+    }
+
+    fn name(&self, redis: &Redis) -> String {
+        format!("{}:{}", redis.prefix(), self.tag.trim_start_matches("minibar-"))
+    }
+
+    fn hold(&self, bloom: Option<Bloom>, checked: Count) {
+        self.copy.store(Some(Arc::new(Copy { bloom, checked: checked.into() })));
+    }
+
+    async fn reload(&self, redis: &Redis) -> Result<(), RedisError> {
+        let (began, name) = (self.cache.table.snapshot(), self.name(redis));
+        let len = redis.run(Lane::Background, Command::new("STRLEN").arg(&name)).await?;
+        let stored: Vec<u8> = redis.run(Lane::Bulk(len), Command::new("GET").arg(name)).await?;
+        let sound = Bloom::is_sound(&stored, stored.len(), began.position.epoch);
+        self.hold(sound.then_some(Bloom(stored)), began.count);
+        Ok(())
+    }
+
+    /// This node's copy, unless it may be behind.
+    fn current(&self) -> Option<Arc<Copy>> {
+        let (copy, Cache { purges, table, .. }) = (self.copy.load_full()?, &*self.cache);
+        if purges.redis().is_none() {
+            return Some(copy);
+        }
+        // In this order: a node that is in step has applied what was announced before.
+        purges.is_in_step().then_some(())?;
+        let candidate =
+            Candidate { subjects: &self.subjects, locator: &<_>::default(), version: None };
+        let (verdict, count) = table.judge(&Scope::default(), candidate, copy.checked.load(SeqCst));
+        (verdict == Verdict::Alive).then(|| copy.checked.fetch_max(count, SeqCst)).map(|_| copy)
+    }
+
+    /// Whether the request names at least one id, and every one of them is surely unknown.
+    pub fn refuses(&self, settings: &Exists, request: RequestRef<'_>) -> bool {
+        let Some(copy) = self.current() else { return false };
+        let Some(bloom) = copy.bloom.as_ref().filter(|bloom| bloom.0[READY_AT] == 1) else {
+            return false;
+        };
+        let ids = ids(settings, request);
+        // `hotelIds=A,B` asks for two hotels.
+        let known = |id: &String| {
+            bloom.may_hold(id) || id.split(',').any(|item| bloom.may_hold(item.trim()))
+        };
+        !ids.is_empty() && !ids.iter().any(known)
+    }
+
+    pub async fn state(&self) -> FilterState {
+        let copy = self.current();
+        offload::sized(usize::MAX, move || {
+            let stored = copy.as_ref().and_then(|copy| copy.bloom.as_ref()).map(|bloom| &bloom.0);
+            let rate = |stored: &Vec<u8>| {
+                let set: u64 = stored[HEAD..].iter().map(|byte| u64::from(byte.count_ones())).sum();
+                (set as f64 / ((stored.len() - HEAD) * 8) as f64).powi(stored[PROBES_AT].into())
+            };
+            FilterState {
+                active: stored.is_some_and(|stored| stored[READY_AT] == 1),
+                bytes: stored.map_or(0, Vec::len),
+                false_positives: stored.map(rate),
+            }
+        })
+        .await
+    }
+
+    /// Replaces the filter. Unless `ready`, it refuses nothing until an [`Self::add`] that is.
+    pub async fn load(
+        &self,
+        settings: &Exists,
+        ids: Vec<String>,
+        ready: bool,
+    ) -> Result<(), FilterError> {
+        let _turn = self.changing.lock().await;
+        let (capacity, rate) = (settings.capacity.max(ids.len()), *settings.false_positives);
+        let epoch = self.epoch()?;
+        let bloom = offload::sized(usize::MAX, move || {
+            let mut bloom = Bloom::new(capacity, rate, epoch);
+            bloom.add(&ids, ready);
+            bloom
+        });
+        self.replace(Some(bloom.await)).await
+    }
+
+    pub async fn unload(&self) -> Result<(), FilterError> {
+        let _turn = self.changing.lock().await;
+        self.replace(None).await
+    }
+
+    fn epoch(&self) -> Result<u64, FilterError> {
+        let epoch = self.cache.table.snapshot().position.epoch;
+        self.cache.purges.is_in_step().then_some(epoch).ok_or(FilterError::OutOfStep)
+    }
+
+    async fn replace(&self, bloom: Option<Bloom>) -> Result<(), FilterError> {
+        let Some(redis) = self.cache.purges.redis() else {
+            self.hold(bloom, 0);
+            return Ok(());
+        };
+        let (command, len) = match bloom {
+            Some(Bloom(all)) => (Command::new("SET").arg((self.name(redis), &all[..])), all.len()),
+            None => (Command::new("DEL").arg(self.name(redis)), 0),
+        };
+        redis.run::<()>(Lane::Bulk(len), command).await?;
+        self.announce(redis).await
+    }
+
+    /// When this returns, no node refuses any of `ids`.
+    pub async fn add(&self, ids: Vec<String>, ready: bool) -> Result<(), FilterError> {
+        let _turn = self.changing.lock().await;
+        let Some(redis) = self.cache.purges.redis() else {
+            let copy = self.copy.load_full();
+            let bloom = offload::sized(usize::MAX, move || {
+                let mut bloom = copy?.bloom.clone()?;
+                bloom.add(&ids, ready);
+                Some(bloom)
+            });
+            return self.replace(Some(bloom.await.ok_or(FilterError::NotLoaded)?)).await;
+        };
+        let (name, epoch) = (self.name(redis), self.epoch()?);
+        let (len, head): (usize, Vec<u8>) = redis.run(Lane::Background, SHAPE.on(&[&name])).await?;
+        if !Bloom::is_sound(&head, len, epoch) {
+            return Err(FilterError::NotLoaded);
+        }
+        // The empty batch at the end is the one that says `ready`.
+        for batch in ids.chunks(ADD_BATCH).chain([&[][..]]) {
+            let bits: Vec<_> =
+                batch.iter().flat_map(|id| probes(id, len, head[PROBES_AT])).collect();
+            let shape = (len, &head[PROBES_AT..], ready && batch.is_empty());
+            if !redis.run(Lane::Bulk(0), ADD.on(&[&name]).arg(shape).arg(bits)).await? {
+                return Err(FilterError::NotLoaded);
+            }
+        }
+        self.announce(redis).await
+    }
+
+    async fn announce(&self, redis: &Redis) -> Result<(), FilterError> {
+        if !self.cache.purges.outdate(self.tag.clone()).await? {
+            return Err(FilterError::OutOfStep);
+        }
+        Ok(self.reload(redis).await?)
+    }
+}
+
+fn ids(settings: &Exists, request: RequestRef<'_>) -> Vec<String> {
+    let mut ids: Vec<String> = if let Some(place) = settings.segment {
+        let segment = request.target.path.split('/').nth(place);
+        let text = segment.and_then(|segment| percent_decode_str(segment).decode_utf8().ok());
+        text.into_iter().map(String::from).collect()
+    } else if let Some(name) = &settings.query {
+        query_values(request.target.query, name).collect()
+    } else {
+        settings.body.iter().flat_map(|at| select_text(at, request).unwrap_or_default()).collect()
+    };
+    ids.retain(|id| !id.is_empty());
+    ids
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_full_filter_holds_every_id_and_keeps_its_rate() {
+        let ids = |range: std::ops::Range<u32>| range.map(|id| id.to_string()).collect::<Vec<_>>();
+        let (mut bloom, known) = (Bloom::new(20_000, 0.01, 7), ids(0..20_000));
+        bloom.add(&known, true);
+        assert!(known.iter().all(|id| bloom.may_hold(id)));
+        let passed = ids(20_000..120_000).iter().filter(|id| bloom.may_hold(id)).count();
+        assert!((600..1000).contains(&passed), "{passed} of 100,000");
+    }
+
+    #[test]
+    fn version_1_opens() {
+        const VERSION_1: &str = "4d46010107070000000000000005028040200000000008";
+        let mut made = Bloom::new(2, 0.01, 7);
+        made.add(&["6619".into()], true);
+        assert_eq!(hex::encode(made.0), VERSION_1);
+        let stored = hex::decode(VERSION_1).unwrap();
+        assert!(Bloom::is_sound(&stored, stored.len(), 7) && Bloom(stored).may_hold("6619"));
+    }
+}

@@ -1,0 +1,155 @@
+//! Refresh-ahead: a hot key is fetched again before it expires.
+//!
+//! Every node tries at the same moment. The lease lets one call the origin, and the others copy
+//! its entry from L2. The request that is replayed is a recent caller's, and never leaves memory.
+
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use foldhash::HashMap;
+use futures::StreamExt;
+use futures::stream::FuturesUnordered;
+use minibar_config::HotKeys;
+
+use crate::CachedRoute;
+use crate::clock::Timestamp;
+use crate::fetch::{Fetch, Purpose};
+use crate::key::{Identity, Key};
+use crate::outcome::{Miss, Tier};
+use crate::request::Request;
+use crate::resident::Resident;
+use crate::rfc::Directives;
+
+const TICK: Duration = Duration::from_millis(50);
+
+/// The longest between two looks at a key, whose entry may be replaced by a shorter-lived one.
+const RECHECK: Duration = Duration::from_secs(1);
+
+const CONCURRENT: usize = 32;
+const REQUEST_BYTES: u64 = 16 << 20;
+
+/// What the client's read buffer, which a request's headers keep alive, adds to it.
+const REQUEST_OVERHEAD: usize = 8 << 10;
+
+pub(crate) struct Refresher {
+    share: f64,
+    requests: moka::sync::Cache<Key, Arc<(Identity, Request)>>,
+}
+
+impl Refresher {
+    pub fn new(share: f64, settings: &HotKeys) -> Self {
+        let weight = |_: &Key, held: &Arc<(Identity, Request)>| {
+            (held.1.body.len() + REQUEST_OVERHEAD).try_into().unwrap_or(u32::MAX)
+        };
+        let builder = moka::sync::Cache::builder().max_capacity(REQUEST_BYTES).weigher(weight);
+        // A key that is hot by name may go long without a caller.
+        let builder = if settings.always.is_empty() {
+            builder.time_to_live(settings.window)
+        } else {
+            builder
+        };
+        Self { share, requests: builder.build() }
+    }
+
+    pub fn remember(&self, identity: Identity, request: Request) {
+        self.requests.insert(identity.key, Arc::new((identity, request)));
+    }
+
+    pub fn start(route: &Arc<CachedRoute>) {
+        if route.refresher.is_some() {
+            route.cache.tasks.spawn(run(Arc::downgrade(route)));
+        }
+    }
+
+    /// When an entry is due, and when it is too late. A slow supplier is asked earlier.
+    fn term(&self, route: &CachedRoute, resident: &Resident) -> Option<(Timestamp, Timestamp)> {
+        let (meta, end) = (&resident.entry.meta, route.lifetime(resident)?.fresh_until());
+        let life = end.since(meta.began);
+        let lead = life.mul_f64(1.0 - self.share);
+        let lead = lead.max((meta.cost.saturating_mul(3) / 2 + TICK * 3).min(life / 2));
+        // What was pushed stands for as long as its sender said.
+        meta.version.is_none().then_some((end - lead, end))
+    }
+}
+
+async fn run(route: Weak<CachedRoute>) {
+    let (mut next_look, mut under_way) = (HashMap::default(), FuturesUnordered::new());
+    let mut tick = tokio::time::interval(TICK);
+    tick.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+    loop {
+        tokio::select! {
+            Some((key, next)) = under_way.next() => {
+                next_look.insert(key, next);
+                continue;
+            }
+            _ = tick.tick() => {}
+        }
+        let Some(route) = route.upgrade() else { return };
+        let (cache, now) = (&route.cache, route.cache.clock.now());
+        next_look.retain(|_, next| *next > now);
+        let list = cache.hot.list();
+        let due = list.iter().filter(|hot| hot.route == route.name);
+        let due = due.filter(|hot| !next_look.contains_key(&hot.key));
+        let mut due: Vec<_> = due.map(|hot| (cache.l1.priority(&hot.key), hot.key)).collect();
+        due.sort_unstable_by(|a, b| b.0.total_cmp(&a.0));
+        for (_, key) in due {
+            if let Some(wait) = time_to_wait(&route, &key, now) {
+                next_look.insert(key, now + wait);
+            } else if under_way.len() < CONCURRENT {
+                next_look.insert(key, Timestamp::MAX);
+                let route = Arc::clone(&route);
+                under_way.push(async move {
+                    let wait = tend(&route, key).await.unwrap_or(RECHECK);
+                    (key, route.cache.clock.now() + wait)
+                });
+            }
+        }
+    }
+}
+
+/// `Some` if L1 has a copy that is not yet due.
+fn time_to_wait(route: &CachedRoute, key: &Key, now: Timestamp) -> Option<Duration> {
+    let (due, _) = route.refresher.as_ref()?.term(route, &*route.cache.l1.newest(key)?)?;
+    (due > now).then(|| due.since(now).min(RECHECK))
+}
+
+/// Gets a newer copy from L2 or the origin, and says how long to leave the key alone.
+async fn tend(route: &Arc<CachedRoute>, key: Key) -> Option<Duration> {
+    let (cache, refresher) = (&route.cache, route.refresher.as_ref()?);
+    let caller = refresher.requests.get(&key);
+    let headers = caller.as_ref().map(|caller| &caller.1.headers);
+    let own = match headers {
+        Some(headers) => cache.l1.get(&key, headers).ok(),
+        None => cache.l1.newest(&key),
+    };
+    let copies = route.read_l2(&key, headers).await.into_iter().chain(own);
+    let live = copies.filter_map(|copy| Some((refresher.term(route, &copy)?, copy)));
+    let ((due, end), current) = live.max_by_key(|(_, copy)| copy.entry.meta.began)?;
+    let now = cache.clock.now();
+    if end <= now {
+        return None;
+    }
+    cache.l1.insert(key, &current);
+    if due > now {
+        return Some(due.since(now).min(RECHECK));
+    }
+    if let Some((identity, request)) = caller.as_deref().cloned() {
+        let meta = &current.entry.meta;
+        let fetch = Fetch {
+            route: Arc::clone(route),
+            identity,
+            request,
+            asked: Directives::default(),
+            purpose: Purpose::Ahead(meta.began),
+            miss: Miss::Stale,
+            turn: Some(meta.variant),
+            stale: Some((Arc::clone(&current), Tier::L1)),
+            seat: None,
+            leader: None,
+            parting: None,
+        };
+        _ = cache.tasks.spawn_job(fetch.run()).await;
+    }
+    // If nothing came of it, a few more tries fit before the end.
+    Some((end.since(cache.clock.now()) / 3).max(TICK * 2))
+}

@@ -1,0 +1,130 @@
+//! The cache in memory: bounded by bytes, each key with a few variants side by side.
+
+mod history;
+mod map;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::HeaderMap;
+use minibar_config::{self as config, Admit};
+
+pub use self::map::{Departure, PriorityMap, Valued};
+use crate::clock::{Clock, Timestamp};
+use crate::hot::Hot;
+use crate::key::Key;
+use crate::metrics;
+use crate::resident::Resident;
+use crate::rfc::Vary;
+
+pub(crate) const MAX_VARIANTS: usize = 8;
+
+/// The newest first, and never none. All vary on the same headers.
+struct Variants(Box<[Arc<Resident>]>);
+
+impl Valued for Variants {
+    fn weight(&self) -> usize {
+        self.0.iter().map(|variant| variant.weight()).sum()
+    }
+
+    fn cost(&self) -> Duration {
+        self.0.first().map_or(Duration::ZERO, |newest| newest.entry.meta.cost)
+    }
+
+    fn keep_until(&self) -> Timestamp {
+        let ends = self.0.iter().map(|variant| variant.entry.meta.lifetime.keep_until());
+        ends.max().unwrap_or_default()
+    }
+}
+
+impl Variants {
+    fn find(&self, request: &HeaderMap) -> Result<Arc<Resident>, Vary> {
+        let vary = &self.0.first().ok_or_else(Vary::default)?.entry.meta.vary;
+        let wanted = vary.variant(request);
+        let found = self.0.iter().find(|one| one.entry.meta.variant == wanted);
+        found.cloned().ok_or_else(|| vary.clone())
+    }
+}
+
+pub(crate) struct L1 {
+    map: PriorityMap<Variants>,
+    settings: config::L1,
+    hot: Arc<Hot>,
+    clock: Clock,
+}
+
+impl L1 {
+    pub fn new(settings: &config::L1, hot: Arc<Hot>, clock: Clock) -> Self {
+        let count = |why: Departure| {
+            metrics::L1_EVICTIONS.with_label_values(&[<&str>::from(why)]).inc();
+        };
+        let capacity = if settings.enabled { *settings.max_size } else { 0 };
+        let map = PriorityMap::new(capacity, clock.now(), count);
+        Self { map, settings: settings.clone(), hot, clock }
+    }
+
+    /// The variant for a client's request, which adds to the key's popularity.
+    pub fn touch(&self, key: &Key, request: &HeaderMap) -> Option<Arc<Resident>> {
+        self.map.touch(key, |variants| variants.find(request).ok())?
+    }
+
+    /// The variant for this request, or else what the key is known to vary on.
+    pub fn get(&self, key: &Key, request: &HeaderMap) -> Result<Arc<Resident>, Vary> {
+        self.map.peek(key, |variants| variants.find(request)).unwrap_or(Err(Vary::default()))
+    }
+
+    pub fn newest(&self, key: &Key) -> Option<Arc<Resident>> {
+        self.map.peek(key, |variants| variants.0.first().cloned())?
+    }
+
+    /// The supplier's seconds that a byte of this key saves, or would if it cost as its last reply.
+    pub fn priority(&self, key: &Key) -> f32 {
+        self.map.priority(key)
+    }
+
+    /// Keeps a variant whose fetch began later, so that a slow fetch overwrites nothing newer.
+    pub fn insert(&self, key: Key, new: &Arc<Resident>) {
+        if !self.admits(&key) {
+            return self.map.change(key, |_| false, |_| None);
+        }
+        let meta = &new.entry.meta;
+        self.change(key, |old| {
+            let alike = || old.iter().filter(|other| other.entry.meta.vary == meta.vary);
+            let rival = alike().find(|other| other.entry.meta.variant == meta.variant);
+            let newest = rival.filter(|rival| rival.entry.meta.began > meta.began).unwrap_or(new);
+            let others = alike().filter(|other| other.entry.meta.variant != meta.variant);
+            std::iter::once(newest).chain(others).take(MAX_VARIANTS).cloned().collect()
+        });
+    }
+
+    pub fn remove(&self, key: Key, dead: &Resident) {
+        self.change(key, |old| {
+            old.iter().filter(|other| !std::ptr::eq(Arc::as_ptr(other), dead)).cloned().collect()
+        });
+    }
+
+    /// Counts a rendition that one of the key's variants has gained.
+    pub fn reweigh(&self, key: Key) {
+        self.change(key, |old| old.into());
+    }
+
+    fn admits(&self, key: &Key) -> bool {
+        self.settings.enabled && (self.settings.admit == Admit::All || self.hot.contains(key))
+    }
+
+    fn change(&self, key: Key, change: impl FnOnce(&[Arc<Resident>]) -> Box<[Arc<Resident>]>) {
+        let changed = |old: Option<&Variants>| {
+            Some(Variants(change(old.map_or(&[], |old| &old.0)))).filter(|new| !new.0.is_empty())
+        };
+        self.map.change(key, |key| self.hot.contains(key), changed);
+    }
+
+    /// Evicts some of what is due, and brings the gauges up to date.
+    pub fn tidy(&self) {
+        self.map.sweep(self.clock.now(), |key, unused| {
+            self.admits(key) && (unused < self.settings.idle || self.hot.contains(key))
+        });
+        metrics::L1_BYTES.set(self.map.bytes() as i64);
+        metrics::L1_ENTRIES.set(self.map.count() as i64);
+    }
+}

@@ -1,0 +1,229 @@
+//! One cached route: answers from L1, or joins or leads a fetch.
+
+mod miss;
+mod present;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use foldhash::HashMap;
+use http::{HeaderMap, StatusCode, header};
+use minibar_config as config;
+use parking_lot::Mutex;
+
+pub use self::miss::Pending;
+pub use self::present::StoredReply;
+use crate::entry::Entry;
+use crate::fetch::Flight;
+use crate::hot::Refresher;
+use crate::inspect::Inspector;
+use crate::key::{Identity, Key, KeyRules, Tenant};
+use crate::l2::L2;
+use crate::origin::{Origin, OriginError, OriginResponse};
+use crate::outcome::{Bypass, Outcome, Tier};
+use crate::purge::Scope;
+use crate::redis::Redis;
+use crate::request::{Request, RequestRef};
+use crate::resident::Resident;
+use crate::rfc::{Directives, Lifetime, Usability, Variant};
+use crate::{Cache, StartError, offload};
+
+pub struct CachedRoute {
+    pub keys: KeyRules,
+    pub settings: config::Cache,
+    pub(crate) name: String,
+    pub(crate) cache: Arc<Cache>,
+    pub(crate) origin: Arc<dyn Origin>,
+    pub(crate) l2: Option<Arc<L2>>,
+    pub(crate) inspector: Inspector,
+    pub(crate) scope: Scope,
+    pub(crate) refresher: Option<Refresher>,
+    /// The longest that a request waits for another's fetch.
+    pub(crate) patience: Duration,
+    pub(crate) flights: Mutex<HashMap<(Key, Variant), Flight>>,
+    /// Keys whose last reply could not be shared, so that their callers do not queue.
+    pub(crate) uncacheable: moka::sync::Cache<Key, (), foldhash::fast::RandomState>,
+}
+
+pub struct Served {
+    pub key: Key,
+    pub outcome: Outcome,
+    pub reply: Result<Reply, OriginError>,
+    /// What the reply's fetch took, if this request was spared it.
+    pub saved: Option<Duration>,
+}
+
+pub enum Reply {
+    /// An entry, just as every caller of one coding gets it.
+    Stored(StoredReply),
+    /// Made for this caller.
+    Whole(StatusCode, HeaderMap, Bytes),
+    /// Still arriving, in the origin's coding.
+    Streamed(OriginResponse),
+}
+
+/// What a look in memory found.
+pub enum Look {
+    Hit(Served),
+    Miss(Pending),
+}
+
+impl CachedRoute {
+    /// `None` for a route that does not cache.
+    pub fn new(
+        cache: &Arc<Cache>,
+        config: &config::Config,
+        route: &config::Route,
+        origin: Arc<dyn Origin>,
+    ) -> Result<Option<Arc<Self>>, StartError> {
+        let Some((settings, upstream)) =
+            route.cache.as_ref().zip(config.upstreams.get(&route.upstream))
+        else {
+            return Ok(None);
+        };
+        let keys = KeyRules::new(route, settings, upstream);
+        let own = settings.redis.as_ref();
+        let own = own.map(|own| Redis::new(format!("redis:route:{}", route.name), own));
+        let redis = own.transpose()?.or(cache.redis.clone());
+        let route = Arc::new(Self {
+            patience: upstream.timeout * 2 + upstream.concurrency.wait + upstream.quota_wait,
+            scope: cache.table.scope(keys.query_filter()),
+            keys,
+            settings: settings.clone(),
+            name: route.name.clone(),
+            cache: Arc::clone(cache),
+            origin,
+            l2: redis.map(|redis| L2::new(cache, redis)),
+            inspector: Inspector::new(settings),
+            refresher: settings.refresh_ahead.map(|at| Refresher::new(*at, &cache.config.hot_keys)),
+            flights: Mutex::default(),
+            uncacheable: moka::sync::Cache::builder()
+                .max_capacity(100_000)
+                .time_to_live(Duration::from_secs(5))
+                .build_with_hasher(<_>::default()),
+        });
+        route.follow_pushes();
+        Refresher::start(&route);
+        Ok(Some(route))
+    }
+
+    /// [`Self::look`], and on a miss [`Pending::resolve`].
+    pub async fn serve(
+        self: &Arc<Self>,
+        request: RequestRef<'_>,
+        forwarded: impl Fn() -> Request,
+    ) -> Result<Served, Bypass> {
+        Ok(match self.look(request, &forwarded).await? {
+            Look::Hit(served) => served,
+            Look::Miss(pending) => pending.resolve(request, forwarded, None).await,
+        })
+    }
+
+    /// Counts the request, and answers it if L1 can. `forwarded` makes the request as the origin
+    /// is to see it, and a hit seldom calls it.
+    pub async fn look(
+        self: &Arc<Self>,
+        request: RequestRef<'_>,
+        forwarded: impl Fn() -> Request,
+    ) -> Result<Look, Bypass> {
+        let identity = self.identify(request).await?;
+        let (key, asked) = (identity.key, Directives::of_request(&self.settings, request.headers));
+        if asked.no_store {
+            return Err(Bypass::NoStore);
+        }
+        let now = self.cache.clock.now();
+        let usable = self.cache.l1.touch(&key, request.headers).and_then(|resident| {
+            let lifetime = self.lifetime(&resident)?;
+            (lifetime.usability(now, &asked) == Usability::Usable).then_some((resident, lifetime))
+        });
+        let locate = || self.keys.locate(request.target);
+        if self.cache.hot.count(&key, usable.is_none(), &self.name, locate)
+            && let Some(refresher) = &self.refresher
+        {
+            refresher.remember(identity.clone(), forwarded());
+        }
+        let Some((resident, lifetime)) = usable else {
+            return Ok(Look::Miss(Pending::new(self, identity, asked)));
+        };
+        let outcome = Outcome::Hit { tier: Tier::L1, ttl: lifetime.ttl(now) };
+        self.count_tenant(&identity, request, outcome);
+        Ok(Look::Hit(self.present(key, resident, request, outcome, now, None).await))
+    }
+
+    pub(crate) async fn identify(
+        self: &Arc<Self>,
+        request: RequestRef<'_>,
+    ) -> Result<Identity, Bypass> {
+        if is_light(request) {
+            return self.keys.identify(request);
+        }
+        let (route, owned) = (Arc::clone(self), Box::new(request.to_owned()));
+        offload::sized(usize::MAX, move || route.keys.identify(Request::as_ref(&owned))).await
+    }
+
+    fn count_tenant(&self, identity: &Identity, request: RequestRef<'_>, outcome: Outcome) {
+        if let Some(tenant) = identity.payer(request) {
+            self.cache.tenants.count(tenant, outcome);
+        }
+    }
+
+    /// An entry's lifetime after the purges so far. `None` if it may not be served at all.
+    pub(crate) fn lifetime(&self, resident: &Resident) -> Option<Lifetime> {
+        resident.lifetime(&self.cache.table, &self.scope).filter(|_| self.cache.purges.may_serve())
+    }
+
+    /// Takes in another node's entry, unless it is older than this node's memory of purges.
+    pub(crate) fn adopt(&self, entry: Entry) -> Option<Arc<Resident>> {
+        self.cache.table.count_at(entry.meta.position).map(|count| Resident::new(entry, count))
+    }
+
+    /// Reads L2, if this node may. Without `request`, whichever variant is the latest.
+    pub(crate) async fn read_l2(
+        &self,
+        key: &Key,
+        request: Option<&HeaderMap>,
+    ) -> Option<Arc<Resident>> {
+        let l2 = self.l2.as_ref().filter(|_| self.cache.purges.is_in_step())?;
+        self.adopt(l2.get(key, request).await?)
+    }
+
+    /// Copies a key's latest entry from L2 to L1.
+    pub(crate) async fn promote(&self, key: Key) {
+        let found = self.read_l2(&key, None).await;
+        if let Some(resident) = found.filter(|resident| self.lifetime(resident).is_some()) {
+            self.cache.l1.insert(key, &resident);
+        }
+    }
+
+    /// Updates that overflow the queue are loaded at their first request instead.
+    fn follow_pushes(self: &Arc<Self>) {
+        if self.l2.is_none() {
+            return;
+        }
+        let (route, mut updates) = (Arc::downgrade(self), self.cache.purges.updates());
+        self.cache.tasks.spawn(async move {
+            loop {
+                let update = updates.recv().await;
+                let Some(route) = route.upgrade() else { break };
+                if let Some(update) = update.ok().filter(|update| update.route == route.name) {
+                    route.promote(update.key).await;
+                }
+            }
+        });
+    }
+}
+
+impl Identity {
+    /// Whom a request is counted against: its gateway key's tenant, or else its own.
+    pub(crate) fn payer<'a>(&'a self, request: RequestRef<'a>) -> Option<&'a Tenant> {
+        request.client.or(self.tenant.as_ref())
+    }
+}
+
+/// Whether a request's body can be parsed on an I/O thread.
+pub fn is_light(request: RequestRef<'_>) -> bool {
+    request.body.is_empty()
+        || offload::is_light(request.body.len())
+            && !request.headers.contains_key(header::CONTENT_ENCODING)
+}

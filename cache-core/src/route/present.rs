@@ -1,0 +1,129 @@
+//! Fitting a shared reply to one caller: its coding, its token and its conditions.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http::{HeaderMap, StatusCode, header};
+
+use super::{CachedRoute, Reply, Served, is_light};
+use crate::clock::Timestamp;
+use crate::compression::{self, Accepted, Coding};
+use crate::fetch::Own;
+use crate::key::Key;
+use crate::offload;
+use crate::origin::OriginError;
+use crate::outcome::Outcome;
+use crate::request::RequestRef;
+use crate::resident::Resident;
+use crate::rfc::{self, Answer};
+
+pub struct StoredReply {
+    resident: Arc<Resident>,
+    coding: Coding,
+    pub body: Bytes,
+    /// `None` for the caller whose request fetched it.
+    pub age: Option<u64>,
+}
+
+impl StoredReply {
+    pub fn status(&self) -> StatusCode {
+        self.resident.entry.status
+    }
+
+    pub fn headers(&self) -> HeaderMap {
+        let mut headers = self.resident.headers(self.coding, self.body.len());
+        headers.extend(self.age.map(|age| (header::AGE, age.into())));
+        headers
+    }
+
+    /// The status line and the headers but `Age`, in HTTP/1.1's form. Made once for all hits.
+    pub fn head(&self) -> &[u8] {
+        self.resident.head(self.coding, self.body.len())
+    }
+}
+
+impl CachedRoute {
+    pub(super) async fn present(
+        self: &Arc<Self>,
+        key: Key,
+        resident: Arc<Resident>,
+        request: RequestRef<'_>,
+        outcome: Outcome,
+        now: Timestamp,
+        own: Option<Box<Own>>,
+    ) -> Served {
+        let meta = &resident.entry.meta;
+        let shared = !matches!(outcome, Outcome::Fetched { .. });
+        let (age, saved) = shared.then(|| (meta.lifetime.age(now), meta.cost)).unzip();
+        let (echoes, conditional) =
+            (shared && !meta.echo.is_empty(), rfc::is_conditional(request.headers));
+        let coding = match echoes || conditional && request.headers.contains_key(header::RANGE) {
+            true => Coding::Identity,
+            false => resident.coding_for(Accepted::of(request.headers)),
+        };
+        let (own_headers, plain) = own.map(|own| (own.headers, own.plain)).unzip();
+        let body = match plain.filter(|_| coding == Coding::Identity).or(resident.ready(coding)) {
+            Some(body) => Some(body),
+            None => Box::pin(self.render(key, &resident, coding)).await,
+        };
+        let Some(mut body) = body else {
+            return Served { key, outcome, reply: Err(OriginError::BadReply), saved: None };
+        };
+        if echoes {
+            body = Box::pin(self.echo(&resident, body, request)).await;
+        }
+        let stored = StoredReply { resident, coding, body, age };
+        let own_headers = own_headers.filter(|headers| !headers.is_empty());
+        let reply = match echoes || conditional || own_headers.is_some() {
+            true => tailor(stored, request, own_headers.unwrap_or_default()),
+            false => Reply::Stored(stored),
+        };
+        Served { key, outcome, reply: Ok(reply), saved }
+    }
+
+    /// Makes the body in another coding, and keeps it. An entry that does not decode is dropped.
+    async fn render(&self, key: Key, resident: &Resident, coding: Coding) -> Option<Bytes> {
+        let body = resident.render(coding).await;
+        match body {
+            Some(_) => self.cache.l1.reweigh(key),
+            None => self.cache.l1.remove(key, resident),
+        }
+        body
+    }
+
+    async fn echo(self: &Arc<Self>, of: &Arc<Resident>, body: Bytes, to: RequestRef<'_>) -> Bytes {
+        let echo = |route: &Self, resident: &Resident, body: &[u8], request: RequestRef<'_>| {
+            let values = route.inspector.echo_values(request);
+            compression::exact(resident.entry.meta.echo.apply(body, &values))
+        };
+        // Copying is far quicker than the parsing that `offload` reckons with.
+        if is_light(to) && offload::is_light(body.len() / 16) {
+            return echo(self, of, &body, to);
+        }
+        let (route, resident, request) = (Arc::clone(self), Arc::clone(of), to.to_owned());
+        offload::sized(usize::MAX, move || echo(&route, &resident, &body, request.as_ref())).await
+    }
+}
+
+fn tailor(stored: StoredReply, request: RequestRef<'_>, own: HeaderMap) -> Reply {
+    let (status, mut headers, body) = (stored.status(), stored.headers(), stored.body);
+    headers.extend(own);
+    let len = body.len();
+    let (status, body, range) =
+        match rfc::answer(request.method, request.headers, status, &headers, len) {
+            Answer::Whole => (status, body, None),
+            Answer::NotModified => (StatusCode::NOT_MODIFIED, Bytes::new(), None),
+            Answer::Unsatisfiable => {
+                (StatusCode::RANGE_NOT_SATISFIABLE, Bytes::new(), Some("*".to_owned()))
+            }
+            Answer::Part(part) => {
+                let range = format!("{}-{}", part.start, part.end - 1);
+                (StatusCode::PARTIAL_CONTENT, body.slice(part), Some(range))
+            }
+        };
+    if let Some(range) = range.and_then(|range| format!("bytes {range}/{len}").try_into().ok()) {
+        headers.insert(header::CONTENT_RANGE, range);
+        headers.insert(header::CONTENT_LENGTH, body.len().into());
+    }
+    Reply::Whole(status, headers, body)
+}

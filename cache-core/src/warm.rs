@@ -1,0 +1,102 @@
+//! Warming: fetching entries before anyone asks, within the supplier's quota.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::{StreamExt, stream};
+use http::StatusCode;
+use tokio::time::Instant;
+
+use crate::key::Identity;
+use crate::origin::OriginError;
+use crate::outcome::{Bypass, Outcome, Stored};
+use crate::request::Request;
+use crate::rfc::Directives;
+use crate::{Cache, CachedRoute, Pending, Reply};
+
+/// The longest that one request waits for quota.
+const QUOTA_PATIENCE: Duration = Duration::from_secs(30);
+
+#[derive(Debug, thiserror::Error)]
+pub enum WarmError {
+    #[error("the request is not cached: {}", <&str>::from(.0))]
+    Bypass(Bypass),
+    #[error(transparent)]
+    Origin(#[from] OriginError),
+}
+
+pub struct Warmed {
+    pub status: StatusCode,
+    pub outcome: Outcome,
+    pub is_stored: bool,
+}
+
+impl Cache {
+    /// Works through `requests`, those of highest priority first, and answers in their own order.
+    pub async fn warm(
+        &self,
+        requests: Vec<(Arc<CachedRoute>, Request)>,
+        concurrency: usize,
+    ) -> Vec<Result<Warmed, WarmError>> {
+        let (mut queue, mut results) = (Vec::new(), Vec::new());
+        for (place, (route, request)) in requests.into_iter().enumerate() {
+            match route.identify(request.as_ref()).await {
+                Ok(identity) => {
+                    queue.push((self.l1.priority(&identity.key), place, route, identity, request));
+                }
+                Err(why) => results.push((place, Err(WarmError::Bypass(why)))),
+            }
+            tokio::task::consume_budget().await;
+        }
+        queue.sort_by(|a, b| b.0.total_cmp(&a.0));
+        let work = queue.into_iter().map(|(_, place, route, identity, request)| async move {
+            (place, warm(&route, &identity, &request).await)
+        });
+        let done = stream::iter(work.collect::<Vec<_>>()).buffer_unordered(concurrency);
+        results.extend(done.collect::<Vec<_>>().await);
+        results.sort_by_key(|(place, _)| *place);
+        results.into_iter().map(|(_, result)| result).collect()
+    }
+}
+
+async fn warm(
+    route: &Arc<CachedRoute>,
+    identity: &Identity,
+    request: &Request,
+) -> Result<Warmed, WarmError> {
+    let asked = Directives::of_request(&route.settings, &request.headers);
+    let deadline = Instant::now() + QUOTA_PATIENCE;
+    loop {
+        let pending = Pending::new(route, identity.clone(), asked);
+        let served = pending.resolve(request.as_ref(), || request.clone(), None).await;
+        let status = match served.reply {
+            Err(OriginError::QuotaExceeded { retry_after })
+                if Instant::now() + retry_after < deadline =>
+            {
+                tokio::time::sleep(retry_after).await;
+                continue;
+            }
+            Err(error) => return Err(error.into()),
+            Ok(Reply::Stored(stored)) => stored.status(),
+            Ok(Reply::Whole(status, ..)) => status,
+            Ok(Reply::Streamed(mut response)) => {
+                // What is not being stored may never end.
+                while served.outcome.unstored().is_none() && response.body.chunk().await?.is_some()
+                {
+                }
+                response.status
+            }
+        };
+        let is_stored = match served.outcome {
+            Outcome::Hit { .. } | Outcome::Fetched { stored: Stored::Yes, .. } => true,
+            Outcome::Fetched { stored: Stored::No(_), .. } => false,
+            // The head could not tell, or a failure may have been shared.
+            _ => {
+                let (key, headers) = (&identity.key, &request.headers);
+                route.cache.l1.get(key, headers).is_ok()
+                    || route.read_l2(key, Some(headers)).await.is_some()
+            }
+        };
+        return Ok(Warmed { status, outcome: served.outcome, is_stored });
+    }
+}

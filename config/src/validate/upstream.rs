@@ -1,0 +1,53 @@
+//! What an upstream can get wrong.
+
+use super::{MILLION, MILLISECOND, Place, client_tls, is_path};
+use crate::Upstream;
+
+pub(super) fn check(place: &mut Place<'_>, upstream: &Upstream) {
+    place.one_of(&[upstream.url.is_some(), !upstream.urls.is_empty()], "`url` and `urls`");
+    place.time("timeout", upstream.timeout, MILLISECOND);
+    place.time("connect_timeout", upstream.connect_timeout, MILLISECOND);
+    place.time("resolve_every", upstream.resolve_every, 50 * MILLISECOND);
+    for (name, value) in &upstream.headers {
+        let valid = http::HeaderValue::from_str(value.expose()).is_ok();
+        let message = format!("the value of {} cannot be sent", name.as_str());
+        place.at("headers").require(valid, message);
+    }
+    security(place, upstream);
+    protection(place, upstream);
+
+    let (health, place) = (&upstream.health_check, &mut place.at("health_check"));
+    place.time("every", health.every, 50 * MILLISECOND);
+    place.at("path").require(health.path.as_deref().is_none_or(is_path), "expected a path");
+}
+
+fn security(place: &mut Place<'_>, upstream: &Upstream) {
+    let secure = upstream.servers().all(|url| url.https);
+    if let Some(tls) = &upstream.tls {
+        place.at("tls").require(secure, "needs https:// URLs");
+        client_tls(&mut place.at("tls"), tls);
+    }
+    if let Some(name) = &upstream.sni {
+        place.at("sni").require(secure, "needs https:// URLs");
+        // Pingora takes an empty name for leave to verify nothing.
+        let plain = name.chars().all(|c| c.is_ascii_alphanumeric() || "_.-".contains(c));
+        place.at("sni").require(plain && !name.is_empty(), "expected a host name");
+    }
+}
+
+fn protection(place: &mut Place<'_>, upstream: &Upstream) {
+    place.at("breaker").count("failures", upstream.breaker.failures, MILLION);
+    place.at("concurrency").count("max", upstream.concurrency.max, MILLION);
+    let queue = upstream.concurrency.queue as u64;
+    place.at("concurrency").at("queue").require(queue <= MILLION, "must be at most 1000000");
+    place.at("retry").at("attempts").require(upstream.retry.attempts <= 10, "must be at most 10");
+    for (index, quota) in upstream.quota.iter().enumerate() {
+        let mut place = place.at("quota");
+        let mut earlier = upstream.quota[..index].iter();
+        let repeated =
+            earlier.any(|one| (one.per, one.per_tenant) == (quota.per, quota.per_tenant));
+        place.at(index).require(!repeated, "an earlier quota has this period");
+        place.at(index).count("requests", quota.requests, MILLION * MILLION);
+        place.at(index).time("per", quota.per, 50 * MILLISECOND);
+    }
+}

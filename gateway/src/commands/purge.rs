@@ -1,0 +1,50 @@
+//! `minibar purge`.
+
+use http::Method;
+use serde::Serialize;
+
+use super::Admin;
+
+#[derive(clap::Args, Serialize)]
+pub struct PurgeArgs {
+    /// Tags, such as hotel:6619.
+    #[arg(value_name = "TAG")]
+    #[serde(skip)]
+    bare_tags: Vec<String>,
+    #[arg(long = "tag")]
+    tags: Vec<String>,
+    #[arg(long = "key")]
+    keys: Vec<String>,
+    /// A path with its query, or an absolute URL.
+    #[arg(long = "url")]
+    urls: Vec<String>,
+    /// A URL with `*` in it.
+    #[arg(long = "pattern")]
+    patterns: Vec<String>,
+    #[arg(long = "route")]
+    routes: Vec<String>,
+    #[arg(long = "tenant")]
+    tenants: Vec<String>,
+    #[arg(long)]
+    all: bool,
+    /// Mark entries stale instead of ending them.
+    #[arg(long)]
+    soft: bool,
+    /// How long to wait for every node.
+    #[arg(long, default_value = "2s")]
+    wait: String,
+    #[command(flatten)]
+    #[serde(skip)]
+    admin: Admin,
+}
+
+impl PurgeArgs {
+    pub fn run(mut self) -> anyhow::Result<()> {
+        self.tags.append(&mut self.bare_tags);
+        self.admin.call(Method::POST, "/v1/purge", serde_json::to_string(&self)?, |reply| {
+            for field in ["id", "complete", "acked", "pending"] {
+                println!("{field:<9}{}", reply[field].to_string().replace(['"', '[', ']'], ""));
+            }
+        })
+    }
+}

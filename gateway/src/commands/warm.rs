@@ -1,0 +1,148 @@
+//! `minibar warm`: a file of requests, sent to a node in batches.
+
+use std::collections::BTreeMap;
+use std::io::{IsTerminal, Read};
+use std::path::PathBuf;
+
+use anyhow::{Context, anyhow, bail, ensure};
+use cache_core::request::Request;
+use http::Method;
+use serde_json::value::RawValue;
+use serde_json::{Value, json};
+
+use super::{Admin, text};
+use crate::admin::Described;
+
+/// Rounds of `concurrency` in one call, which is how often the bar moves.
+const ROUNDS: usize = 8;
+const BATCH_BYTES: usize = 4 << 20;
+const BAR: usize = 30;
+const SHOWN: usize = 10;
+
+#[derive(clap::Args)]
+pub struct WarmArgs {
+    /// A URL or a JSON {method, url, headers, body} on each line; `-` is standard input.
+    file: PathBuf,
+    /// Calls to the supplier at a time.
+    #[arg(long, default_value_t = 8, value_parser = clap::value_parser!(u16).range(1..=256))]
+    concurrency: u16,
+    #[command(flatten)]
+    admin: Admin,
+}
+
+/// A request as it was written, so that its body keeps every digit, and its line number.
+type Line = (usize, Box<RawValue>);
+
+fn request(line: &str) -> anyhow::Result<Box<RawValue>> {
+    let written = if line.starts_with('{') {
+        line.to_owned()
+    } else {
+        // A spreadsheet quotes what has a comma in it.
+        let url = line.strip_prefix('"').and_then(|url| url.strip_suffix('"')).unwrap_or(line);
+        Request::new(Method::GET, url)?;
+        json!({"url": url}).to_string()
+    };
+    serde_json::from_str::<Described>(&written).map_err(|error| {
+        anyhow!("{}", error.to_string().replace(" at line 1 column ", " at column "))
+    })?;
+    Ok(RawValue::from_string(written)?)
+}
+
+/// Reports the mistakes before anything is sent.
+fn parse(file: &str) -> anyhow::Result<Vec<Line>> {
+    let lines = file.lines().flat_map(|line| line.split('\r'));
+    let lines = lines.map(|line| line.trim_matches(|c: char| c.is_whitespace() || c == '\u{feff}'));
+    let (mut requests, mut mistakes) = (Vec::new(), Vec::new());
+    for (number, line) in
+        (1..).zip(lines).filter(|(_, line)| !line.is_empty() && !line.starts_with('#'))
+    {
+        match request(line) {
+            Ok(request) => requests.push((number, request)),
+            Err(cause) => mistakes.push(format!("line {number}: {cause}")),
+        }
+    }
+    if mistakes.len() > SHOWN {
+        let more = mistakes.drain(SHOWN..).count();
+        mistakes.push(format!("and {more} more"));
+    }
+    ensure!(mistakes.is_empty(), "{}", mistakes.join("\n"));
+    ensure!(!requests.is_empty(), "holds no request");
+    Ok(requests)
+}
+
+impl WarmArgs {
+    pub fn run(self) -> anyhow::Result<()> {
+        let requests = self.read().with_context(|| self.file.display().to_string())?;
+        let mut failures = BTreeMap::<String, Vec<usize>>::new();
+        let mut left = &requests[..];
+        while !left.is_empty() {
+            show_progress(requests.len() - left.len(), requests.len());
+            let mut bytes = 0;
+            let fit = left.iter().take(usize::from(self.concurrency) * ROUNDS).take_while(
+                |(_, request)| {
+                    bytes += request.get().len();
+                    bytes <= BATCH_BYTES
+                },
+            );
+            let batch;
+            (batch, left) = left.split_at(fit.count().max(1));
+            for ((line, _), result) in batch.iter().zip(self.send(batch)?) {
+                if result["warm"] != true {
+                    failures.entry(text(&result["error"])).or_default().push(*line);
+                }
+            }
+        }
+        show_progress(requests.len(), requests.len());
+        self.summarise(requests.len(), &failures)
+    }
+
+    fn read(&self) -> anyhow::Result<Vec<Line>> {
+        let mut bytes = Vec::new();
+        match self.file.to_str() {
+            Some("-") => _ = std::io::stdin().read_to_end(&mut bytes)?,
+            _ => bytes = std::fs::read(&self.file)?,
+        }
+        parse(&minibar_config::decode_text(&bytes).map_err(anyhow::Error::msg)?)
+    }
+
+    fn send(&self, batch: &[Line]) -> anyhow::Result<Vec<Value>> {
+        let requests: Vec<_> = batch.iter().map(|(_, request)| request.get()).collect();
+        let (requests, concurrency) = (requests.join(","), self.concurrency);
+        let body = format!(r#"{{"concurrency":{concurrency},"requests":[{requests}]}}"#);
+        Ok(serde_json::from_value(
+            self.admin.ask(Method::POST, "/v1/warm", body)?["results"].take(),
+        )?)
+    }
+
+    fn summarise(
+        &self,
+        total: usize,
+        failures: &BTreeMap<String, Vec<usize>>,
+    ) -> anyhow::Result<()> {
+        let failed: usize = failures.values().map(Vec::len).sum();
+        if self.admin.json {
+            let failures =
+                failures.iter().map(|(error, lines)| json!({"error": error, "lines": lines}));
+            let failures: Vec<_> = failures.collect();
+            println!("{}", json!({"warm": total - failed, "failed": failed, "failures": failures}));
+        } else {
+            println!("{} of {total} warm", total - failed);
+            for (error, lines) in failures {
+                let first: Vec<_> = lines.iter().take(SHOWN).map(usize::to_string).collect();
+                let more = if lines.len() > SHOWN { ", …" } else { "" };
+                println!("{:>6}  {error} (line {}{more})", lines.len(), first.join(", "));
+            }
+        }
+        if failed > 0 {
+            bail!("{failed} could not be warmed");
+        }
+        Ok(())
+    }
+}
+
+fn show_progress(done: usize, total: usize) {
+    if std::io::stderr().is_terminal() {
+        let end = if done == total { "\n" } else { "" };
+        eprint!("\r[{:<BAR$}] {done}/{total}{end}", "#".repeat(BAR * done / total));
+    }
+}

@@ -1,0 +1,95 @@
+//! Clients' connections. The usual HTTP/1.1 request is read and answered here, in one read and one
+//! write. Pingora takes HTTP/2, chunked bodies, upgrades and whatever else is unusual.
+
+mod connection;
+mod direct;
+mod head;
+mod session;
+
+use std::io;
+
+use bytes::Bytes;
+use cache_core::StoredReply;
+use cache_core::outcome::Outcome;
+use http::{HeaderMap, HeaderValue, StatusCode};
+
+pub use self::connection::{Front, Traffic};
+use crate::upstream::Tunnel;
+
+pub const VIA: &str = "1.1 minibar";
+
+/// A reply's head, before it is labelled with `Cache-Status` and `Via`.
+pub struct Head<'a> {
+    pub status: StatusCode,
+    pub headers: &'a HeaderMap,
+    pub outcome: Outcome,
+}
+
+/// The other end of one request. Every wait on it is bounded by `limits.client_timeout`.
+///
+/// A reply that is not sent to its end must be followed by an `Err` to the connection, which drops
+/// it, so that a cut reply never looks whole.
+pub trait Client: Send {
+    /// The next piece of the request's body. The first call answers `Expect: 100-continue`.
+    fn read_body(&mut self) -> impl Future<Output = io::Result<Option<Bytes>>> + Send;
+
+    fn send_interim(
+        &mut self,
+        status: StatusCode,
+        headers: &HeaderMap,
+    ) -> impl Future<Output = io::Result<()>> + Send;
+
+    /// Starts a reply, with as much of its body as is at hand.
+    fn send_head(
+        &mut self,
+        head: Head<'_>,
+        body: Bytes,
+        is_end: bool,
+    ) -> impl Future<Output = io::Result<()>> + Send;
+
+    fn send_body(
+        &mut self,
+        body: Bytes,
+        is_end: bool,
+    ) -> impl Future<Output = io::Result<()>> + Send;
+
+    fn send_stored(
+        &mut self,
+        reply: StoredReply,
+        outcome: Outcome,
+    ) -> impl Future<Output = io::Result<()>> + Send {
+        async move {
+            let head = Head { status: reply.status(), headers: &reply.headers(), outcome };
+            self.send_head(head, reply.body, true).await
+        }
+    }
+
+    /// Whether it can tell a cut body of unknown length from a whole one. HTTP/1.0 cannot.
+    fn notices_a_cut(&self) -> bool {
+        true
+    }
+
+    /// The protocol that it asks to switch to.
+    fn upgrade(&self) -> Option<HeaderValue> {
+        None
+    }
+
+    /// Passes a 101 on, and then bytes both ways until either side closes.
+    fn carry(&mut self, _: Tunnel, _: Outcome) -> impl Future<Output = io::Result<()>> + Send {
+        async { Err(io::ErrorKind::Unsupported.into()) }
+    }
+}
+
+/// Java's client offers this on every connection. Declining it leaves an ordinary request.
+fn is_h2c(upgrade: &[u8]) -> bool {
+    upgrade.eq_ignore_ascii_case(b"h2c")
+}
+
+fn expects_continue(headers: &HeaderMap) -> bool {
+    let expectation = headers.get(http::header::EXPECT);
+    expectation.is_some_and(|value| value.as_bytes().eq_ignore_ascii_case(b"100-continue"))
+}
+
+fn has_no_body(status: StatusCode) -> bool {
+    matches!(status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED)
+}

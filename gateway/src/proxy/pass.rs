@@ -1,0 +1,77 @@
+//! A request that goes past the cache.
+
+use std::io;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use cache_core::origin::{Call, Urgency};
+use cache_core::outcome::{Bypass, Outcome};
+use http::header;
+
+use super::{Stop, Visit, forwarding, invalidation, reply};
+use crate::downstream::Client;
+use crate::routes::Route;
+use crate::upstream::{Answer, Repeat, Upload};
+
+/// A body up to this size is read before the origin is called, so a slow client costs it nothing.
+pub(super) const BUFFERED_BODY: usize = 64 << 10;
+
+/// What is yet to be read of a body.
+struct Rest<'a, C> {
+    client: &'a mut C,
+    fault: Option<io::Error>,
+}
+
+#[async_trait]
+impl<C: Client> Upload for Rest<'_, C> {
+    async fn piece(&mut self) -> Result<Option<Bytes>, ()> {
+        self.client.read_body().await.map_err(|fault| self.fault = Some(fault))
+    }
+}
+
+impl<C: Client> Visit<'_, C> {
+    pub(super) async fn pass(&mut self, route: &Route, why: Bypass) -> Result<(), Stop> {
+        let outcome = *self.outcome.insert(Outcome::Bypassed(why));
+        self.read_body(BUFFERED_BODY).await?;
+        let mut request = forwarding::private(self.request, &self.hops, self.trace());
+        if let Some(protocol) = self.client.upgrade() {
+            request.headers.insert(header::UPGRADE, protocol);
+            request.headers.insert(header::CONNECTION, header::UPGRADE.into());
+        }
+        let view = request.as_ref();
+        let named = route.cached.as_ref().filter(|_| cache_core::is_light(view));
+        let tenant = request.client.clone().or_else(|| named?.keys.tenant(view));
+        let (hints, mut heard) = reply::hints();
+        let call = Call {
+            request: &request,
+            tenant: tenant.as_ref(),
+            urgency: Urgency::Live,
+            hints: Some(&hints),
+        };
+        let answer = if self.is_body_whole {
+            let repeat = if request.method.is_safe() { Repeat::IfStale } else { Repeat::Never };
+            reply::with_hints(self.client, heard, route.link.send(call, repeat, None)).await?
+        } else {
+            let mut rest = Rest { client: self.client, fault: None };
+            let answer = route.link.send(call, Repeat::Never, Some(&mut rest)).await;
+            rest.fault.map_or(Ok(()), Err)?;
+            reply::flush_hints(self.client, &mut heard).await?;
+            answer
+        };
+        match answer? {
+            Answer::Switched(tunnel) => {
+                self.status = http::StatusCode::SWITCHING_PROTOCOLS;
+                self.client.carry(tunnel, outcome).await.map_err(Stop::Cut)
+            }
+            Answer::Reply(mut response) => {
+                // A search invalidates nothing, cached or not.
+                if matches!(why, Bypass::NoCache | Bypass::Method) {
+                    let (status, headers) = (response.status, &response.headers);
+                    invalidation::invalidate(self.cache(), self.routes, view, status, headers);
+                }
+                response.body.hand_over();
+                self.send_streamed(outcome, response).await
+            }
+        }
+    }
+}

@@ -1,0 +1,156 @@
+//! Which route takes a request. Routes are indexed by their host and by the start of their path,
+//! so that a request is tried against few, however many there are.
+
+use std::borrow::Cow;
+
+use cache_core::document;
+use cache_core::request::RequestRef;
+use foldhash::HashMap;
+use minibar_config::{Glob, Match};
+
+/// The answer depends on a body that has not been read.
+pub struct NeedsBody;
+
+pub struct Matcher {
+    /// In the routes' order, with hosts in lower case.
+    all: Vec<Match>,
+    by_host: HashMap<String, Prefixes>,
+    /// Those without a host, or with a pattern for one.
+    others: Prefixes,
+}
+
+#[derive(Default)]
+struct Prefixes {
+    places: HashMap<Vec<u8>, Vec<usize>>,
+    lengths: Vec<usize>,
+}
+
+impl Prefixes {
+    fn add(&mut self, prefix: &str, place: usize) {
+        self.places.entry(prefix.into()).or_default().push(place);
+        if !self.lengths.contains(&prefix.len()) {
+            self.lengths.push(prefix.len());
+        }
+    }
+
+    /// Lists of the routes whose prefix `path` has, each in order.
+    fn of<'a>(&'a self, path: &'a str) -> impl Iterator<Item = &'a Vec<usize>> {
+        self.lengths.iter().filter_map(|&length| self.places.get(path.as_bytes().get(..length)?))
+    }
+}
+
+impl Matcher {
+    pub fn new<'a>(routes: impl Iterator<Item = &'a Match>) -> Self {
+        let lower =
+            |one: &Match| Match { host: one.host.as_ref().map(Glob::to_lowercase), ..one.clone() };
+        let all: Vec<_> = routes.map(lower).collect();
+        let (mut by_host, mut others) = (HashMap::<_, Prefixes>::default(), Prefixes::default());
+        for (place, Match { host, path, .. }) in all.iter().enumerate() {
+            let index = match host.as_ref().map(Glob::as_str).filter(|host| !host.contains('*')) {
+                Some(host) => by_host.entry(host.to_owned()).or_default(),
+                None => &mut others,
+            };
+            index.add(path.as_ref().map_or("", Glob::prefix), place);
+        }
+        Self { all, by_host, others }
+    }
+
+    /// The place of the first route that matches.
+    pub fn find(
+        &self,
+        request: RequestRef<'_>,
+        has_body: bool,
+    ) -> Result<Option<usize>, NeedsBody> {
+        let mut from = 0;
+        while let Some(place) = self.first_by_head(request, from) {
+            match &self.all[place].body {
+                Some(_) if !has_body => return Err(NeedsBody),
+                Some(wanted) if !document::body_matches(wanted, request) => from = place + 1,
+                _ => return Ok(Some(place)),
+            }
+        }
+        Ok(None)
+    }
+
+    /// Whether a route before `place` would take the request `as_read`, but not as it was sent.
+    pub fn takes_earlier(
+        &self,
+        sent: RequestRef<'_>,
+        as_read: RequestRef<'_>,
+        place: usize,
+    ) -> bool {
+        let first = self.first_by_head(as_read, 0);
+        let takers = std::iter::successors(first, |last| self.first_by_head(as_read, last + 1));
+        takers.take_while(|taker| *taker < place).any(|taker| !self.takes(taker, sent.target.path))
+    }
+
+    /// The routes that take `path`, whatever else they ask for.
+    pub fn taking<'a>(&'a self, path: &'a str) -> impl Iterator<Item = usize> {
+        let lists = self.by_host.values().chain([&self.others]).flat_map(|index| index.of(path));
+        lists.flatten().copied().filter(|place| self.takes(*place, path))
+    }
+
+    fn takes(&self, place: usize, path: &str) -> bool {
+        self.all[place].path.as_ref().is_none_or(|wanted| wanted.matches(path))
+    }
+
+    fn first_by_head(&self, request: RequestRef<'_>, from: usize) -> Option<usize> {
+        let (path, host) = (request.target.path, request.target.host());
+        let host = host.strip_suffix('.').unwrap_or(host);
+        let host = match host.bytes().any(|byte| byte.is_ascii_uppercase()) {
+            true => Cow::Owned(host.to_ascii_lowercase()),
+            false => Cow::Borrowed(host),
+        };
+        let matches = |&place: &usize| {
+            let Match { host: hosts, methods, headers, .. } = &self.all[place];
+            place >= from
+                && self.takes(place, path)
+                && hosts.as_ref().is_none_or(|wanted| wanted.matches(&host))
+                && (methods.is_empty() || methods.iter().any(|method| method.0 == request.method))
+                && headers.iter().all(|(name, wanted)| {
+                    // SOAP clients quote their action.
+                    let value = request.headers.get(&name.0).and_then(|value| value.to_str().ok());
+                    value.is_some_and(|text| {
+                        wanted.matches(text) || wanted.matches(text.trim_matches('"'))
+                    })
+                })
+        };
+        let lists = self.by_host.get(&*host).into_iter().chain([&self.others]);
+        let lists = lists.flat_map(|index| index.of(path));
+        lists.filter_map(|places| places.iter().copied().find(matches)).min()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use cache_core::request::Request;
+
+    use super::*;
+
+    #[test]
+    fn the_index_agrees_with_trying_each_route_in_turn() {
+        let mut random = fastrand::Rng::with_seed(1);
+        let mut text = |pieces: &[&str], most| -> String {
+            (0..random.usize(1..=most)).map(|_| pieces[random.usize(..pieces.len())]).collect()
+        };
+        for _ in 0..300 {
+            let mut glob = |pieces, most| Some(Glob::new(text(pieces, most)));
+            let mut route = || Match {
+                path: glob(&["/", "/a", "b", "*"], 3),
+                host: glob(&["x", "Y", "*"], 2),
+                ..Match::default()
+            };
+            let routes: Vec<_> = (0..12).map(|_| route()).collect();
+            let (host, path) = (text(&["x", "y"], 2), text(&["/", "/a", "/ab"], 2));
+            let request = Request::new(http::Method::GET, &format!("http://{host}{path}")).unwrap();
+            let expected = routes.iter().position(|route| {
+                route.path.as_ref().unwrap().matches(&path)
+                    && route.host.as_ref().unwrap().to_lowercase().matches(&host)
+            });
+            assert_eq!(
+                Matcher::new(routes.iter()).find(request.as_ref(), true).ok(),
+                Some(expected)
+            );
+        }
+    }
+}

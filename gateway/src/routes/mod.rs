@@ -1,0 +1,134 @@
+//! The routes of one config, each with what it needs to serve.
+
+mod limiter;
+mod matcher;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use anyhow::Context;
+use cache_core::filter::Filter;
+use cache_core::key::Tenant;
+use cache_core::request::{RequestRef, Target};
+use cache_core::{Cache, CachedRoute, url};
+use http::{Method, StatusCode};
+use minibar_config::{Config, Exists, Network};
+use sha2::{Digest, Sha256};
+
+use self::limiter::Limiter;
+pub use self::matcher::{Matcher, NeedsBody};
+use crate::problem::Problem;
+use crate::telemetry::Meters;
+use crate::upstream::{Link, Upstream};
+
+pub struct Routes {
+    pub all: Vec<Route>,
+    pub upstreams: BTreeMap<String, Arc<Upstream>>,
+    pub matcher: Arc<Matcher>,
+    pub trusted_proxies: Vec<Network>,
+    pub key_header: http::HeaderName,
+    clients: BTreeMap<[u8; 32], Tenant>,
+}
+
+pub struct Route {
+    pub name: String,
+    requires_key: bool,
+    pub limiter: Option<Limiter>,
+    pub existence: Option<(Exists, Arc<Filter>)>,
+    pub link: Arc<Link>,
+    pub cached: Option<Arc<CachedRoute>>,
+    pub meters: Meters,
+}
+
+impl Routes {
+    /// What guards an upstream or a route carries over from `previous`, where it is unchanged.
+    pub fn new(
+        config: &Config,
+        cache: &Arc<Cache>,
+        previous: Option<&Self>,
+    ) -> anyhow::Result<Self> {
+        let mut upstreams = BTreeMap::new();
+        for (name, settings) in &config.upstreams {
+            let old = previous.and_then(|previous| previous.upstreams.get(name));
+            let upstream = Upstream::new(name, settings, cache, old.map(Arc::as_ref));
+            upstreams.insert(name.clone(), upstream.with_context(|| format!("upstreams.{name}"))?);
+        }
+        let mut all = Vec::new();
+        for route in &config.routes {
+            let upstream = Arc::clone(upstreams.get(&route.upstream).context("no such upstream")?);
+            let link = Arc::new(Link { upstream, rewrite: route.rewrite.clone() });
+            let old_limiter = || previous?.named(&route.name)?.limiter.as_ref();
+            all.push(Route {
+                name: route.name.clone(),
+                requires_key: route.require_client_key,
+                limiter: route.rate_limit.map(|limit| Limiter::new(limit, old_limiter())),
+                existence: route.exists.clone().map(|exists| (exists, cache.filter(&route.name))),
+                cached: CachedRoute::new(cache, config, route, Arc::clone(&link) as _)?,
+                link,
+                meters: Meters::new(&route.name),
+            });
+        }
+        let clients =
+            config.client_keys.keys.iter().map(|key| (*key.sha256, Tenant::named(&key.tenant)));
+        Ok(Self {
+            all,
+            upstreams,
+            matcher: Arc::new(Matcher::new(config.routes.iter().map(|route| &route.matches))),
+            trusted_proxies: config.trusted_proxies.clone(),
+            key_header: config.client_keys.header.0.clone(),
+            clients: clients.collect(),
+        })
+    }
+
+    pub fn named(&self, name: &str) -> Option<&Route> {
+        self.all.iter().find(|route| route.name == name)
+    }
+
+    /// The place of the first route that matches.
+    pub fn find(
+        &self,
+        request: RequestRef<'_>,
+        has_body: bool,
+    ) -> Result<Option<usize>, NeedsBody> {
+        self.matcher.find(request, has_body)
+    }
+
+    /// Refuses a path that a lax origin would take for another, or for an earlier route's.
+    pub fn check_path(&self, request: RequestRef<'_>, found: Option<usize>) -> Result<(), Problem> {
+        let Some(lax) = url::lax_reading(request.target.path) else { return Ok(()) };
+        let as_read = RequestRef { target: Target { path: &lax, ..request.target }, ..request };
+        let shadowed = self.matcher.takes_earlier(request, as_read, found.unwrap_or(0));
+        if shadowed || lax.split('/').any(|segment| matches!(segment, "." | "..")) {
+            let detail = "servers read this path in different ways";
+            return Err(Problem::new(StatusCode::BAD_REQUEST, "ambiguous_path", detail));
+        }
+        Ok(())
+    }
+
+    /// The tenant of a caller's key, if the route asks for one.
+    pub fn client(
+        &self,
+        route: &Route,
+        key: Option<&http::HeaderValue>,
+    ) -> Result<Option<Tenant>, Problem> {
+        let known = || self.clients.get::<[u8; 32]>(&Sha256::digest(key?).into()).cloned();
+        let refusal = || {
+            let detail = format!("this route needs a valid key in {}", self.key_header);
+            Problem::new(StatusCode::UNAUTHORIZED, "client_key_required", detail)
+        };
+        route.requires_key.then(|| known().ok_or_else(refusal)).transpose()
+    }
+
+    /// Whether a GET of `path` could be in the cache, whatever its headers were.
+    pub fn may_cache_get(&self, path: &str) -> bool {
+        self.matcher.taking(path).any(|place| self.all[place].caches(&Method::GET))
+    }
+}
+
+impl Route {
+    pub fn caches(&self, method: &Method) -> bool {
+        let listed =
+            |cached: &Arc<CachedRoute>| cached.settings.methods.iter().any(|m| m.0 == method);
+        self.cached.as_ref().is_some_and(listed)
+    }
+}

@@ -1,0 +1,176 @@
+//! Starting and stopping the process.
+
+mod sockets;
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, anyhow, bail};
+use cache_core::{Cache, Node};
+use minibar_config::Config;
+use pingora_core::listeners::tls::TlsSettings;
+use pingora_core::listeners::{L4BufferSettings, ListenerConfig};
+use pingora_core::services::Service as _;
+use pingora_core::services::listening::Service;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::watch;
+
+use self::sockets::Sockets;
+pub use self::sockets::free_address;
+use crate::admin::{Admin, AdminListener};
+use crate::downstream::{Front, Traffic};
+use crate::proxy::Proxy;
+use crate::reload::Live;
+use crate::telemetry::{self, Telemetry};
+use crate::tls::Certificate;
+
+/// How long requests under way may take when the process is to stop.
+const DRAIN: Duration = Duration::from_secs(60);
+
+/// How long idle connections are left open, for a request that may be on its way.
+const GRACE_ON_STOP: Duration = Duration::from_millis(100);
+const GRACE_ON_UPGRADE: Duration = Duration::from_secs(5);
+
+#[derive(Default)]
+pub struct Launch {
+    /// What a reload reads.
+    pub file: Option<PathBuf>,
+    /// Take the sockets of a running process.
+    pub upgrade: bool,
+}
+
+/// Serves until it is told to stop. `ready` gets the first listener's address and the admin API's.
+pub fn run(
+    config: Config,
+    launch: Launch,
+    ready: impl FnOnce(SocketAddr, SocketAddr),
+) -> anyhow::Result<()> {
+    let logs = telemetry::start_logging(&config.log);
+    let files = getrlimit(Resource::Nofile);
+    _ = setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });
+    let mut runtime = tokio::runtime::Builder::new_multi_thread();
+    if let Some(threads) = config.threads {
+        runtime.worker_threads(threads);
+    }
+    let runtime = runtime.enable_all().build()?;
+    let served = runtime.block_on(serve(config, launch, logs.dropped(), ready));
+    // A name lookup that hangs must not hold the exit up.
+    runtime.shutdown_background();
+    served
+}
+
+async fn serve(
+    config: Config,
+    launch: Launch,
+    dropped_lines: telemetry::DroppedLines,
+    ready: impl FnOnce(SocketAddr, SocketAddr),
+) -> anyhow::Result<()> {
+    let [mut terminate, mut interrupt, mut hangup, mut quit] = [
+        signal(SignalKind::terminate())?,
+        signal(SignalKind::interrupt())?,
+        signal(SignalKind::hangup())?,
+        signal(SignalKind::quit())?,
+    ];
+    let sockets = Sockets::new();
+    let wanted = config.listen.iter().map(|listener| listener.address).chain([config.admin.listen]);
+    let bind =
+        || wanted.clone().map(|address| sockets.bind(address)).collect::<Result<Vec<_>, _>>();
+    // A successor gets ready first, so that its predecessor serves for as long as possible.
+    let mut addresses = if launch.upgrade { wanted.clone().collect() } else { bind()? };
+    let node = node(&config, addresses[0], launch.upgrade);
+
+    let certificates =
+        config.listen.iter().map(|one| one.tls.as_ref().map(Certificate::load).transpose());
+    let certificates = certificates.collect::<Result<Vec<_>, _>>()?;
+    let cache = Cache::start(&config, &node).await?;
+    let live =
+        Live::new(&config, launch.file, &cache, certificates.iter().flatten().cloned().collect())?;
+    let cached: Vec<_> =
+        live.routes.load().all.iter().filter_map(|route| route.cached.clone()).collect();
+    cache.preload(&cached).await;
+    drop(cached);
+    let telemetry = Telemetry::start(&config, &node.name, &cache, dropped_lines)?;
+    if launch.upgrade {
+        let names = wanted.clone().map(|address| address.to_string()).collect();
+        let inherited = tokio::select! {
+            inherited = sockets.inherit(&node.state_dir, names) => inherited.and_then(|()| bind()),
+            _ = terminate.recv() => Err(anyhow!("stopped while waiting to take over")),
+            _ = interrupt.recv() => Err(anyhow!("stopped while waiting to take over")),
+        };
+        if inherited.is_err() {
+            cache.shut_down().await;
+        }
+        addresses = inherited?;
+    }
+    let admin_address = addresses.pop().context("no admin listener")?;
+
+    let traffic = Arc::new(Traffic::default());
+    let proxy = Proxy { live: Arc::clone(&live), telemetry: Arc::clone(&telemetry) };
+    let mut front = Service::new("proxy".into(), Front::new(proxy, &config.limits, &traffic));
+    for (address, certificate) in addresses.iter().zip(certificates) {
+        front.add_listener(endpoint(*address, certificate)?);
+    }
+    let admin = Admin {
+        node: node.name.clone(),
+        settings: config.admin.clone(),
+        cache: Arc::clone(&cache),
+        live: Arc::clone(&live),
+        traffic: Arc::clone(&traffic),
+        telemetry: Arc::clone(&telemetry),
+    };
+    let mut admin = Service::new("admin".into(), AdminListener::new(admin, &config.limits));
+    admin.add_listener(endpoint(admin_address, None)?);
+
+    let [(stop_front, front_stops), (stop_admin, admin_stops)] = [false; 2].map(watch::channel);
+    let (ours, theirs) = (Some(Arc::clone(&sockets.0)), Some(Arc::clone(&sockets.0)));
+    let mut serving = tokio::spawn(async move { front.start_service(ours, front_stops, 1).await });
+    tokio::spawn(async move { admin.start_service(theirs, admin_stops, 1).await });
+    tracing::info!(proxy = %addresses[0], admin = %admin_address, "listening");
+    ready(addresses[0], admin_address);
+
+    let grace = loop {
+        tokio::select! {
+            _ = terminate.recv() => break GRACE_ON_STOP,
+            _ = interrupt.recv() => break GRACE_ON_STOP,
+            _ = hangup.recv() => drop(live.reload().await),
+            _ = quit.recv() => match sockets.hand_over(&node.state_dir).await {
+                Ok(()) => {
+                    stop_admin.send_replace(true);
+                    break GRACE_ON_UPGRADE;
+                }
+                Err(cause) => tracing::error!(%cause, "not upgraded; this process goes on"),
+            },
+            _ = &mut serving => bail!("the listeners could not be started"),
+        }
+    };
+    tracing::info!("stopping");
+    stop_front.send_replace(true);
+    _ = tokio::time::timeout(DRAIN, traffic.drain(grace)).await;
+    tokio::join!(cache.shut_down(), telemetry.flush());
+    Ok(())
+}
+
+fn endpoint(
+    address: SocketAddr,
+    certificate: Option<Arc<Certificate>>,
+) -> anyhow::Result<ListenerConfig> {
+    // Connections have buffers of their own, and Pingora's would hold a streamed reply back.
+    let endpoint =
+        ListenerConfig::tcp(address.to_string()).l4_buffer(L4BufferSettings::unbuffered());
+    let Some(certificate) = certificate else { return Ok(endpoint) };
+    let mut settings = TlsSettings::intermediate("", "").map_err(|error| anyhow!("{error}"))?;
+    settings.set_cert_resolver(certificate);
+    settings.enable_h2();
+    Ok(endpoint.tls(settings))
+}
+
+fn node(config: &Config, listener: SocketAddr, overlaps: bool) -> Node {
+    let address = format!("{}/{listener}", gethostname::gethostname().to_string_lossy());
+    let name = config.node.clone().unwrap_or_else(|| address.replace('/', "-"));
+    let home = || std::env::home_dir().map_or_else(PathBuf::new, |home| home.join(".local/state"));
+    let state_dir = config.state_dir.clone().unwrap_or_else(|| home().join("minibar").join(&name));
+    Node { name, address, state_dir, overlaps }
+}

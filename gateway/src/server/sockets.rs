@@ -1,0 +1,94 @@
+//! The listening sockets: bound here, or handed over by the process that this one replaces.
+
+use std::collections::HashSet;
+use std::fs::DirBuilder;
+use std::net::{Ipv4Addr, SocketAddr, TcpListener};
+use std::os::fd::IntoRawFd;
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, anyhow, ensure};
+use cache_core::offload;
+use parking_lot::Mutex;
+use pingora_core::server::{Fds, ListenFds};
+
+/// What fits in the address of a Unix socket.
+const MAX_SOCKET_PATH: usize = 107;
+
+/// Pingora looks for a predecessor for some seconds at a time. This many make about a minute.
+const WAITS: usize = 9;
+
+/// The loopback address with `port`, or with any free port if that one is taken.
+pub fn free_address(port: u16) -> std::io::Result<SocketAddr> {
+    TcpListener::bind(&[port, 0].map(|port| SocketAddr::from((Ipv4Addr::LOCALHOST, port)))[..])?
+        .local_addr()
+}
+
+pub struct Sockets(pub ListenFds);
+
+fn meeting_place(state_dir: &Path) -> anyhow::Result<PathBuf> {
+    let path = state_dir.join("upgrade/socket");
+    ensure!(path.as_os_str().len() <= MAX_SOCKET_PATH, "`state_dir` is too long for a socket");
+    Ok(path)
+}
+
+impl Sockets {
+    pub fn new() -> Self {
+        Self(Arc::new(Mutex::new(Fds::new())))
+    }
+
+    /// The address that is listened on. Pingora would retry a taken port for long, and then panic.
+    pub fn bind(&self, address: SocketAddr) -> anyhow::Result<SocketAddr> {
+        let mut sockets = self.0.lock();
+        if sockets.get(&address.to_string()).is_some() {
+            return Ok(address);
+        }
+        let listener =
+            TcpListener::bind(address).with_context(|| format!("cannot listen on {address}"))?;
+        listener.set_nonblocking(true)?;
+        let address = listener.local_addr()?;
+        sockets.add(address.to_string(), listener.into_raw_fd());
+        Ok(address)
+    }
+
+    /// Waits for a running process to be sent SIGQUIT, and takes those of its sockets that are `wanted`.
+    pub async fn inherit(&self, state_dir: &Path, wanted: HashSet<String>) -> anyhow::Result<()> {
+        let path = meeting_place(state_dir)?;
+        // Pingora opens its socket to every user, so the folder keeps them out.
+        let folder = path.parent().unwrap_or(state_dir);
+        let made = DirBuilder::new().recursive(true).mode(0o700).create(folder);
+        made.and_then(|()| std::fs::write(&path, ""))
+            .or_else(|_| std::fs::remove_file(&path))
+            .with_context(|| format!("cannot write in {}", folder.display()))?;
+        tracing::info!("waiting for the running process to be sent SIGQUIT");
+        let receive = move || {
+            let (mut sockets, path) = (Fds::new(), path.to_string_lossy());
+            (0..WAITS).any(|_| sockets.get_from_sock(&*path).is_ok()).then_some(sockets)
+        };
+        let mut sockets =
+            offload::blocking(receive).await.context("no process handed over its sockets")?;
+        sockets.close_unclaimed(&wanted);
+        *self.0.lock() = sockets;
+        Ok(())
+    }
+
+    /// Returns when the new process has the sockets. Until then this one goes on accepting.
+    pub async fn hand_over(&self, state_dir: &Path) -> anyhow::Result<()> {
+        let (path, (names, numbers)) = (meeting_place(state_dir)?, self.0.lock().serialize());
+        offload::blocking(move || {
+            let mut sockets = Fds::new();
+            sockets.deserialize(names, numbers);
+            let absent = |_| anyhow!("no process was started with --upgrade and this `state_dir`");
+            sockets.send_to_sock(&*path.to_string_lossy()).map_err(absent)?;
+            // The receiver removes its socket once it has read.
+            let is_taken = |_| {
+                std::thread::sleep(Duration::from_millis(10));
+                !path.exists()
+            };
+            (0..500).any(is_taken).then_some(()).context("the new process did not take the sockets")
+        })
+        .await
+    }
+}

@@ -1,0 +1,62 @@
+//! What one route counts. The series that a hit touches are looked up once.
+
+use std::sync::OnceLock;
+use std::time::Duration;
+
+use cache_core::metrics;
+use cache_core::outcome::{Outcome, Tier};
+use prometheus::{Counter, Histogram, IntCounter};
+
+pub struct Meters {
+    route: String,
+    hits: [IntCounter; 2],
+    /// Made at the first hit, since a histogram is many series and a config may have many routes.
+    hit_seconds: [OnceLock<Histogram>; 2],
+    calls_saved: IntCounter,
+    seconds_saved: Counter,
+}
+
+impl Meters {
+    pub fn new(route: &str) -> Self {
+        Self {
+            route: route.to_owned(),
+            hits: [Tier::L1, Tier::L2]
+                .map(|tier| metrics::HITS.with_label_values(&[route, tier.into()])),
+            hit_seconds: <_>::default(),
+            calls_saved: metrics::CALLS_SAVED.with_label_values(&[route]),
+            seconds_saved: metrics::SECONDS_SAVED.with_label_values(&[route]),
+        }
+    }
+
+    pub fn count(&self, outcome: Outcome, took: Duration, saved: Option<Duration>) {
+        let route = &*self.route;
+        let seconds = || metrics::REQUEST_SECONDS.with_label_values(&[route, outcome.label()]);
+        match outcome {
+            Outcome::Hit { tier, .. } => {
+                self.hit_seconds[tier as usize].get_or_init(seconds).observe(took.as_secs_f64());
+            }
+            _ => seconds().observe(took.as_secs_f64()),
+        }
+        match outcome {
+            Outcome::Hit { tier, .. } | Outcome::Rescued { tier, .. } => {
+                self.hits[tier as usize].inc()
+            }
+            Outcome::Fetched { miss, .. } | Outcome::Failed { miss } => {
+                metrics::MISSES.with_label_values(&[route, miss.into()]).inc();
+            }
+            Outcome::Collapsed { .. } => metrics::COALESCED.with_label_values(&[route]).inc(),
+            Outcome::Bypassed(why) => {
+                metrics::BYPASSES.with_label_values(&[route, why.into()]).inc()
+            }
+            Outcome::Refused(_) => {}
+        }
+        if let Some(why) = outcome.unstored() {
+            metrics::NOT_STORED.with_label_values(&[route, why.into()]).inc();
+        }
+        // A stale entry that stands in comes after a call, so it has saved none.
+        if let Some(cost) = saved.filter(|_| !matches!(outcome, Outcome::Rescued { .. })) {
+            self.calls_saved.inc();
+            self.seconds_saved.inc_by(cost.as_secs_f64());
+        }
+    }
+}

@@ -1,0 +1,154 @@
+//! Spans, sent in batches as OTLP's JSON over HTTP. What a slow collector cannot take is dropped.
+
+use std::sync::Arc;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use cache_core::origin::{Call, Origin, Urgency};
+use cache_core::request::Request;
+use cache_core::{Cache, metrics, offload};
+use http::{HeaderValue, Method, header};
+use minibar_config as config;
+use parking_lot::Mutex;
+use serde_json::{Value, json};
+
+use super::{Record, Trace};
+use crate::upstream::{Link, Upstream};
+
+const MAX_QUEUED: usize = 16_384;
+const BATCH: usize = 1024;
+const PACE: Duration = Duration::from_millis(500);
+const PATIENCE: Duration = Duration::from_secs(5);
+const PATH: &str = "/v1/traces";
+const MAX_PATH: usize = 500;
+
+#[derive(Clone)]
+pub(super) struct Exporter(Arc<Shared>);
+
+struct Shared {
+    node: String,
+    collector: Link,
+    queue: Mutex<Vec<Span>>,
+}
+
+struct Span {
+    trace: Trace,
+    ended: SystemTime,
+    took: Duration,
+    method: Method,
+    path: String,
+    route: String,
+    status: u16,
+    outcome: &'static str,
+}
+
+fn count_dropped(spans: usize) {
+    metrics::TELEMETRY_DROPPED.with_label_values(&["span"]).inc_by(spans as u64);
+}
+
+fn text(key: &str, value: &str) -> Value {
+    json!({"key": key, "value": {"stringValue": value}})
+}
+
+impl Exporter {
+    pub fn start(
+        settings: &config::Traces,
+        node: &str,
+        cache: &Arc<Cache>,
+    ) -> anyhow::Result<Option<Self>> {
+        let Some(mut url) = settings.otlp.clone() else { return Ok(None) };
+        url.base_path = url.base_path.trim_end_matches(PATH).to_owned();
+        let (url, headers) = (Some(url), settings.headers.clone());
+        let collector = config::Upstream { url, headers, timeout: PATIENCE, ..<_>::default() };
+        let collector = Link {
+            upstream: Upstream::new("traces:otlp", &collector, cache, None)?,
+            rewrite: None,
+        };
+        let exporter =
+            Self(Arc::new(Shared { node: node.to_owned(), collector, queue: <_>::default() }));
+        let sender = exporter.clone();
+        tokio::spawn(async move {
+            loop {
+                tokio::time::sleep(PACE).await;
+                sender.send_all().await;
+            }
+        });
+        Ok(Some(exporter))
+    }
+
+    pub fn add(&self, record: &Record<'_>) {
+        if record.trace.span.is_none() {
+            return;
+        }
+        let path = &record.request.path;
+        let span = Span {
+            trace: *record.trace,
+            ended: SystemTime::now(),
+            took: record.took,
+            method: record.request.method.clone(),
+            path: path[..path.floor_char_boundary(MAX_PATH)].to_owned(),
+            route: record.route.to_owned(),
+            status: record.status.as_u16(),
+            outcome: record.outcome.label(),
+        };
+        let mut queue = self.0.queue.lock();
+        if queue.len() < MAX_QUEUED { queue.push(span) } else { count_dropped(1) }
+    }
+
+    pub async fn flush(&self) {
+        _ = tokio::time::timeout(PACE * 4, self.send_all()).await;
+    }
+
+    async fn send_all(&self) {
+        let mut spans = std::mem::take(&mut *self.0.queue.lock());
+        while !spans.is_empty() {
+            let batch = spans.split_off(spans.len().saturating_sub(BATCH));
+            let count = batch.len();
+            if self.send(batch).await.is_none() {
+                count_dropped(count);
+            }
+        }
+    }
+
+    async fn send(&self, batch: Vec<Span>) -> Option<()> {
+        let resource = [text("service.name", "minibar"), text("service.instance.id", &self.0.node)];
+        let encode = move || {
+            let spans: Vec<_> = batch.iter().map(Span::to_json).collect();
+            let scope = json!({"scope": {"name": "minibar"}, "spans": spans});
+            json!({"resourceSpans": [{"resource": {"attributes": resource}, "scopeSpans": [scope]}]}).to_string()
+        };
+        let mut request = Request::new(Method::POST, PATH).ok()?;
+        request.headers.insert(header::CONTENT_TYPE, HeaderValue::from_static("application/json"));
+        request.body = offload::sized(usize::MAX, encode).await.into();
+        let call = Call { request: &request, tenant: None, urgency: Urgency::Spare, hints: None };
+        let mut response = self.0.collector.call(call).await.ok()?;
+        let drain = async { while let Ok(Some(_)) = response.body.chunk().await {} };
+        _ = tokio::time::timeout(PATIENCE, drain).await;
+        response.status.is_success().then_some(())
+    }
+}
+
+impl Span {
+    fn to_json(&self) -> Value {
+        const SERVER: u8 = 2;
+        const ERROR: u8 = 2;
+        let id = |span: Option<u64>| span.map(|span| format!("{span:016x}")).unwrap_or_default();
+        let ended = self.ended.duration_since(UNIX_EPOCH).unwrap_or_default();
+        json!({
+            "traceId": self.trace.id(),
+            "spanId": id(self.trace.span),
+            "parentSpanId": id(self.trace.parent),
+            "name": format!("{} {}", self.method, self.route).trim_end(),
+            "kind": SERVER,
+            "startTimeUnixNano": ended.saturating_sub(self.took).as_nanos().to_string(),
+            "endTimeUnixNano": ended.as_nanos().to_string(),
+            "attributes": [
+                text("http.request.method", self.method.as_str()),
+                text("url.path", &self.path),
+                {"key": "http.response.status_code", "value": {"intValue": self.status.to_string()}},
+                text("minibar.route", &self.route),
+                text("minibar.outcome", self.outcome),
+            ],
+            "status": {"code": if self.status >= 500 { ERROR } else { 0 }},
+        })
+    }
+}

@@ -1,0 +1,62 @@
+//! W3C Trace Context: a `traceparent` is accepted or made, and passed to the origin.
+
+use http::{HeaderMap, HeaderName, HeaderValue};
+
+const PARENT: HeaderName = HeaderName::from_static("traceparent");
+
+#[derive(Clone, Copy)]
+pub struct Trace {
+    id: u128,
+    /// The caller's span.
+    pub(super) parent: Option<u64>,
+    /// This hop's span, if one is exported. Otherwise the origin is given the caller's.
+    pub(super) span: Option<u64>,
+    sampled: bool,
+}
+
+/// The trace, the span and whether it is sampled. A later version may add fields.
+fn parse(headers: &HeaderMap) -> Option<(u128, u64, bool)> {
+    let mut values = headers.get_all(PARENT).iter();
+    let mut fields = values.next().filter(|_| values.next().is_none())?.to_str().ok()?.split('-');
+    let mut number = |digits: usize| {
+        let is_hex =
+            |field: &&str| field.bytes().all(|byte| matches!(byte, b'0'..=b'9' | b'a'..=b'f'));
+        u128::from_str_radix(
+            fields.next().filter(is_hex).filter(|field| field.len() == digits)?,
+            16,
+        )
+        .ok()
+    };
+    let (version, id, span, flags) = (number(2)?, number(32)?, number(16)?, number(2)?);
+    let is_sound =
+        version != 0xff && id != 0 && span != 0 && (version > 0 || fields.next().is_none());
+    is_sound.then_some((id, span as u64, flags & 1 == 1))
+}
+
+impl Trace {
+    /// `sample` is the share of new traces to export, if any are.
+    pub(super) fn new(request: &HeaderMap, sample: Option<f64>) -> Self {
+        let (id, parent, sampled) = match parse(request) {
+            Some((id, parent, sampled)) => (id, Some(parent), sampled),
+            // Without an exporter the decision is left to those that have one.
+            None => (fastrand::u128(1..), None, fastrand::f64() < sample.unwrap_or(1.0)),
+        };
+        let span = (sampled && sample.is_some()).then(|| fastrand::u64(1..));
+        Self { id, parent, span, sampled }
+    }
+
+    pub fn id(&self) -> String {
+        format!("{:032x}", self.id)
+    }
+
+    pub fn pass_on(&self, headers: &mut HeaderMap) {
+        if self.parent.is_none() {
+            headers.remove("tracestate");
+        }
+        let span = self.span.or(self.parent).unwrap_or_else(|| fastrand::u64(1..));
+        let value = format!("00-{:032x}-{span:016x}-0{}", self.id, u8::from(self.sampled));
+        if let Ok(value) = HeaderValue::try_from(value) {
+            headers.insert(PARENT, value);
+        }
+    }
+}

@@ -1,0 +1,73 @@
+//! Certificates and keys, read so that a bad file is an error that names it.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::{Context, ensure};
+use arc_swap::ArcSwap;
+use minibar_config::{Config, ServerTls};
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::server::{ClientHello, ResolvesServerCert};
+use rustls::sign::CertifiedKey;
+
+fn certificates(file: &Path) -> anyhow::Result<Vec<CertificateDer<'static>>> {
+    let read = CertificateDer::pem_file_iter(file).and_then(Iterator::collect::<Result<Vec<_>, _>>);
+    let found = read.ok().filter(|found| !found.is_empty());
+    found.with_context(|| format!("{} holds no certificate in PEM", file.display()))
+}
+
+pub fn identity(cert: &Path, key: &Path) -> anyhow::Result<CertifiedKey> {
+    let secret = PrivateKeyDer::from_pem_file(key).ok();
+    let secret =
+        secret.with_context(|| format!("{} holds no private key in PEM", key.display()))?;
+    #[allow(deprecated, reason = "ring is the provider that Pingora links")]
+    let provider = rustls::crypto::ring::default_provider();
+    CertifiedKey::from_der(certificates(cert)?, secret, &provider)
+        .with_context(|| format!("{} and {} are no pair", cert.display(), key.display()))
+}
+
+pub fn check_authorities(file: &Path) -> anyhow::Result<()> {
+    let (found, name) = (certificates(file)?, file.display());
+    let sections = String::from_utf8_lossy(&std::fs::read(file)?).matches("-----BEGIN").count();
+    ensure!(sections == found.len(), "{name} must hold nothing but certificates");
+    let (_, unusable) = rustls::RootCertStore::empty().add_parsable_certificates(found);
+    ensure!(unusable == 0, "{name} holds a certificate that cannot be read");
+    Ok(())
+}
+
+/// Tries the files of every listener and upstream.
+pub fn check(config: &Config) -> anyhow::Result<()> {
+    for ServerTls { cert, key } in config.listen.iter().flat_map(|listener| &listener.tls) {
+        identity(cert, key)?;
+    }
+    for files in config.upstreams.values().flat_map(|upstream| &upstream.tls) {
+        files.ca.as_deref().map(check_authorities).transpose()?;
+        files.cert.as_deref().zip(files.key.as_deref()).map(|(a, b)| identity(a, b)).transpose()?;
+    }
+    Ok(())
+}
+
+/// A listener's certificate, which a reload reads again.
+#[derive(Debug)]
+pub struct Certificate {
+    files: ServerTls,
+    current: ArcSwap<CertifiedKey>,
+}
+
+impl Certificate {
+    pub fn load(files: &ServerTls) -> anyhow::Result<Arc<Self>> {
+        let current = ArcSwap::from_pointee(identity(&files.cert, &files.key)?);
+        Ok(Arc::new(Self { files: files.clone(), current }))
+    }
+
+    pub fn renew(&self) -> anyhow::Result<()> {
+        identity(&self.files.cert, &self.files.key).map(|new| self.current.store(new.into()))
+    }
+}
+
+impl ResolvesServerCert for Certificate {
+    fn resolve(&self, _: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
+        Some(self.current.load_full())
+    }
+}

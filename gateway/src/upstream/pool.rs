@@ -1,0 +1,273 @@
+//! An upstream's addresses: resolved again and again, checked, and taken in turn.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::net::SocketAddr;
+use std::sync::{Arc, LazyLock, Weak};
+use std::time::Duration;
+
+use arc_swap::ArcSwap;
+use async_trait::async_trait;
+use cache_core::metrics;
+use http::header;
+use minibar_config::{self as config, ClientTls, UpstreamUrl};
+use pingora_core::connectors::{ConnectorOptions, http::Connector};
+use pingora_core::protocols::{ALPN, http::client::HttpSession};
+use pingora_core::upstreams::peer::HttpPeer;
+use pingora_core::{Error, ErrorType};
+use pingora_http::RequestHeader;
+use pingora_load_balancing::discovery::ServiceDiscovery;
+use pingora_load_balancing::health_check::HealthCheck;
+use pingora_load_balancing::selection::RoundRobin;
+use pingora_load_balancing::{Backend, Backends, LoadBalancer};
+use tokio::sync::Mutex;
+use tokio::time::{sleep, timeout};
+
+use crate::tls;
+
+const IDLE_CONNECTIONS: usize = 1024;
+const IDLE_CONNECTION: Duration = Duration::from_secs(60);
+const HTTP2_STREAMS: usize = 100;
+
+/// For upstreams without `tls`. It reads the system's roots, which takes a while.
+static USUAL: LazyLock<Arc<Connector>> =
+    LazyLock::new(|| Arc::new(Connector::new(Some(ConnectorOptions::new(IDLE_CONNECTIONS)))));
+
+pub(super) struct Pool {
+    directory: Directory,
+    balancer: LoadBalancer<RoundRobin>,
+    resolving: Mutex<()>,
+}
+
+/// Finds and checks addresses for the balancer.
+#[derive(Clone)]
+struct Directory(Arc<Known>);
+
+struct Known {
+    name: String,
+    settings: config::Upstream,
+    connector: Arc<Connector>,
+    servers: ArcSwap<BTreeMap<SocketAddr, Arc<Server>>>,
+}
+
+/// One address of one URL.
+pub(super) struct Server {
+    pub url: UpstreamUrl,
+    peer: HttpPeer,
+    connector: Arc<Connector>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Want {
+    Any,
+    /// Not from the pool, where more may be as dead as the last.
+    New,
+    Http1,
+}
+
+pub(super) struct Connection {
+    pub session: HttpSession,
+    pub server: Arc<Server>,
+    pub was_pooled: bool,
+    /// Its request was not sent to the end, so it cannot take another.
+    pub is_spoilt: bool,
+}
+
+fn connector(files: &ClientTls) -> anyhow::Result<Arc<Connector>> {
+    // Pingora would panic on a file that it cannot use.
+    files.ca.as_deref().map(tls::check_authorities).transpose()?;
+    let identity = files.cert.as_deref().zip(files.key.as_deref());
+    identity.map(|(cert, key)| tls::identity(cert, key)).transpose()?;
+    let text = |path: &std::path::Path| path.to_string_lossy().into_owned();
+    Ok(Arc::new(Connector::new(Some(ConnectorOptions {
+        ca_file: files.ca.as_deref().map(text),
+        cert_key_file: identity.map(|(cert, key)| (text(cert), text(key))),
+        ..ConnectorOptions::new(IDLE_CONNECTIONS)
+    }))))
+}
+
+impl Pool {
+    pub fn start(name: &str, settings: &config::Upstream) -> anyhow::Result<Arc<Self>> {
+        let connector = settings.tls.as_ref().map_or_else(|| Ok(Arc::clone(&USUAL)), connector)?;
+        let (name, settings) = (name.to_owned(), settings.clone());
+        let (resolve, check) = (settings.resolve_every, settings.health_check.every);
+        let directory =
+            Directory(Arc::new(Known { name, settings, connector, servers: <_>::default() }));
+        let mut balancer = LoadBalancer::from_backends(Backends::new(Box::new(directory.clone())));
+        balancer.set_health_check(Box::new(directory.clone()));
+        let pool = Arc::new(Self { directory, balancer, resolving: Mutex::new(()) });
+        tokio::spawn(every(resolve, Arc::downgrade(&pool), |pool| async move {
+            let _turn = pool.resolving.lock().await;
+            _ = pool.balancer.update().await;
+        }));
+        tokio::spawn(every(check, Arc::downgrade(&pool), |pool| async move { pool.check().await }));
+        Ok(pool)
+    }
+
+    async fn check(&self) {
+        self.resolve_if_empty().await;
+        let backends = self.balancer.backends();
+        let all = backends.get_backend();
+        // A lone address gets every call anyway, and the breaker looks after it.
+        if all.len() > 1 {
+            backends.run_health_check(true).await;
+        }
+        let healthy = all.iter().filter(|backend| backends.ready(backend)).count();
+        for (state, count) in [("healthy", healthy), ("unhealthy", all.len() - healthy)] {
+            let labels = [&*self.directory.0.name, state];
+            metrics::UPSTREAM_ADDRESSES.with_label_values(&labels).set(count as i64);
+        }
+    }
+
+    async fn resolve_if_empty(&self) {
+        let is_empty = || self.balancer.backends().get_backend().is_empty();
+        if is_empty() {
+            match self.resolving.try_lock() {
+                Ok(_turn) => _ = self.balancer.update().await,
+                Err(_) => drop(self.resolving.lock().await),
+            }
+        }
+    }
+
+    /// The next healthy address that has not been `tried`, or failing that any such.
+    pub async fn choose(&self, tried: &[Arc<Server>]) -> Option<Arc<Server>> {
+        let untried = |server: &&Arc<Server>| {
+            tried.iter().all(|old| old.peer._address != server.peer._address)
+        };
+        if self.directory.0.servers.load().len() != 1 {
+            Box::pin(self.resolve_if_empty()).await;
+        }
+        let servers = self.directory.0.servers.load();
+        let server = |backend: &Backend| servers.get(backend.addr.as_inet()?).filter(untried);
+        let usable = |backend: &Backend, healthy| healthy && server(backend).is_some();
+        let several = servers.len() > 1;
+        let healthy = several.then(|| self.balancer.select_with(b"", servers.len() * 2, usable));
+        healthy
+            .flatten()
+            .and_then(|backend| server(&backend))
+            .or(servers.values().find(untried))
+            .cloned()
+    }
+}
+
+/// Does `work` now and after each `pause`, until the pool is dropped.
+async fn every<F: Future>(pause: Duration, pool: Weak<Pool>, work: impl Fn(Arc<Pool>) -> F) {
+    while let Some(pool) = pool.upgrade() {
+        work(pool).await;
+        sleep(pause).await;
+    }
+}
+
+impl Known {
+    fn server(&self, url: &UpstreamUrl, address: SocketAddr) -> Arc<Server> {
+        let settings = &self.settings;
+        let mut peer =
+            HttpPeer::new(address, url.https, settings.sni.clone().unwrap_or(url.host.clone()));
+        peer.options.total_connection_timeout = Some(settings.connect_timeout);
+        peer.options.idle_timeout = Some(IDLE_CONNECTION);
+        if settings.http2 {
+            peer.options.alpn = if url.https { ALPN::H2H1 } else { ALPN::H2 };
+            peer.options.max_h2_streams = HTTP2_STREAMS;
+        }
+        Arc::new(Server { url: url.clone(), peer, connector: Arc::clone(&self.connector) })
+    }
+
+    /// A name that does not resolve keeps the addresses that it had.
+    async fn resolve(&self, url: &UpstreamUrl) -> Vec<(SocketAddr, Arc<Server>)> {
+        let lookup = tokio::net::lookup_host((&*url.host, url.port));
+        if let Ok(Ok(addresses)) = timeout(self.settings.connect_timeout, lookup).await {
+            return addresses.map(|address| (address, self.server(url, address))).collect();
+        }
+        tracing::warn!(upstream = self.name, host = url.host, "the name does not resolve");
+        let old = self.servers.load();
+        let own = old.iter().filter(|(_, server)| server.url == *url);
+        own.map(|(address, server)| (*address, Arc::clone(server))).collect()
+    }
+
+    async fn is_healthy(&self, server: &Arc<Server>) -> Option<()> {
+        let Some(path) = &self.settings.health_check.path else {
+            return server.connect(Want::New).await.map(drop);
+        };
+        let mut connection = server.connect(Want::New).await?;
+        let target = [&*server.url.base_path, path].concat();
+        let mut head = RequestHeader::build("GET", target.as_bytes(), None).ok()?;
+        head.insert_header(header::HOST, &server.url.authority).ok()?;
+        for (name, value) in &self.settings.headers {
+            head.insert_header(&name.0, value.expose()).ok()?;
+        }
+        let session = &mut connection.session;
+        session.write_request_header(Box::new(head)).await.ok()?;
+        session.finish_request_body().await.ok()?;
+        session.read_response_header().await.ok()?;
+        (session.response_header()?.status.as_u16() < 400).then_some(())
+    }
+}
+
+#[async_trait]
+impl ServiceDiscovery for Directory {
+    async fn discover(&self) -> pingora_core::Result<(BTreeSet<Backend>, HashMap<u64, bool>)> {
+        let lookups: Vec<_> = self.0.settings.servers().map(|url| self.0.resolve(url)).collect();
+        let servers: BTreeMap<_, _> =
+            futures::future::join_all(lookups).await.into_iter().flatten().collect();
+        let backends = servers.keys().map(|address| Backend::new(&address.to_string()));
+        let backends = backends.collect::<Result<_, _>>()?;
+        self.0.servers.store(servers.into());
+        Ok((backends, HashMap::new()))
+    }
+}
+
+#[async_trait]
+impl HealthCheck for Directory {
+    async fn check(&self, target: &Backend) -> pingora_core::Result<()> {
+        let server = target.addr.as_inet().and_then(|at| self.0.servers.load().get(at).cloned());
+        let probe = async { self.0.is_healthy(&server?).await };
+        let healthy = timeout(self.0.settings.connect_timeout, probe).await.ok().flatten();
+        healthy.ok_or_else(|| Error::new_up(ErrorType::ConnectError))
+    }
+
+    fn health_threshold(&self, _: bool) -> usize {
+        1
+    }
+
+    async fn health_status_change(&self, target: &Backend, healthy: bool) {
+        tracing::warn!(upstream = self.0.name, address = %target.addr, healthy, "health changed");
+    }
+}
+
+impl Server {
+    pub async fn connect(self: &Arc<Self>, want: Want) -> Option<Box<Connection>> {
+        let special = (want != Want::Any).then(|| {
+            let mut peer = Box::new(self.peer.clone());
+            // No HTTP/1.1 connection is ever given back under this key.
+            peer.group_key = 1;
+            if want == Want::Http1 {
+                peer.options.alpn = ALPN::H1;
+            }
+            peer
+        });
+        let found =
+            Box::pin(self.connector.get_http_session(special.as_deref().unwrap_or(&self.peer)))
+                .await;
+        let unreachable = |error: &Error| {
+            let cause = error.root_cause();
+            tracing::debug!(address = %self.peer._address, %cause, "no connection");
+        };
+        let (session, was_pooled) = found.inspect_err(|error| unreachable(error)).ok()?;
+        Some(Box::new(Connection {
+            session,
+            server: Arc::clone(self),
+            was_pooled,
+            is_spoilt: false,
+        }))
+    }
+}
+
+impl Connection {
+    /// Call only when the reply has been read to its end.
+    pub async fn release(self: Box<Self>) {
+        let Server { connector, peer, .. } = &*self.server;
+        if !self.is_spoilt {
+            Box::pin(connector.release_http_session(self.session, peer, Some(IDLE_CONNECTION)))
+                .await;
+        }
+    }
+}
