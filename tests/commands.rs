@@ -3,12 +3,6 @@ use std::process::{Command, Stdio};
 
 use crate::harness::*;
 
-/// Whether it succeeded, and all that it printed.
-pub fn minibar(arguments: &[&str]) -> (bool, String) {
-    let output = Command::new(BINARY).args(arguments).env("ADMIN_TOKEN", "t").output().unwrap();
-    (output.status.success(), String::from_utf8([output.stdout, output.stderr].concat()).unwrap())
-}
-
 fn check(yaml: &str) -> (bool, String) {
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&file, yaml).unwrap();
@@ -57,7 +51,7 @@ fn purge_and_stats_call_the_admin_api_and_a_taken_port_is_named() {
 #[test]
 fn the_demos_curl_lines_show_a_miss_a_hit_and_a_purge() {
     let mut demo = Process(
-        Command::new(BINARY)
+        Command::new(binary())
             .arg("demo")
             .stdout(Stdio::piped())
             .stderr(Stdio::null())

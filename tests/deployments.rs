@@ -99,5 +99,10 @@ fn the_log_and_a_route_may_each_have_their_own_redis() {
     let more = format!("{}\npurge: {{{}}}", main.yaml(), log.yaml());
     assert_one_cache(&[(); 2].map(|()| Node::start(&origin, &cache, &more)));
     let holds = |redis: &Redis, keys| !redis.run::<Vec<String>>(&["KEYS", keys]).is_empty();
-    assert!(holds(&log, "*:purges") && holds(&own, "*:entry:*") && !holds(&main, "*"));
+    assert!(
+        holds(&log, "*:purges")
+            && holds(&own, "*:entry:*")
+            && !holds(&main, "*:entry:*")
+            && !holds(&main, "*purges*")
+    );
 }

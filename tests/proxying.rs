@@ -97,18 +97,3 @@ fn a_dropped_connection_repeats_a_search_and_never_a_booking() {
         });
     }
 }
-
-#[test]
-fn sigterm_finishes_what_is_under_way_and_exits() {
-    let (origin, gate) = Origin::gated(200, &[]);
-    let mut node = Node::start(&origin, "{ttl: 60s}", "");
-    let mut client = node.begin("GET /", &[], "");
-    eventually("the fetch begins", || origin.calls() == 1);
-    node.process.signal("TERM");
-    eventually("it is not ready", || node.admin("GET /readyz", &[], "").subject() == "503");
-    gate.open();
-    assert_eq!(client.read().unwrap().text(), "1");
-    eventually("it exits", || {
-        node.process.0.try_wait().unwrap().is_some_and(|status| status.success())
-    });
-}

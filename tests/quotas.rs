@@ -1,10 +1,9 @@
+use serde_json::json;
+
 use crate::harness::*;
 
 fn node(origin: &Origin, upstream: &str, more: &str) -> Node {
-    let url = &origin.url;
-    Node::with(&format!(
-        "upstreams: {{up: {{url: '{url}', {upstream}}}}}\nroutes: {{upstream: up, cache: {{ttl: 1h}}}}\n{more}"
-    ))
+    Node::before(origin, upstream, "{ttl: 1h}", more)
 }
 
 #[test]
@@ -48,4 +47,98 @@ fn with_both_breakers_open_callers_are_told_to_shed_load() {
     redis.process.kill();
     eventually("both are open", || node.get("/").text().contains("cascading_failure"));
     node.get("/kept").expect("hit");
+}
+
+#[test]
+fn each_tenant_has_a_quota_of_its_own_within_the_whole() {
+    let redis = Redis::start();
+    for more in [redis.yaml(), String::new()] {
+        let quota = "quota: [{requests: 2, per: 1h, per_tenant: true}, {requests: 5, per: 1h}]";
+        let node =
+            Node::before(&Origin::counting(&[]), quota, "{ttl: 1h, tenant: {header: T}}", &more);
+        let granted = |tenant| {
+            let call = |n| node.call(&format!("GET /{n}"), &[tenant], "");
+            (0..4).filter(|n| call(*n).subject() == "200").count()
+        };
+        assert_eq!(["T: a", "T: b", "T: c"].map(granted), [2, 2, 1]);
+    }
+}
+
+#[test]
+fn over_quota_a_call_waits_if_allowed_or_takes_a_stale_entry() {
+    let origin = Origin::counting(&[]);
+    let patient = node(&origin, "quota: {requests: 1, per: 200ms}, quota_wait: 20s", "");
+    let wires: Vec<_> = (0..4).map(|n| patient.begin(&format!("GET /{n}"), &[], "")).collect();
+    wires.into_iter().for_each(|mut wire| _ = wire.read().unwrap().expect("stored"));
+
+    let quota = "quota: {requests: 1, per: 1h}, quota_wait: 20s";
+    let node = Node::before(&origin, quota, "{ttl: 1h, stale_if_error: 1h}", "");
+    let first = node.get("/").body;
+    node.purge_completely(json!({"all": true, "soft": true}));
+    assert_eq!(node.get("/").expect("hit").body, first);
+    node.purge_completely(json!({"all": true}));
+    assert_eq!(node.get("/").problem(), "429 quota_exceeded");
+}
+
+#[test]
+fn a_suppliers_retry_after_pauses_its_caller_or_everyone_over_the_fleet() {
+    let (redis, origin) = (Redis::start(), Origin::obliging());
+    let [a, b] = Node::fleet(&origin, &redis.yaml());
+    a.call("GET /", &["Api-Key: greedy", "X-Status: 429", "X-Reply: Retry-After: 600"], "");
+    for node in [&a, &b] {
+        let refused = node.call("GET /other", &["Api-Key: greedy"], "");
+        assert_eq!(
+            (&*refused.problem(), refused.header("retry-after").len()),
+            ("429 quota_exceeded", 3)
+        );
+    }
+    assert_eq!(origin.calls(), 1);
+    b.call("GET /other", &["Api-Key: modest"], "").expect("stored");
+
+    let at =
+        httpdate::fmt_http_date(std::time::SystemTime::now() + std::time::Duration::from_secs(600));
+    a.call("GET /", &["X-Status: 503", &format!("X-Reply: Retry-After: {at}")], "");
+    eventually("the other node hears", || {
+        b.call("PUT /", &[], "").text().contains("upstream_paused")
+    });
+
+    let brief = node(&origin, "max_retry_after: 100ms", "");
+    brief.call("GET /", &["X-Status: 503", "X-Reply: Retry-After: 99999"], "");
+    eventually("the pause ends", || brief.get("/").subject() == "200");
+}
+
+#[test]
+fn calls_are_capped_and_their_queue_is_bounded() {
+    let (origin, gate) = Origin::gated(200, &[]);
+    let node = node(&origin, "concurrency: {max: 2, queue: 1, wait: 1m}", "");
+    let wires: Vec<_> = (0..3).map(|n| node.begin(&format!("GET /{n}"), &[], "")).collect();
+    node.await_metric("minibar_upstream_concurrency{state=\"queued\",upstream=\"up\"} 1");
+    eventually("two calls are made", || origin.calls() == 2);
+    assert_eq!(node.call("POST /book", &[], "").problem(), "503 upstream_busy");
+    gate.open();
+    wires.into_iter().for_each(|mut wire| _ = wire.read().unwrap().expect("stored"));
+    node.await_metric("minibar_upstream_concurrency{state=\"active\",upstream=\"up\"} 0");
+}
+
+#[test]
+fn a_route_limits_each_client_by_the_address_that_a_trusted_proxy_gives() {
+    let origin = Origin::counting(&[]);
+    for (proxies, expected) in [("127.0.0.0/8", [2, 2]), ("192.0.2.1", [2, 0])] {
+        let node = Node::with(&format!(
+            "trusted_proxies: {proxies}\nupstreams: {{up: {{url: '{}'}}}}
+routes: {{upstream: up, rate_limit: {{requests: 2, per: 1h}}, cache: {{ttl: 1h}}}}",
+            origin.url
+        ));
+        let granted = |client| {
+            let call =
+                |n| node.call("GET /", &[&format!("X-Forwarded-For: 10.0.0.{n}, {client}")], "");
+            (0..4).filter(|n| call(*n).subject() == "200").count()
+        };
+        assert_eq!(["198.51.100.1", "198.51.100.2"].map(granted), expected);
+        let refused = node.call("GET /", &["X-Forwarded-For: 198.51.100.1"], "");
+        assert_eq!(
+            (&*refused.problem(), refused.header("retry-after").len()),
+            ("429 rate_limited", 4)
+        );
+    }
 }

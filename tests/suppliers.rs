@@ -3,7 +3,6 @@
 use cache_core::compression::{Coding, encode};
 use serde_json::json;
 
-use crate::commands::minibar;
 use crate::harness::*;
 
 fn example(yaml: &str, origin: &Origin) -> Node {

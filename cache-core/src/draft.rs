@@ -26,6 +26,8 @@ pub(crate) struct Draft {
     pub headers: HeaderMap,
     pub coding: Option<Coding>,
     pub bytes: Bytes,
+    /// Those of the reply that a 304 has confirmed, so that a purge of them still reaches it.
+    pub former_tags: Vec<String>,
     pub began: Snapshot,
     pub times: (Timestamp, Timestamp),
     /// The version of a pushed reply, and the lifetime that came with it.
@@ -59,6 +61,7 @@ impl Draft {
             headers,
             coding,
             bytes,
+            former_tags,
             began,
             times,
             pushed,
@@ -83,7 +86,7 @@ impl Draft {
             if is_failure(status) { findings.unwrap_or_default() } else { findings? };
         findings.tags.extend(route.inspector.request_tags(request.as_ref())?);
         let tags: std::collections::BTreeSet<_> =
-            findings.tags.iter().map(|tag| Subject::tag(tag)).collect();
+            findings.tags.iter().chain(&former_tags).map(|tag| Subject::tag(tag)).collect();
         if tags.len() > route.settings.max_tags {
             return Err(Unstorable::TooManyTags);
         }

@@ -125,6 +125,7 @@ impl Push {
                 headers,
                 coding,
                 bytes,
+                former_tags: Vec::new(),
                 began,
                 times: (now, now),
                 pushed: Some((version, ttl)),

@@ -31,7 +31,7 @@ pub struct Resident {
 
 impl Resident {
     pub(crate) fn new(entry: Entry, checked: Count) -> Arc<Self> {
-        let preferred = match Directives::of_reply(&entry.headers).no_transform {
+        let preferred = match Directives::forbid_transforming(&entry.headers) {
             true => Coding::of(&entry.headers).unwrap_or(Coding::Identity),
             false => entry.meta.coding,
         };
@@ -68,9 +68,14 @@ impl Resident {
         Some(meta.lifetime.stale_since(Timestamp::from_micros(self.softened_at.load(SeqCst))))
     }
 
-    pub fn coding_for(&self, accepted: Accepted) -> Coding {
+    pub fn coding_for(&self, request: &HeaderMap) -> Coding {
         if self.preferred == Coding::Identity && Coding::of(&self.entry.headers).is_none() {
             return Coding::Identity;
+        }
+        let accepted = Accepted::of(request);
+        if Directives::forbid_transforming(request) {
+            return accepted
+                .choose(Coding::of(&self.entry.headers).unwrap_or(Coding::Identity), false);
         }
         // A gzip body is not worth compressing again for a client that cannot take it.
         accepted.choose(self.preferred, self.preferred == Coding::Zstd)

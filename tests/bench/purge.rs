@@ -1,13 +1,11 @@
-//! What purging costs on three nodes: `make bench`. Reads `/proc`, so it needs Linux.
-
-#[allow(dead_code, unused_imports, reason = "the scenarios use the rest")]
-#[path = "../harness/mod.rs"]
-mod harness;
+//! What purging costs on three nodes.
 
 use std::time::{Duration, Instant};
 
-use harness::*;
 use serde_json::json;
+
+use crate::harness::*;
+use crate::machine::Usage;
 
 fn fill(node: &Node, count: usize) {
     for first in (0..count).step_by(1000) {
@@ -37,16 +35,9 @@ fn time_to_complete(origin: &Origin, count: usize) {
     println!("{count} entries: first {first:.1?}, p50 {:.1?}, p99 {:.1?}", times[500], times[990]);
 }
 
-/// CPU seconds and resident megabytes.
-fn usage(node: &Node) -> (f64, f64) {
-    let stat = std::fs::read_to_string(format!("/proc/{}/stat", node.process.0.id())).unwrap();
-    let field = |n| stat.split(' ').nth(n).unwrap().parse::<f64>().unwrap();
-    ((field(13) + field(14)) / 100.0, field(23) * 4096.0 / 1e6)
-}
-
 /// One node's whole CPU, following the log included, for each hit that it serves.
 fn hits_under(node: &Node, redis: &Redis, purges_a_second: u64, time: Duration) {
-    let (began, before) = (Instant::now(), usage(node).0);
+    let (began, before) = (Instant::now(), Usage::of(&node.process).cpu);
     let hits: u64 = std::thread::scope(|threads| {
         let client = || {
             let mut wire = node.begin("GET /hot", &[], "");
@@ -72,14 +63,14 @@ fn hits_under(node: &Node, redis: &Redis, purges_a_second: u64, time: Duration) 
         }
         clients.into_iter().map(|client| client.join().unwrap()).sum()
     });
-    let (after, resident) = usage(node);
+    let Usage { cpu: after, resident, .. } = Usage::of(&node.process);
     let micros = (after - before) * 1e6 / hits as f64;
     println!(
-        "{purges_a_second} purges a second for {time:?}: {micros:.1} µs a hit, {resident:.0} MB resident"
+        "{purges_a_second} purges a second for {time:?}: {micros:.1} µs a hit, {resident:.0} MiB resident"
     );
 }
 
-fn main() {
+pub fn run() {
     let origin = Origin::new(|_, _, wire| wire.reply(200, &["Surrogate-Key: hot"], offers(1000)));
     let redis = Redis::start();
     let [node] = Node::fleet(&origin, &redis.yaml());

@@ -1,17 +1,20 @@
 //! What scenarios are made of: an origin, nodes, Redis, and a client.
 
+pub mod corpus;
 mod node;
 mod origin;
 mod redis;
+mod tls;
 mod wire;
 
 use std::net::TcpListener;
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-pub use self::node::{BINARY, Node, Process};
+pub use self::node::{Node, Process, binary, minibar, run};
 pub use self::origin::{Gate, Origin};
 pub use self::redis::Redis;
+pub use self::tls::{Authority, modern_origin};
 pub use self::wire::{Message, Wire};
 
 const DEADLINE: Duration = Duration::from_secs(30);
@@ -25,11 +28,39 @@ pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
     }
 }
 
+/// Does `scenario` while four threads keep calling `request`, each time with a new number.
+/// `scenario` is given a way to wait for some more of those calls.
+pub fn under_load(request: impl Fn(u32) + Sync, scenario: impl FnOnce(&dyn Fn())) {
+    struct Stop<'a>(&'a AtomicBool);
+    impl Drop for Stop<'_> {
+        fn drop(&mut self) {
+            self.0.store(true, Relaxed);
+        }
+    }
+    let (sent, stopped) = (AtomicU32::new(0), AtomicBool::new(false));
+    std::thread::scope(|threads| {
+        let _stop = Stop(&stopped);
+        for _ in 0..4 {
+            threads.spawn(|| {
+                let _stop = Stop(&stopped);
+                while !stopped.load(Relaxed) {
+                    request(sent.fetch_add(1, Relaxed));
+                }
+            });
+        }
+        scenario(&|| {
+            let goal = sent.load(Relaxed) + 100;
+            eventually("requests flow", || sent.load(Relaxed) > goal || stopped.load(Relaxed));
+        });
+    });
+}
+
 /// Below the ephemeral range, so that no connection takes it before its owner binds it.
 pub fn free_port() -> u16 {
     static TAKEN: AtomicU32 = AtomicU32::new(0);
-    let next =
-        || (10_000 + (std::process::id() % 40 * 500 + TAKEN.fetch_add(1, Relaxed)) % 20_000) as u16;
+    let next = || {
+        (10_000 + (std::process::id() % 10 * 2000 + TAKEN.fetch_add(1, Relaxed)) % 20_000) as u16
+    };
     std::iter::repeat_with(next)
         .find(|port| TcpListener::bind(("127.0.0.1", *port)).is_ok())
         .unwrap()

@@ -1,5 +1,6 @@
 //! Real processes, which end with the scenario.
 
+use std::fs::File;
 use std::net::TcpStream;
 use std::process::{Child, Command, Stdio};
 
@@ -8,12 +9,15 @@ use tempfile::TempDir;
 
 use super::{Message, Origin, Wire, eventually, free_port};
 
-pub const BINARY: &str = env!("CARGO_BIN_EXE_minibar");
+/// The binary that was built with the tests, or the one that `MINIBAR` names.
+pub fn binary() -> String {
+    std::env::var("MINIBAR").unwrap_or(env!("CARGO_BIN_EXE_minibar").into())
+}
 
 pub struct Process(pub Child);
 
 impl Process {
-    pub(super) fn listening_on(port: u16, command: &mut Command) -> Self {
+    pub fn listening_on(port: u16, command: &mut Command) -> Self {
         let mut process = Self(
             command.stdout(Stdio::null()).spawn().expect("`make test` installs what tests run"),
         );
@@ -33,6 +37,11 @@ impl Process {
                 .unwrap()
                 .success()
         );
+    }
+
+    pub fn await_success(&mut self) {
+        eventually("it exits", || self.0.try_wait().unwrap().is_some());
+        assert!(self.0.wait().unwrap().success());
     }
 
     pub fn kill(&mut self) {
@@ -57,27 +66,59 @@ pub struct Node {
 impl Node {
     /// One route, `main`, with the given `cache`, and `more` at the top level.
     pub fn start(origin: &Origin, cache: &str, more: &str) -> Self {
+        Self::before(origin, "", cache, more)
+    }
+
+    /// The same, with `upstream` as further settings of the upstream `up`.
+    pub fn before(origin: &Origin, upstream: &str, cache: &str, more: &str) -> Self {
         let url = &origin.url;
         Self::with(&format!(
-            "upstreams: {{up: {{url: '{url}'}}}}\nroutes: [{{name: main, upstream: up, cache: {cache}}}]\n{more}"
+            "upstreams: {{up: {{url: '{url}', {upstream}}}}}\nroutes: [{{name: main, upstream: up, cache: {cache}}}]\n{more}"
         ))
     }
 
-    /// `yaml` may add to the `admin` block by starting with indented lines.
+    /// `yaml` may add to the `admin` block by starting with indented lines, and may bring its own
+    /// `listen`, with `$PORT` in it.
     pub fn with(yaml: &str) -> Self {
         let (port, admin_port, folder) = (free_port(), free_port(), tempfile::tempdir().unwrap());
-        let base = format!(
-            "listen: 127.0.0.1:{port}\nstate_dir: state\nlog: {{level: error}}\nadmin:\n  listen: 127.0.0.1:{admin_port}"
-        );
-        std::fs::write(folder.path().join("minibar.yaml"), format!("{base}\n{yaml}")).unwrap();
-        Self { process: Self::run(&folder, port), port, admin_port, folder }
+        let listen = if yaml.contains("$PORT") { "" } else { "listen: 127.0.0.1:$PORT\n" };
+        let all =
+            format!("{listen}state_dir: state\nadmin:\n  listen: 127.0.0.1:{admin_port}\n{yaml}");
+        std::fs::write(folder.path().join("minibar.yaml"), all.replace("$PORT", &port.to_string()))
+            .unwrap();
+        Self { process: Self::run(&folder, admin_port), port, admin_port, folder }
     }
 
-    fn run(folder: &TempDir, port: u16) -> Process {
-        Process::listening_on(
-            port,
-            Command::new(BINARY).args(["run", "--config", "minibar.yaml"]).current_dir(folder),
-        )
+    fn command(folder: &TempDir) -> Command {
+        let log = File::options().create(true).append(true).open(folder.path().join("log"));
+        let mut command = Command::new(binary());
+        command.args(["run", "--config", "minibar.yaml"]).current_dir(folder).stderr(log.unwrap());
+        command
+    }
+
+    fn run(folder: &TempDir, admin_port: u16) -> Process {
+        let process = Process::listening_on(admin_port, &mut Self::command(folder));
+        let ready = begin(admin_port, "GET /readyz", &[], b"").read();
+        assert!(ready.is_some(), "{:?}", std::fs::read_to_string(folder.path().join("log")));
+        process
+    }
+
+    /// A second process, waiting to take over.
+    pub fn successor(&self) -> Process {
+        let process = Process(Self::command(&self.folder).arg("--upgrade").spawn().unwrap());
+        self.await_log("SIGQUIT");
+        process
+    }
+
+    pub fn log(&self) -> String {
+        std::fs::read_to_string(self.folder.path().join("log")).unwrap()
+    }
+
+    /// The first line that has `part` in it.
+    #[track_caller]
+    pub fn await_log(&self, part: &str) -> String {
+        eventually(part, || self.log().contains(part));
+        self.log().lines().find(|line| line.contains(part)).unwrap().to_owned()
     }
 
     pub fn edit_config(&self, old: &str, new: &str) {
@@ -87,7 +128,7 @@ impl Node {
 
     pub fn crash_and_restart(&mut self) {
         self.process.kill();
-        self.process = Self::run(&self.folder, self.port);
+        self.process = Self::run(&self.folder, self.admin_port);
     }
 
     /// Sends a request such as `GET /a`, and leaves the reply to be read.
@@ -128,15 +169,39 @@ impl Node {
         std::array::from_fn(|n| Self::start(origin, "{ttl: 1h}", &format!("node: n{n}\n{more}")))
     }
 
+    /// The value of a series, such as `minibar_hits_total{route="main",tier="l1"}`, or zero.
+    pub fn metric(&self, series: &str) -> f64 {
+        let all = self.admin("GET /metrics", &[], "").text();
+        let value = all.lines().find_map(|line| line.strip_prefix(series)?.strip_prefix(' '));
+        value.map_or(0.0, |value| value.parse().unwrap())
+    }
+
+    #[track_caller]
     pub fn await_metric(&self, line: &str) {
         eventually(line, || {
             self.admin("GET /metrics", &[], "").text().lines().any(|shown| shown == line)
         });
     }
+
+    /// Runs a command that is a client of this node's admin API.
+    pub fn command_line(&self, arguments: &[&str]) -> (bool, String) {
+        minibar(&[arguments, &["--admin", &format!("127.0.0.1:{}", self.admin_port)]].concat())
+    }
+}
+
+/// Whether it succeeded, and all that it printed.
+pub fn run(command: &mut Command) -> (bool, String) {
+    let output = command.output().expect("`make test` installs what tests run");
+    let printed = [output.stdout, output.stderr].concat();
+    (output.status.success(), String::from_utf8_lossy(&printed).into())
+}
+
+pub fn minibar(arguments: &[&str]) -> (bool, String) {
+    run(Command::new(binary()).args(arguments).env("ADMIN_TOKEN", "t"))
 }
 
 fn begin(port: u16, request: &str, headers: &[&str], body: &[u8]) -> Wire {
-    let mut wire = Wire::new(TcpStream::connect(("127.0.0.1", port)).unwrap());
+    let mut wire = Wire::to(port);
     let host =
         (!headers.iter().any(|header| header.starts_with("Host"))).then_some("Host: 127.0.0.1");
     wire.send(&format!("{request} HTTP/1.1"), &[host.as_slice(), headers].concat(), body);

@@ -43,7 +43,27 @@ impl Origin {
         Self::new(|_, number, wire| wire.reply(200, headers, number.to_string()))
     }
 
-    /// The same, with `status`, once the gate is open.
+    /// Answers as the request says: `X-Status`, and a header for each `X-Reply`. The body is the
+    /// call's number. A conditional request gets 304, with the headers of `X-Unchanged`, if any.
+    pub fn obliging() -> Self {
+        Self::new(|request, number, wire| {
+            let all = |name: &str| -> Vec<&str> {
+                let named =
+                    request.headers.iter().filter(|(own, _)| own.eq_ignore_ascii_case(name));
+                named.map(|(_, value)| &**value).collect()
+            };
+            let conditional = all("if-none-match").len() + all("if-modified-since").len() > 0;
+            match all("x-unchanged") {
+                headers if conditional && !headers.is_empty() => wire.reply(304, &headers, ""),
+                _ => {
+                    let status = request.header("x-status").parse().unwrap_or(200);
+                    wire.reply(status, &all("x-reply"), number.to_string());
+                }
+            }
+        })
+    }
+
+    /// The same as `counting`, with `status`, once the gate is open.
     pub fn gated(status: u16, headers: &'static [&'static str]) -> (Self, Gate) {
         let gate = Gate::default();
         let held = gate.clone();

@@ -32,6 +32,11 @@ impl Message {
         serde_json::from_slice(&self.body).unwrap()
     }
 
+    /// The status, and the code of the gateway's own error.
+    pub fn problem(&self) -> String {
+        format!("{} {}", self.subject(), self.json()["code"].as_str().unwrap())
+    }
+
     pub fn says(&self, part: &str) -> bool {
         self.header("cache-status").split("; ").any(|said| said == part)
     }
@@ -50,6 +55,10 @@ impl Wire {
         stream.set_read_timeout(Some(super::DEADLINE)).unwrap();
         stream.set_nodelay(true).unwrap();
         Self(BufReader::new(stream))
+    }
+
+    pub fn to(port: u16) -> Self {
+        Self::new(TcpStream::connect(("127.0.0.1", port)).unwrap())
     }
 
     pub fn write(&mut self, bytes: impl AsRef<[u8]>) {
@@ -77,6 +86,12 @@ impl Wire {
 
     pub fn hang_up(&mut self) {
         _ = self.0.get_ref().shutdown(std::net::Shutdown::Both);
+    }
+
+    /// Makes the end of this connection a reset, and ends it.
+    pub fn reset(&mut self) {
+        _ = rustix::net::sockopt::set_socket_linger(self.0.get_ref(), Some(<_>::default()));
+        _ = self.0.get_ref().shutdown(std::net::Shutdown::Read);
     }
 
     pub fn line(&mut self) -> Option<String> {

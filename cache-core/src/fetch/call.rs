@@ -12,12 +12,13 @@ use super::{Fetch, Landing, Lead, Own, Purpose};
 use crate::clock::Timestamp;
 use crate::compression::Coding;
 use crate::draft::{Draft, Made};
+use crate::inspect::header_tags;
 use crate::l2::{Lease, Parting, Rank};
 use crate::origin::{Call, OriginBody, OriginError, OriginResponse, Urgency, is_failure};
 use crate::outcome::{Outcome, Stored, Unstorable};
 use crate::purge::Snapshot;
 use crate::resident::Resident;
-use crate::rfc::{self, Exchange};
+use crate::rfc::{self, Exchange, Usability};
 use crate::{metrics, offload};
 
 /// Copies of a body that exist while it is written to Redis.
@@ -209,6 +210,11 @@ impl Fetch {
             headers: head.headers.clone(),
             coding: stored_as.or(Coding::of(&head.headers)),
             bytes,
+            former_tags: head
+                .unchanged
+                .iter()
+                .flat_map(|stale| header_tags(&stale.entry.headers))
+                .collect(),
             began: head.began,
             times: head.times,
             pushed: None,
@@ -240,7 +246,8 @@ impl Fetch {
             why == Unstorable::Purged || (failure && !why.is_private())
         } else {
             route.cache.l1.insert(key, &resident);
-            failure || entry.meta.lifetime.ttl(head.times.1) >= 0
+            failure
+                || entry.meta.lifetime.usability(head.times.1, &<_>::default()) != Usability::Stale
         };
         if shared {
             if self.turn.is_none() {

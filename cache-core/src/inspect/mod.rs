@@ -120,7 +120,7 @@ fn tags_in(body: &Document<'_>, rules: &[(String, Selector)]) -> Result<Vec<Stri
     Ok(tags)
 }
 
-fn header_tags(headers: &HeaderMap) -> Vec<String> {
+pub(crate) fn header_tags(headers: &HeaderMap) -> Vec<String> {
     let mut tags = Vec::new();
     for (name, separators) in [("surrogate-key", &[' ', '\t'][..]), ("cache-tag", &[','])] {
         for value in headers.get_all(name) {

@@ -115,7 +115,7 @@ impl L2 {
         let eligible = self.compression.dictionaries
             && (64..=MAX_REPLY).contains(&meta.plain_len)
             && Coding::of(&entry.headers).is_some()
-            && !Directives::of_reply(&entry.headers).no_transform;
+            && !Directives::forbid_transforming(&entry.headers);
         if !eligible {
             return None;
         }

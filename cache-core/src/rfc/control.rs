@@ -11,7 +11,6 @@ use super::list;
 pub struct Directives {
     pub no_store: bool,
     pub no_cache: bool,
-    pub no_transform: bool,
     pub only_if_cached: bool,
     pub(super) private: bool,
     pub(super) public: bool,
@@ -42,6 +41,11 @@ impl Directives {
         }
     }
 
+    /// Whether a message says `no-transform`, which is no matter of caching policy (§5.2.1.6).
+    pub fn forbid_transforming(headers: &HeaderMap) -> bool {
+        list(headers, header::CACHE_CONTROL).any(|item| item.eq_ignore_ascii_case("no-transform"))
+    }
+
     pub fn of_reply(headers: &HeaderMap) -> Self {
         let targeted = || list(headers, "cdn-cache-control");
         let structured = |item: &str| {
@@ -67,7 +71,6 @@ impl Directives {
             match &*name.to_ascii_lowercase() {
                 "no-store" => all.no_store = true,
                 "no-cache" => all.no_cache = true,
-                "no-transform" => all.no_transform = true,
                 "only-if-cached" => all.only_if_cached = true,
                 "private" => all.private = true,
                 "public" => all.public = true,

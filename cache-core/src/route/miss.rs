@@ -53,8 +53,10 @@ impl Pending {
             match self.look(request) {
                 Held::Usable(resident, hit) => break self.present(resident, request, hit).await,
                 Held::UsableWhileRefreshing(resident, hit) => {
-                    if let Ok(seat) = self.seat() {
-                        self.fetch(forwarded(), seat, Some(Arc::clone(&resident)), None);
+                    if !self.asked.only_if_cached
+                        && let Ok(seat) = Seat::take(&self.route, (self.identity.key, self.variant))
+                    {
+                        self.fetch(forwarded(), Some(seat), Some(Arc::clone(&resident)), None);
                     }
                     break self.present(resident, request, hit).await;
                 }

@@ -7,7 +7,7 @@ use http::{HeaderMap, StatusCode, header};
 
 use super::{CachedRoute, Reply, Served, is_light};
 use crate::clock::Timestamp;
-use crate::compression::{self, Accepted, Coding};
+use crate::compression::{self, Coding};
 use crate::fetch::Own;
 use crate::key::Key;
 use crate::offload;
@@ -59,7 +59,7 @@ impl CachedRoute {
             (shared && !meta.echo.is_empty(), rfc::is_conditional(request.headers));
         let coding = match echoes || conditional && request.headers.contains_key(header::RANGE) {
             true => Coding::Identity,
-            false => resident.coding_for(Accepted::of(request.headers)),
+            false => resident.coding_for(request.headers),
         };
         let (own_headers, plain) = own.map(|own| (own.headers, own.plain)).unzip();
         let body = match plain.filter(|_| coding == Coding::Identity).or(resident.ready(coding)) {

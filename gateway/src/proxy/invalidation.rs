@@ -21,15 +21,8 @@ pub fn invalidate(
     }
     let target = request.target;
     let own = format!("{}?{}", target.path, target.query.unwrap_or_default());
-    let folder = &target.path[..target.path.rfind('/').map_or(0, |slash| slash + 1)];
-    let named = [header::LOCATION, header::CONTENT_LOCATION].map(|name| {
-        let url = reply.get(name)?.to_str().ok()?;
-        Some(if url.starts_with('/') || url.contains("://") {
-            url.to_owned()
-        } else {
-            format!("{folder}{url}")
-        })
-    });
+    let named = [header::LOCATION, header::CONTENT_LOCATION]
+        .map(|name| Some(resolve(reply.get(name)?.to_str().ok()?, target.path)));
     let urls = named.into_iter().flatten().chain([own]).filter_map(|url| {
         let get = Request::new(Method::GET, &url).ok()?;
         let (named, path, query) = (get.as_ref().target, &get.path, get.query.as_deref());
@@ -43,4 +36,18 @@ pub fn invalidate(
             .ok()
     });
     cache.invalidate(urls.collect());
+}
+
+/// A reference as an absolute URL or path (RFC 3986 §5.2), its dot segments still in it.
+fn resolve(reference: &str, base: &str) -> String {
+    let reference = reference.split('#').next().unwrap_or_default();
+    let start = &reference[..reference.find(['/', '?']).unwrap_or(reference.len())];
+    let prefix = match reference.as_bytes() {
+        [b'/', b'/', ..] => "http:",
+        [b'/', ..] => "",
+        [] | [b'?', ..] => base,
+        _ if start.contains(':') => "",
+        _ => &base[..base.rfind('/').map_or(0, |slash| slash + 1)],
+    };
+    [prefix, reference].concat()
 }

@@ -1,0 +1,197 @@
+//! Rounds of wrk, alternating between the servers, and their medians.
+
+use std::process::Command;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use crate::harness::*;
+use crate::machine::{LOAD_CORE, Usage};
+use crate::servers::Target;
+
+const CONNECTIONS: &str = "64";
+const SECONDS: u32 = 3;
+
+#[derive(Clone, Copy)]
+pub enum Vary {
+    Same,
+    /// A URL that has never been asked for.
+    New,
+    /// Each of so many in turn, from a first.
+    Each(u64, u64),
+    AnyOf(u64),
+    Respelled,
+}
+
+#[derive(Clone, Copy)]
+pub struct Load<'a> {
+    /// `#` stands for a number.
+    pub path: &'a str,
+    pub vary: Vary,
+    pub accept: &'a str,
+    /// The members of a JSON body, for a POST.
+    pub members: &'a [String],
+    /// The reply's body, decoded if it is zstd.
+    pub expected: &'a [u8],
+}
+
+#[derive(Clone, Copy)]
+pub struct Figures {
+    pub requests: f64,
+    /// Microseconds a request.
+    pub cpu: f64,
+    pub rate: f64,
+    /// Milliseconds.
+    pub p50: f64,
+    pub p99: f64,
+    pub resident: f64,
+}
+
+impl<'a> Load<'a> {
+    pub fn get(path: &'a str, vary: Vary, expected: &'a [u8]) -> Self {
+        Self { path, vary, accept: "identity", members: &[], expected }
+    }
+
+    /// Compares one reply byte for byte, and returns its size on the wire.
+    fn check(&self, target: Target<'_>) -> usize {
+        let (mut wire, path) = (Wire::to(target.port), self.path.replace('#', "0"));
+        let (host, accept) = (
+            format!("Host: 127.0.0.1:{}", target.port),
+            format!("Accept-Encoding: {}", self.accept),
+        );
+        match self.members {
+            [] => wire.send(&format!("GET {path} HTTP/1.1"), &[&host, &accept], ""),
+            members => {
+                let headers = [&host, &accept, "Content-Type: application/json"];
+                wire.send(
+                    &format!("POST {path} HTTP/1.1"),
+                    &headers,
+                    format!("{{{}}}", members.join(",")),
+                );
+            }
+        }
+        let reply = wire.read().unwrap();
+        let zstd = (reply.header("content-encoding") == "zstd")
+            .then(|| zstd::decode_all(&reply.body[..]).unwrap());
+        assert!(
+            zstd.as_ref().unwrap_or(&reply.body) == self.expected,
+            "{} gave a wrong reply",
+            target.name
+        );
+        reply.body.len()
+    }
+
+    /// Every reply must be a success and, on average, as long as the one that was checked.
+    pub fn run(&self, target: Target<'_>, seconds: u32) -> Figures {
+        static UNUSED: AtomicU64 = AtomicU64::new(1);
+        let unused = UNUSED.fetch_add(10_000_000, Relaxed);
+        let (mode, first, count) = match self.vary {
+            Vary::Same => ("same", 0, 1),
+            Vary::New => ("next", unused, 10_000_000),
+            Vary::Each(first, count) => ("next", first, count),
+            Vary::AnyOf(count) => ("any", 0, count),
+            Vary::Respelled => ("respell", unused, 1),
+        };
+        let (size, before) = (self.check(target), Usage::of(target.process).cpu);
+        let mut wrk = Command::new("taskset");
+        wrk.args([
+            "-c",
+            LOAD_CORE,
+            "wrk",
+            "-t1",
+            "-c",
+            CONNECTIONS,
+            "--timeout",
+            "30s",
+            "-d",
+            &seconds.to_string(),
+        ])
+        .args(["-s", concat!(env!("CARGO_MANIFEST_DIR"), "/../tests/bench/load.lua")])
+        .args([
+            "-H",
+            &format!("Accept-Encoding: {}", self.accept),
+            &format!("http://127.0.0.1:{}", target.port),
+        ])
+        .args(["--", self.path, mode, &first.to_string(), &count.to_string()])
+        .args(self.members);
+        let (said, after) = (run(&mut wrk).1, Usage::of(target.process));
+        let numbers = said
+            .split("result ")
+            .nth(1)
+            .expect(&said)
+            .split_whitespace()
+            .map(|n| n.parse().unwrap());
+        let [requests, micros, bytes, errors, p50, p99] = numbers.collect::<Vec<f64>>()[..] else {
+            panic!("{said}")
+        };
+        let head = bytes / requests - size as f64;
+        assert!(
+            errors == 0.0 && (50.0..800.0 + size as f64 / 50.0).contains(&head),
+            "{}: {said}",
+            target.name
+        );
+        self.check(target);
+        Figures {
+            requests,
+            cpu: (after.cpu - before) * 1e6 / requests,
+            rate: requests * 1e6 / micros,
+            p50: p50 / 1000.0,
+            p99: p99 / 1000.0,
+            resident: after.resident,
+        }
+    }
+}
+
+/// Five, or `ROUNDS`.
+fn rounds() -> usize {
+    std::env::var("ROUNDS").ok().and_then(|rounds| rounds.parse().ok()).unwrap_or(5)
+}
+
+pub fn compare<const N: usize>(title: &str, entrants: [(Target<'_>, Load<'_>); N]) -> [Figures; N] {
+    let names = entrants.map(|(target, _)| target.name);
+    compare_with(title, names, |place, seconds| entrants[place].1.run(entrants[place].0, seconds))
+}
+
+/// Warms each entrant up, lets them take turns, and prints the medians with their ratios.
+pub fn compare_with<const N: usize>(
+    title: &str,
+    names: [&str; N],
+    round: impl Fn(usize, u32) -> Figures,
+) -> [Figures; N] {
+    (0..N).for_each(|place| _ = round(place, 1));
+    let all: Vec<[Figures; N]> =
+        (0..rounds()).map(|_| std::array::from_fn(|place| round(place, SECONDS))).collect();
+    let medians = std::array::from_fn(|place| {
+        let median = |figure: fn(&Figures) -> f64| {
+            let mut values: Vec<_> = all.iter().map(|round| figure(&round[place])).collect();
+            values.sort_by(f64::total_cmp);
+            values[values.len() / 2]
+        };
+        Figures {
+            requests: median(|one| one.requests),
+            cpu: median(|one| one.cpu),
+            rate: median(|one| one.rate),
+            p50: median(|one| one.p50),
+            p99: median(|one| one.p99),
+            resident: median(|one| one.resident),
+        }
+    });
+    println!("{title}");
+    for (place, (name, own)) in names.iter().zip(&medians).enumerate() {
+        let (Figures { cpu, rate, p50, p99, resident, .. }, first): (&Figures, &Figures) =
+            (own, &medians[0]);
+        print!(
+            "  {name:<18}{cpu:>7.1} µs {rate:>7.0}/s  p50 {p50:>5.2} ms  p99 {p99:>6.2} ms {resident:>5.0} MiB"
+        );
+        if place > 0 {
+            let ratios = [
+                cpu / first.cpu,
+                rate / first.rate,
+                p50 / first.p50,
+                p99 / first.p99,
+                resident / first.resident,
+            ];
+            print!("   over the first: {}", ratios.map(|ratio| format!("{ratio:.2}×")).join(" "));
+        }
+        println!();
+    }
+    medians
+}

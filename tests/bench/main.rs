@@ -1,0 +1,46 @@
+//! The benchmark: `make bench`, or `make bench ONLY="hits misses" CORPUS=folder`. It needs Linux
+//! and two cores, and sends load only to loopback. docs/performance.md gives the method.
+
+#[allow(dead_code, unused_imports, reason = "the scenarios use the rest")]
+#[path = "../harness/mod.rs"]
+mod harness;
+
+mod bodies;
+mod chart;
+mod hot;
+mod load;
+mod machine;
+mod memory;
+mod priority;
+mod purge;
+mod servers;
+mod speed;
+mod trace;
+
+const PARTS: [(&str, fn()); 13] = [
+    ("hits", speed::hits),
+    ("searches", speed::searches),
+    ("l2", speed::l2),
+    ("misses", speed::misses),
+    ("tail", speed::tail),
+    ("routes", speed::routes),
+    ("keys", speed::keys),
+    ("calls", trace::run),
+    ("priority", priority::run),
+    ("hot", hot::run),
+    ("dictionaries", hot::dictionaries),
+    ("purges", purge::run),
+    ("memory", memory::run),
+];
+
+fn main() {
+    let wanted: Vec<_> = std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
+    let names = PARTS.map(|(name, _)| name);
+    assert!(wanted.iter().all(|name| names.contains(&&**name)), "the parts are {names:?}");
+    for (name, run) in PARTS {
+        if wanted.is_empty() || wanted.iter().any(|part| part == name) {
+            println!("\n## {name}\n");
+            run();
+        }
+    }
+}

@@ -1,0 +1,193 @@
+//! CPU, throughput and latency, beside nginx and Varnish or beside another setting.
+
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use crate::harness::*;
+use crate::load::{Load, Vary, compare, compare_with};
+use crate::machine::{LOAD_CORE, Usage};
+use crate::servers::{Daemon, Rig, target};
+use crate::{bodies, chart};
+
+fn misses_of(node: &Node) -> f64 {
+    node.admin("GET /v1/stats", &[], "").json()["routes"]["main"]["misses"].as_f64().unwrap()
+}
+
+pub fn hits() {
+    let rig = Rig::new();
+    let (node, uncounted) = (rig.minibar("", ""), rig.minibar("", "hot_keys: {enabled: false}"));
+    let (nginx, varnish) =
+        (Daemon::caching_nginx(rig.origin.port), Daemon::varnish(rig.origin.port));
+    let ours = target("Minibar", &node);
+    let bars = [("1k", "1 KB"), ("27k", "27 KB"), ("218k", "218 KB")].map(|(size, title)| {
+        let path = format!("/hit/{size}/");
+        let load = Load::get(&path, Vary::Same, rig.body(size));
+        let entrants = [ours, nginx.target(), varnish.target()].map(|server| (server, load));
+        (title, compare(&format!("L1 hit, {title}"), entrants).map(|figures| figures.cpu))
+    });
+    chart::write(["Minibar", "nginx", "Varnish"], &bars);
+
+    let gzip = Load { accept: "gzip", ..Load::get("/hit/gzip/", Vary::Same, rig.body("gzip")) };
+    let zstd = Load { accept: "zstd", ..Load::get("/hit/218k/", Vary::Same, rig.body("218k")) };
+    let entrants = [
+        (nginx.target(), gzip),
+        (target("Minibar, gzip", &node), gzip),
+        (target("Minibar, zstd", &node), zstd),
+    ];
+    compare("L1 hit, 218 KB, compressed", entrants);
+
+    let load = Load::get("/hit/1k/", Vary::Same, rig.body("1k"));
+    compare("Hot-key counting", [(target("off", &uncounted), load), (target("on", &node), load)]);
+    assert_eq!(misses_of(&node), 4.0);
+}
+
+pub fn searches() {
+    let (rig, members) = (Rig::new(), bodies::search(1));
+    let (node, nginx) = (rig.minibar("", ""), Daemon::caching_nginx(rig.origin.port));
+    let same = Load { members: &members, ..Load::get("/search/1k/", Vary::Same, rig.body("1k")) };
+    let respelled = Load { vary: Vary::Respelled, ..same };
+    let entrants = [
+        (target("Minibar", &node), same),
+        (nginx.target(), same),
+        (target("Minibar, respelled", &node), respelled),
+    ];
+    compare(&format!("L1 hit, JSON POST of {} bytes", members.join(",").len() + 2), entrants);
+    assert_eq!(misses_of(&node), 1.0);
+}
+
+pub fn l2() {
+    let rig = Rig::new();
+    let (node, forgetful) = (rig.minibar("", ""), rig.minibar("", "l1: {enabled: false}"));
+    (0..1000).for_each(|number| _ = node.get(&format!("/l2/27k/{number}")));
+    let load = Load::get("/l2/27k/#", Vary::Each(0, 1000), rig.body("27k"));
+    let (l1, l2) = (target("L1", &node), target("L2", &forgetful));
+    compare("27 KB, no compression", [(l1, load), (l2, load)]);
+    let packed = Load { accept: "zstd", ..load };
+    compare("27 KB, zstd", [(l1, packed), (l2, packed)]);
+
+    let commands = || {
+        let info: String = rig.redis.run(&["INFO", "stats"]);
+        let count = info.lines().find_map(|line| line.strip_prefix("total_commands_processed:"));
+        count.unwrap().parse::<f64>().unwrap()
+    };
+    let (before, cpu) = (commands(), Usage::of(&rig.redis.process).cpu);
+    let hits = load.run(l2, 3).requests;
+    let micros = (Usage::of(&rig.redis.process).cpu - cpu) * 1e6 / hits;
+    println!("Redis, for an L2 hit: {:.2} commands, {micros:.1} µs", (commands() - before) / hits);
+    let name = rig.redis.entries(1000).remove(0);
+    println!("Redis, for an entry: {} bytes", rig.redis.run::<u64>(&["MEMORY", "USAGE", &name]));
+}
+
+pub fn misses() {
+    let rig = Rig::new();
+    let (node, nginx) = (rig.minibar("", ""), Daemon::caching_nginx(rig.origin.port));
+    for (title, kind, vary) in
+        [("Plain proxying", "plain", Vary::Same), ("Miss and store", "miss", Vary::New)]
+    {
+        for size in ["1k", "27k"] {
+            let path = format!("/{kind}/{size}/#");
+            let load = Load::get(&path, vary, rig.body(size));
+            compare(
+                &format!("{title}, {size}"),
+                [(target("Minibar", &node), load), (nginx.target(), load)],
+            );
+        }
+    }
+    let (cpu, skipped) =
+        (Usage::of(&rig.redis.process).cpu, node.metric("minibar_l2_skipped_writes_total"));
+    let stored = Load::get("/miss/27k/#", Vary::New, rig.body("27k"))
+        .run(target("Minibar", &node), 3)
+        .requests;
+    let micros = (Usage::of(&rig.redis.process).cpu - cpu) * 1e6 / stored;
+    println!("Redis, for a miss: {micros:.1} µs; writes skipped: {skipped}");
+}
+
+pub fn tail() {
+    const PACE: Duration = Duration::from_millis(250);
+    let rig = Rig::new();
+    let (node, nginx) = (rig.minibar("", ""), Daemon::caching_nginx(rig.origin.port));
+    let load = Load::get("/hit/1k/", Vary::Same, rig.body("1k"));
+    for server in [target("Minibar", &node), nginx.target()] {
+        let title =
+            format!("{}: 1 KB hits while four 5 MB replies a second are stored", server.name);
+        compare_with(&title, ["without", "with"], |place, seconds| {
+            let done = AtomicBool::new(place == 0);
+            std::thread::scope(|threads| {
+                threads.spawn(|| {
+                    while !done.load(Relaxed) {
+                        let (began, url) = (
+                            Instant::now(),
+                            format!(
+                                "http://127.0.0.1:{}/big/5m/{}",
+                                server.port,
+                                fastrand::u64(..)
+                            ),
+                        );
+                        let curl = [
+                            "-c",
+                            LOAD_CORE,
+                            "curl",
+                            "-sf",
+                            "--noproxy",
+                            "*",
+                            "-o",
+                            "/dev/null",
+                            &url,
+                        ];
+                        assert!(run(std::process::Command::new("taskset").args(curl)).0);
+                        std::thread::sleep(PACE.saturating_sub(began.elapsed()));
+                    }
+                });
+                let figures = load.run(server, seconds);
+                done.store(true, Relaxed);
+                figures
+            })
+        });
+    }
+    let stored = node.metric("minibar_body_plain_bytes_total{route=\"main\"}") / 5e6;
+    println!("Minibar stored {stored:.0} of the {} that it fetched", misses_of(&node) - 1.0);
+}
+
+pub fn routes() {
+    let rig = Rig::new();
+    let start = |count| {
+        let route = |n| {
+            format!("  - {{match: {{path: /supplier{n}/*}}, upstream: up, cache: {{ttl: 1h}}}}\n")
+        };
+        let node = rig.minibar(&(0..count).map(route).collect::<String>(), "");
+        (0..count).for_each(|n| _ = node.get(&format!("/supplier{n}/1k/")));
+        (node, Load::get("/supplier#/1k/", Vary::AnyOf(count), rig.body("1k")))
+    };
+    let ((few, over_few), (many, over_many)) = (start(100), start(1000));
+    compare(
+        "Hits over routes",
+        [(target("100", &few), over_few), (target("1,000", &many), over_many)],
+    );
+}
+
+pub fn keys() {
+    let rig = Rig::new();
+    let start = |count: u64| {
+        let node = rig.minibar("", "l1: {max_size: 4GiB, idle: 1h}");
+        let (load, mut filled) =
+            (Load::get("/key/tiny/#", Vary::AnyOf(count), rig.body("tiny")), 0);
+        while filled < count {
+            let fill = Load { vary: Vary::Each(filled, count - filled), ..load };
+            // The last few of a round were cut off, so the next begins before them.
+            filled += fill.run(target("Minibar", &node), 10).requests as u64 - 1000;
+        }
+        (node, load)
+    };
+    let ((few, over_few), (many, over_many)) = (start(100_000), start(1_000_000));
+    let l1_hits = || many.metric("minibar_hits_total{route=\"main\",tier=\"l1\"}");
+    let (before, others) = (l1_hits(), misses_of(&many));
+    compare(
+        "Hits over keys",
+        [(target("100,000", &few), over_few), (target("1,000,000", &many), over_many)],
+    );
+    println!(
+        "{} L1 hits and {} misses over the million",
+        l1_hits() - before,
+        misses_of(&many) - others
+    );
+}

@@ -1,0 +1,182 @@
+use serde_json::json;
+
+use crate::harness::*;
+
+/// Hits and misses on two nodes all get their own reply while Redis breaks and is mended.
+fn outlast(
+    fault: impl FnOnce(&mut Redis),
+    cure: impl FnOnce(&mut Redis),
+    trouble: impl Fn(&Node) -> bool,
+) {
+    let (mut redis, origin) =
+        (Redis::start(), Origin::new(|request, _, wire| wire.reply(200, &[], request.subject())));
+    let yaml = redis.yaml().replace("2s", "300ms");
+    let nodes = [(); 2]
+        .map(|()| Node::before(&origin, "quota: {requests: 1000000, per: 1h}", "{ttl: 1h}", &yaml));
+    let request = |number: u32| {
+        let path = format!("/{}", if number.is_multiple_of(3) { number } else { number % 5 });
+        assert_eq!(nodes[number as usize % 2].get(&path).text(), path);
+    };
+    under_load(request, |flow| {
+        flow();
+        fault(&mut redis);
+        eventually("the fault is met", || trouble(&nodes[0]));
+        flow();
+        cure(&mut redis);
+        flow();
+    });
+    let mut paths = (0..).map(|number| format!("/after/{number}"));
+    eventually("L2 is in use again", || {
+        let path = paths.next().unwrap();
+        nodes[0].get(&path);
+        nodes[1].get(&path).says("detail=l2")
+    });
+    eventually("purges complete again", || nodes[0].purge(json!({"all": true})).subject() == "200");
+}
+
+fn is_shut_off(node: &Node) -> bool {
+    node.metric("minibar_breaker_state{breaker=\"redis\"}") > 0.0
+        && node.log().contains("breaker open")
+}
+
+#[test]
+fn no_request_fails_when_redis_is_killed() {
+    outlast(|redis| redis.process.kill(), Redis::restart, is_shut_off);
+}
+
+#[test]
+fn no_request_fails_when_redis_is_frozen() {
+    outlast(
+        |redis| redis.process.signal("STOP"),
+        |redis| redis.process.signal("CONT"),
+        is_shut_off,
+    );
+}
+
+#[test]
+fn no_request_fails_when_redis_is_full() {
+    let limit = |bytes| move |redis: &mut Redis| redis.run(&["CONFIG", "SET", "maxmemory", bytes]);
+    outlast(limit("1"), limit("0"), |node| {
+        node.metric("minibar_redis_errors_total{kind=\"error\",redis=\"redis\"}") > 0.0
+    });
+}
+
+#[test]
+fn a_node_starts_without_redis_and_joins_when_it_comes() {
+    let (mut redis, origin) = (Redis::start(), Origin::counting(&[]));
+    redis.process.kill();
+    let [node] = Node::fleet(&origin, &redis.yaml());
+    node.get("/").expect("stored");
+    node.get("/").expect("hit");
+    redis.restart();
+    eventually("it joins", || node.admin("GET /v1/stats", &[], "").json()["in_step"] == true);
+}
+
+#[test]
+fn a_reset_stalled_or_cut_body_is_never_stored_and_never_looks_whole() {
+    let origin = Origin::new(|request, _, wire| {
+        let (framing, ending) = request.subject()[1..].split_once('/').unwrap();
+        wire.write(match framing {
+            "length" => "HTTP/1.1 200 OK\r\nContent-Length: 9\r\n\r\nhalf",
+            "chunked" => "HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n4\r\nhalf\r\n",
+            _ => "HTTP/1.1 200 OK\r\n\r\nhalf",
+        });
+        match ending {
+            "reset" => wire.reset(),
+            "close" => wire.hang_up(),
+            _ => {}
+        }
+    });
+    let redis = Redis::start();
+    for cache in ["null", "{ttl: 1h}"] {
+        let node = Node::before(
+            &origin,
+            "timeout: 300ms, breaker: {failures: 1000}",
+            cache,
+            &redis.yaml(),
+        );
+        // Without framing, a close is how a whole body ends.
+        let cases = ["length", "chunked", "bare"]
+            .map(|framing| ["reset", "stall", "close"].map(|end| format!("/{framing}/{end}")));
+        let cases = cases.iter().flatten().filter(|path| *path != "/bare/close");
+        let clients = cases.flat_map(|path| {
+            let mut old = Wire::to(node.port);
+            old.write(format!("GET {path} HTTP/1.0\r\n\r\n"));
+            [(path, old), (path, node.begin(&format!("GET {path}?own"), &[], ""))]
+        });
+        for (path, mut client) in clients.collect::<Vec<_>>() {
+            assert!(
+                client.read().is_none_or(|reply| reply.subject().starts_with("50")),
+                "{path} on {cache}"
+            );
+        }
+        assert_eq!((redis.entries(0).len(), node.metric("minibar_l1_entries")), (0, 0.0));
+    }
+}
+
+#[test]
+fn an_open_breaker_serves_stale_or_refuses_and_one_probe_closes_it() {
+    let origin = Origin::obliging();
+    let node = Node::before(&origin, "breaker: {failures: 2, open_for: 1h}", "{ttl: 1h}", "");
+    node.call("GET /stale", &["X-Reply: Cache-Control: max-age=0, stale-if-error=3600"], "");
+    node.get("/fresh");
+    (0..2).for_each(|_| _ = node.call("POST /", &["X-Status: 500"], ""));
+    assert_eq!(node.get("/stale").expect("hit").text(), "1");
+    assert_eq!(node.get("/fresh").expect("hit").text(), "2");
+    assert_eq!((&*node.get("/new").problem(), origin.calls()), ("503 circuit_open", 4));
+
+    // The probe's verdict does not wait for the end of a stream.
+    let origin = Origin::new(|_, number, wire| match number {
+        1 => wire.reply(500, &[], ""),
+        2 => wire.write("HTTP/1.1 200 OK\r\nContent-Type: text/event-stream\r\n\r\n"),
+        _ => wire.reply(200, &[], ""),
+    });
+    let node = Node::before(&origin, "breaker: {failures: 1, open_for: 50ms}", "{ttl: 1h}", "");
+    node.get("/");
+    let mut clients = Vec::new();
+    eventually("a probe goes", || {
+        clients.push_mut(node.begin("GET /events", &[], "")).head().unwrap().subject() == "200"
+    });
+    node.get("/").expect("stored");
+    node.await_log("breaker closed");
+}
+
+#[test]
+fn a_stale_search_is_served_on_every_node_while_one_refreshes_it() {
+    let (redis, gate) = (Redis::start(), Gate::default());
+    let held = gate.clone();
+    let origin = Origin::new(move |request, number, wire| {
+        let life = if number == 1 { 0 } else { 3600 };
+        (number > 1).then(|| held.wait());
+        let control = format!("Cache-Control: max-age={life}, stale-while-revalidate=3600");
+        wire.reply(200, &[&control], format!("{} {number}", request.text()));
+    });
+    let nodes = [(); 3].map(|()| Node::start(&origin, "{ttl: 1h, methods: POST}", &redis.yaml()));
+    let search = |node: &Node| node.call("POST /", &[], "PMI");
+    search(&nodes[0]);
+    redis.entries(1);
+    for node in nodes.iter().rev().cycle().take(9) {
+        assert_eq!(search(node).expect("hit").text(), "PMI 1");
+    }
+    gate.open();
+    nodes.iter().for_each(|node| {
+        eventually("it is fresh", || search(node).expect("hit").text() == "PMI 2")
+    });
+    assert_eq!(origin.calls(), 2);
+}
+
+#[test]
+fn memory_for_request_bodies_and_redis_writes_is_bounded() {
+    let noise = |size| (0..size).map(|_| fastrand::u8(..)).collect::<Vec<_>>();
+    let (redis, origin) =
+        (Redis::start(), Origin::new(move |_, _, wire| wire.reply(200, &[], noise(100_000))));
+    let node = Node::start(
+        &origin,
+        "{ttl: 1h, methods: [GET, POST]}",
+        &format!("limits: {{buffers: 250KB}}\n{}", redis.yaml()),
+    );
+    node.get("/");
+    node.await_metric("minibar_l2_skipped_writes_total 1");
+    node.get("/").expect("detail=l1");
+    assert_eq!(node.call("POST /", &[], noise(600_000)).problem(), "503 overloaded");
+}

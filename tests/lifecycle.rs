@@ -1,0 +1,105 @@
+use serde_json::json;
+
+use crate::harness::*;
+
+#[test]
+fn reloads_drop_no_request_and_keep_l1() {
+    let origin = Origin::counting(&[]);
+    let node = Node::start(&origin, "{ttl: 1h}", "l1: {idle: 1h}");
+    node.get("/");
+    let request = |_| assert_eq!(node.get("/").expect("detail=l1").text(), "1");
+    under_load(request, |flow| {
+        node.edit_config("ttl: 1h", "ttl: 2h");
+        node.process.signal("HUP");
+        node.await_log("reloaded");
+        flow();
+        node.edit_config("idle: 1h", "idle: 2h");
+        assert_eq!(
+            node.admin("POST /v1/reload", &[], "").json(),
+            json!({"restart_needed": ["l1"]})
+        );
+        node.edit_config("ttl: 2h", "tll: 2h");
+        let refused = node.admin("POST /v1/reload", &[], "");
+        assert!(
+            refused.problem() == "400 invalid_config"
+                && refused.text().contains("did you mean `ttl`")
+        );
+        flow();
+    });
+}
+
+#[test]
+fn entries_do_not_outlive_their_key_rules_or_upstream_and_a_quota_does() {
+    let (redis, old, new) = (Redis::start(), Origin::counting(&[]), Origin::counting(&[]));
+    for more in [redis.yaml(), String::new()] {
+        let node = Node::before(&old, "quota: {requests: 3, per: 1h}", "{ttl: 1h}", &more);
+        node.get("/").expect("stored");
+        for (from, to) in [("ttl: 1h", "ttl: 1h, key: {ignore_query: sig}"), (&*old.url, &*new.url)]
+        {
+            node.edit_config(from, to);
+            node.admin("POST /v1/reload", &[], "");
+            node.get("/").expect("stored");
+        }
+        assert_eq!(node.get("/fourth").problem(), "429 quota_exceeded");
+    }
+}
+
+#[test]
+fn sigterm_finishes_what_is_under_way_leaves_the_fleet_and_exits() {
+    let (redis, (origin, gate)) = (Redis::start(), Origin::gated(200, &[]));
+    let [mut node, other] = Node::fleet(&origin, &redis.yaml());
+    let (mut client, _idle) = (node.begin("GET /", &[], ""), Wire::to(node.port));
+    eventually("the fetch begins", || origin.calls() == 1);
+    node.process.signal("TERM");
+    eventually("it is not ready", || node.admin("GET /readyz", &[], "").subject() == "503");
+    assert!(!node.command_line(&["ready"]).0 && other.command_line(&["ready"]).0);
+    gate.open();
+    let reply = client.read().unwrap();
+    assert_eq!((&*reply.text(), reply.header("connection")), ("1", "close"));
+    drop(client);
+    node.process.await_success();
+    other.get("/").expect("detail=l2");
+    assert_eq!(other.purge(json!({"all": true})).json()["acked"], json!(["n1"]));
+}
+
+#[test]
+fn an_upgrade_drops_no_connection_and_loses_no_purge() {
+    let (mut redis, gate) = (Redis::start(), Gate::default());
+    let held = gate.clone();
+    let origin = Origin::new(move |request, _, wire| {
+        (request.subject() == "/slow").then(|| held.wait());
+        wire.reply(200, &[], request.subject());
+    });
+    let [mut node] = Node::fleet(&origin, &redis.yaml());
+    let mut slow = node.begin("GET /slow", &[], "");
+    let _successor = node.successor();
+    redis.process.kill();
+    assert_eq!(node.purge(json!({"tags": ["late"]})).subject(), "202");
+    let request = |number| {
+        let (mut client, path) = (Wire::to(node.port), format!("/{}", number % 7));
+        for _ in 0..3 {
+            client.send(&format!("GET {path} HTTP/1.1"), &["Host: a"], "");
+            let reply = client.read().unwrap();
+            assert_eq!(reply.text(), path);
+            if reply.header("connection") == "close" {
+                break;
+            }
+        }
+    };
+    under_load(request, |flow| {
+        flow();
+        node.process.signal("QUIT");
+        node.await_log("stopping");
+        flow();
+        gate.open();
+        assert_eq!(slow.read().unwrap().text(), "/slow");
+    });
+    drop(slow);
+    node.process.await_success();
+    redis.restart();
+    eventually("the successor publishes the purge", || {
+        let purges = node.admin("GET /v1/purges", &[], "").json();
+        purges["purges"][0]["tags"] == json!(["late"]) && purges["purges"][0]["published"] == true
+    });
+    node.get("/new").expect("stored");
+}
