@@ -5,11 +5,16 @@ FROM ${BUILD_IMAGE} AS build
 RUN apt-get update && apt-get install -y --no-install-recommends cmake
 WORKDIR /src
 COPY . .
-RUN cargo build --release --locked
+RUN cargo build --release --locked --package minibar
 
 FROM ${RUN_IMAGE}
 RUN apt-get update && apt-get install -y --no-install-recommends ca-certificates \
-    && useradd --system minibar && install -d -o minibar /var/lib/minibar
+    && rm -rf /var/lib/apt/lists/* \
+    && useradd --uid 10001 --home-dir /var/lib/minibar --create-home minibar
 COPY --from=build /src/target/release/minibar /usr/local/bin/
-USER minibar
-CMD ["minibar", "run", "--config", "/etc/minibar.yaml"]
+USER 10001
+VOLUME /var/lib/minibar
+EXPOSE 8080 9090
+HEALTHCHECK --interval=10s --timeout=3s CMD ["minibar", "ready"]
+ENTRYPOINT ["minibar"]
+CMD ["run", "--config", "/etc/minibar/minibar.yaml"]

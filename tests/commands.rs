@@ -22,13 +22,8 @@ fn check_names_every_mistake() {
 
 #[test]
 fn the_configs_in_the_manual_are_valid() {
-    let pages = [include_str!("../README.md"), include_str!("../docs/configuration.md")];
-    let blocks = pages
-        .iter()
-        .flat_map(|page| page.split("```yaml").skip(1))
-        .filter_map(|rest| rest.split("```").next());
-    for yaml in blocks.chain([include_str!("../config/examples/compose.yaml")]) {
-        let (valid, said) = check(yaml);
+    for yaml in documented_configs() {
+        let (valid, said) = check(&yaml);
         assert!(valid, "{said}");
     }
 }
@@ -77,4 +72,14 @@ fn check_warns_of_shared_credentials_and_unreachable_routes() {
 routes: [{upstream: up, cache: {ttl: 1m, key: {ignore_headers: Authorization}}}, {upstream: up}]",
     );
     assert!(valid && said.contains("out of the key") && said.contains("is unreachable"), "{said}");
+}
+
+#[test]
+fn completions_know_the_commands_and_their_flags() {
+    for shell in ["bash", "fish", "zsh"] {
+        let (printed, script) = minibar(&["completions", shell]);
+        assert!(
+            printed && ["warm", "concurrency", "upgrade"].iter().all(|word| script.contains(word))
+        );
+    }
 }

@@ -44,13 +44,16 @@ pub(crate) struct Made {
 }
 
 impl Draft {
-    pub async fn make(self, route: &Arc<CachedRoute>) -> Result<Made, Unstorable> {
+    pub fn make(
+        self,
+        route: &Arc<CachedRoute>,
+    ) -> impl Future<Output = Result<Made, Unstorable>> + use<> {
         /// A guess at how far a compressed body will grow.
         const GROWTH: usize = 16;
         let growth = if self.coding == Some(Coding::Identity) { 1 } else { GROWTH };
         let (work, route) =
             (self.bytes.len() * growth + self.request.body.len(), Arc::clone(route));
-        crate::offload::sized(work, move || self.finish(&route)).await
+        crate::offload::sized(work, move || self.finish(&route))
     }
 
     fn finish(self, route: &CachedRoute) -> Result<Made, Unstorable> {

@@ -54,7 +54,9 @@ impl Entry {
     pub fn encode(&self) -> Option<Vec<u8>> {
         let headers = self.headers.iter().map(|(name, value)| (name.as_str(), value.as_bytes()));
         let head: Head<'_, _> = (self.status.as_u16(), headers.collect(), &self.meta);
-        let mut bytes = postcard::to_extend(&head, [MAGIC, &[0; 4]].concat()).ok()?;
+        let mut bytes = Vec::with_capacity(self.body.len() + 1024);
+        bytes.extend(MAGIC.iter().chain(&[0; 4]));
+        postcard::to_io(&head, &mut bytes).ok()?;
         bytes.extend_from_slice(&self.body);
         let (checksum, rest) = bytes[MAGIC.len()..].split_at_mut(4);
         checksum.copy_from_slice(&crc32fast::hash(rest).to_le_bytes());
@@ -67,11 +69,17 @@ impl Entry {
         let ((status, headers, meta), body): (Head<'_, Meta>, _) =
             postcard::take_from_bytes(rest).ok()?;
         let headers = (headers.len() <= MAX_HEADERS).then_some(headers)?.into_iter();
-        let header = |(name, value)| {
-            HeaderName::try_from(name).ok().zip(HeaderValue::from_bytes(value).ok())
-        };
-        let headers = headers.map(header).collect::<Option<_>>()?;
-        Some(Self { status: status.try_into().ok()?, headers, meta, body: bytes.slice_ref(body) })
+        let mut map = HeaderMap::with_capacity(headers.len());
+        for (name, value) in headers {
+            let value = HeaderValue::from_maybe_shared(bytes.slice_ref(value)).ok()?;
+            map.append(HeaderName::try_from(name).ok()?, value);
+        }
+        Some(Self {
+            status: status.try_into().ok()?,
+            headers: map,
+            meta,
+            body: bytes.slice_ref(body),
+        })
     }
 }
 

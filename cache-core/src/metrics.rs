@@ -24,6 +24,10 @@ macro_rules! metrics {
             });
         )+
 
+        /// The name, labels and meaning of each.
+        pub const CATALOGUE: &[(&str, &[&str], &str)] =
+            &[$((concat!("minibar_", $name), &[$($($label),+)?], $help.trim_ascii())),+];
+
         /// Registers them all, so that a scrape shows a zero before the first event.
         pub fn register_all() {
             $(LazyLock::force(&$id);)+

@@ -4,6 +4,7 @@ use std::num::NonZero;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::{Arc, LazyLock, mpsc};
 
+use futures::future::{Either, FutureExt, ready};
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
@@ -34,13 +35,19 @@ static WORKERS: LazyLock<mpsc::Sender<Job>> = LazyLock::new(|| {
 });
 
 /// Runs `work`, which goes through about `bytes` bytes, where it holds up no other request.
-pub async fn sized<T: Send + 'static>(
+pub fn sized<T: Send + 'static>(
     bytes: usize,
     work: impl FnOnce() -> T + Send + 'static,
-) -> T {
+) -> impl Future<Output = T> {
+    // Not `async`, which would keep room for `work` in the future of every caller.
     if is_light(bytes) {
-        return work();
+        Either::Left(ready(work()))
+    } else {
+        Either::Right(hand_over(work).boxed())
     }
+}
+
+async fn hand_over<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
     let (done, result) = oneshot::channel();
     let job = Box::new(move || _ = done.send(catch_unwind(AssertUnwindSafe(work))));
     // No worker could be started, which leaves only this thread.

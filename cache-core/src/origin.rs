@@ -1,10 +1,14 @@
 //! What the cache asks of whoever reaches the supplier.
 
+use std::sync::Arc;
+use std::task::{Context, Poll};
 use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
+use futures::task::AtomicWaker;
 use http::{HeaderMap, StatusCode};
+use parking_lot::Mutex;
 
 use crate::key::Tenant;
 use crate::request::Request;
@@ -33,8 +37,33 @@ pub enum Urgency {
     Spare,
 }
 
-/// Takes interim replies, such as 103 Early Hints, on their way to one client.
-pub type Hints = tokio::sync::mpsc::Sender<(StatusCode, HeaderMap)>;
+/// Interim replies, such as 103 Early Hints, on their way to one client. Clones share them.
+#[derive(Clone, Default)]
+pub struct Hints(Arc<(Mutex<Vec<Hint>>, AtomicWaker)>);
+
+type Hint = (StatusCode, HeaderMap);
+
+impl Hints {
+    /// More, while the client is slow to take them, are dropped.
+    const MAX: usize = 4;
+
+    pub fn add(&self, status: StatusCode, headers: HeaderMap) {
+        let mut waiting = self.0.0.lock();
+        if waiting.len() < Self::MAX {
+            waiting.push((status, headers));
+            self.0.1.wake();
+        }
+    }
+
+    pub fn poll_arrival(&self, context: &Context<'_>) -> Poll<()> {
+        self.0.1.register(context.waker());
+        if self.0.0.lock().is_empty() { Poll::Pending } else { Poll::Ready(()) }
+    }
+
+    pub fn take(&self) -> Vec<Hint> {
+        std::mem::take(&mut self.0.0.lock())
+    }
+}
 
 pub struct OriginResponse {
     pub status: StatusCode,

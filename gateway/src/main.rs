@@ -12,6 +12,7 @@ mod server;
 mod telemetry;
 mod tls;
 mod upstream;
+mod wire;
 
 use std::io::Write;
 use std::net::SocketAddr;

@@ -8,6 +8,7 @@ mod tls;
 mod wire;
 
 use std::net::TcpListener;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
@@ -53,6 +54,26 @@ pub fn under_load(request: impl Fn(u32) + Sync, scenario: impl FnOnce(&dyn Fn())
             eventually("requests flow", || sent.load(Relaxed) > goal || stopped.load(Relaxed));
         });
     });
+}
+
+/// A path from the top of the repository.
+pub fn in_repository(path: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap().join(path)
+}
+
+pub fn repository_file(path: &str) -> String {
+    std::fs::read_to_string(in_repository(path)).unwrap()
+}
+
+/// The README, the manual's pages and the examples: each whole config in them.
+pub fn documented_configs() -> Vec<String> {
+    let files =
+        |folder| std::fs::read_dir(in_repository(folder)).unwrap().map(|file| file.unwrap().path());
+    let read = |file: PathBuf| std::fs::read_to_string(file).unwrap_or_default();
+    let pages: Vec<_> = files("docs").map(read).chain([repository_file("README.md")]).collect();
+    let blocks = pages.iter().flat_map(|page| page.split("```yaml").skip(1));
+    let blocks = blocks.filter_map(|rest| rest.split("```").next()).map(String::from);
+    blocks.chain(files("config/examples").map(read)).collect()
 }
 
 /// Below the ephemeral range, so that no connection takes it before its owner binds it.

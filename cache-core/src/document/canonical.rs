@@ -36,7 +36,7 @@ impl Document<'_> {
                 }
             }
         }
-        let out = Vec::with_capacity(self.source.len() + self.nodes.len() * 4);
+        let out = Vec::with_capacity(self.source.len() + self.nodes.len() * 6);
         let mut writer = Writer { document: self, roles, out };
         writer.node(0)?;
         Ok(writer.out)
@@ -48,13 +48,17 @@ impl Writer<'_> {
     const END_OF_TEXT: u8 = 0xff;
     const END_OF_NODE: u8 = 0xfe;
 
+    /// Inlined, so that only a node with parts costs a call.
+    #[inline(always)]
     fn node(&mut self, index: usize) -> Result<(), Unreadable> {
         let (document, role) = (self.document, self.roles[index]);
         let node = document.node(index);
         let text = if matches!(role, Role::Blank | Role::Ignored) { "" } else { &node.text };
         self.out.push(node.kind as u8);
         for text in [&node.name, &*node.context, text] {
-            self.out.extend_from_slice(text.as_bytes());
+            if !text.is_empty() {
+                self.out.extend_from_slice(text.as_bytes());
+            }
             self.out.push(Self::END_OF_TEXT);
         }
         if role != Role::Ignored && node.end > index + 1 {
@@ -67,7 +71,8 @@ impl Writer<'_> {
     fn parts(&mut self, parent: usize) -> Result<(), Unreadable> {
         let document = self.document;
         let (kind, name) = (document.node(parent).kind, |index| &*document.node(index).name);
-        let mut parts: Vec<_> = document.children(parent).collect();
+        let mut parts = Vec::with_capacity((document.node(parent).end - parent).min(64));
+        parts.extend(document.children(parent));
         if kind == Kind::Object {
             parts.sort_unstable_by_key(|&part| name(part));
             if parts.windows(2).any(|pair| name(pair[0]) == name(pair[1])) {
@@ -94,7 +99,7 @@ impl Writer<'_> {
         }
         floating.sort_unstable();
         self.out.push(Self::END_OF_TEXT);
-        self.out.extend(floating.concat());
+        floating.iter().for_each(|part| self.out.extend_from_slice(part));
         Ok(())
     }
 }

@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use super::{Kind, MAX_DEPTH, MAX_NODES, Node};
 
 pub(super) fn parse(source: &str) -> Option<Vec<Node<'_>>> {
-    let nodes = Vec::with_capacity((source.len() / 12).min(4096));
+    let nodes = Vec::with_capacity((source.len() / 6).min(4096));
     let mut parser = Parser { source, at: 0, nodes };
     parser.value(Cow::Borrowed(""), 0)?;
     parser.peek().is_none().then_some(parser.nodes)
@@ -24,9 +24,12 @@ impl<'a> Parser<'a> {
 
     /// The next byte that is not white space.
     fn peek(&mut self) -> Option<u8> {
-        self.at +=
-            self.rest().iter().take_while(|b| matches!(b, b' ' | b'\t' | b'\n' | b'\r')).count();
-        self.rest().first().copied()
+        loop {
+            match self.source.as_bytes().get(self.at) {
+                Some(b' ' | b'\t' | b'\n' | b'\r') => self.at += 1,
+                next => return next.copied(),
+            }
+        }
     }
 
     fn take(&mut self, byte: u8) -> bool {
@@ -35,6 +38,8 @@ impl<'a> Parser<'a> {
         found
     }
 
+    /// Inlined, so that only a value with parts costs a call.
+    #[inline(always)]
     fn value(&mut self, name: Cow<'a, str>, depth: usize) -> Option<()> {
         let first = self.peek().filter(|_| depth < MAX_DEPTH && self.nodes.len() < MAX_NODES)?;
         let (index, start) = (self.nodes.len(), self.at);
@@ -47,13 +52,12 @@ impl<'a> Parser<'a> {
                 literal => (Kind::Literal, literal.into()),
             },
         };
-        self.nodes.push(Node { kind, name, context: String::new(), text, span: start..0, end: 0 });
-        match kind {
-            Kind::Object => self.parts(b'}', depth)?,
-            Kind::Array => self.parts(b']', depth)?,
-            _ => {}
+        let (span, end) = (start..self.at, index + 1);
+        self.nodes.push(Node { kind, name, context: String::new(), text, span, end });
+        if matches!(kind, Kind::Object | Kind::Array) {
+            self.parts(if kind == Kind::Object { b'}' } else { b']' }, depth)?;
+            (self.nodes[index].span.end, self.nodes[index].end) = (self.at, self.nodes.len());
         }
-        (self.nodes[index].span.end, self.nodes[index].end) = (self.at, self.nodes.len());
         Some(())
     }
 
@@ -75,6 +79,7 @@ impl<'a> Parser<'a> {
         }
     }
 
+    #[inline(always)]
     fn string(&mut self) -> Option<Cow<'a, str>> {
         let (start, mut escaped) = (self.at, false);
         self.at += 1;
@@ -94,11 +99,16 @@ impl<'a> Parser<'a> {
         }
     }
 
+    #[inline(always)]
     fn literal(&mut self) -> Option<&'a str> {
         let start = self.at;
+        self.at += self.rest().iter().take_while(|byte| byte.is_ascii_digit()).count();
+        let digits = self.at - start;
         let part = |b: &&u8| b.is_ascii_alphanumeric() || matches!(b, b'-' | b'+' | b'.');
         self.at += self.rest().iter().take_while(part).count();
         let word = &self.source[start..self.at];
-        serde_json::from_str::<serde::de::IgnoredAny>(word).ok().map(|_| word)
+        let is_plain =
+            digits == word.len() && (digits == 1 || digits > 1 && !word.starts_with('0'));
+        (is_plain || serde_json::from_str::<serde::de::IgnoredAny>(word).is_ok()).then_some(word)
     }
 }

@@ -17,6 +17,7 @@ use crate::l2::{Lease, Parting, Rank};
 use crate::origin::{Call, OriginBody, OriginError, OriginResponse, Urgency, is_failure};
 use crate::outcome::{Outcome, Stored, Unstorable};
 use crate::purge::Snapshot;
+use crate::request::Request;
 use crate::resident::Resident;
 use crate::rfc::{self, Exchange, Usability};
 use crate::{metrics, offload};
@@ -48,9 +49,9 @@ enum End {
 
 impl Fetch {
     /// Says whether a write to Redis has ended the lease.
-    pub(super) async fn call(&mut self, lease: Option<&Lease>) -> bool {
+    pub(super) async fn call(&mut self, request: Request, lease: Option<&Lease>) -> bool {
         let mut feed = Feed::new(self.route.cache.budget.share());
-        let end = self.obtain(&mut feed).await;
+        let end = self.obtain(request, &mut feed).await;
         let made = matches!(&end, Ok(End::Made(_, made)) if !made.failure);
         self.count_refresh(if made { "done" } else { "failed" });
         match end {
@@ -78,16 +79,16 @@ impl Fetch {
         false
     }
 
-    async fn obtain(&mut self, feed: &mut Feed) -> Result<End, OriginError> {
-        let (head, mut body) = self.ask().await?;
+    async fn obtain(&mut self, mut request: Request, feed: &mut Feed) -> Result<End, OriginError> {
+        let (head, mut body) = self.ask(&mut request).await?;
         if is_failure(head.status) && self.rescue() {
             return Ok(End::Rescued);
         }
-        let bytes = match self.collect(&head, &mut *body, feed).await? {
+        let bytes = match self.collect(&request, &head, &mut *body, feed).await? {
             Ok(bytes) => bytes,
             Err(why) => return Ok(End::Unshared(head, why, Some(body))),
         };
-        let made = match self.draft(&head, bytes).make(&self.route).await {
+        let made = match self.draft(request, &head, bytes).make(&self.route).await {
             Ok(made) => made,
             Err(_) if head.unchanged.is_some() => return Err(OriginError::BadReply),
             Err(why) => return Ok(End::Unshared(head, why, None)),
@@ -99,11 +100,11 @@ impl Fetch {
     }
 
     /// Asks in a way that suits every waiter: with GET, for gzip, and on the cache's own conditions.
-    async fn ask(&self) -> Result<(Head, Box<dyn OriginBody>), OriginError> {
+    async fn ask(&self, request: &mut Request) -> Result<(Head, Box<dyn OriginBody>), OriginError> {
         if self.asked.only_if_cached {
             return Err(OriginError::NotCached);
         }
-        let (cache, mut request) = (&self.route.cache, self.request.clone());
+        let cache = &self.route.cache;
         if request.method == Method::HEAD {
             request.method = Method::GET;
         }
@@ -115,8 +116,8 @@ impl Fetch {
         request.headers.insert(header::ACCEPT_ENCODING, HeaderValue::from_static("gzip"));
 
         let call = Call {
-            request: &request,
-            tenant: self.identity.payer(request.as_ref()),
+            request,
+            tenant: self.identity.payer(Request::as_ref(request)),
             urgency: match self.purpose {
                 Purpose::Ahead(_) => Urgency::Spare,
                 Purpose::Answer | Purpose::Revalidate => Urgency::Live,
@@ -135,10 +136,10 @@ impl Fetch {
     }
 
     /// Whether the reply will be stored, as far as its head can tell.
-    fn forecast(&self, head: &Head) -> Stored {
+    fn forecast(&self, request: &Request, head: &Head) -> Stored {
         let (Head { status, headers, .. }, (requested_at, received_at)) = (head, head.times);
         let exchange = Exchange {
-            request: &self.request.headers,
+            request: &request.headers,
             status: *status,
             headers,
             requested_at,
@@ -156,6 +157,7 @@ impl Fetch {
     /// The whole body, or why the fetch has stopped reading it.
     async fn collect(
         &mut self,
+        request: &Request,
         head: &Head,
         body: &mut dyn OriginBody,
         feed: &mut Feed,
@@ -163,7 +165,7 @@ impl Fetch {
         if let Some(stale) = &head.unchanged {
             return body.chunk().await.map(|_| Ok(stale.entry.body.clone()));
         }
-        let forecast = self.forecast(head);
+        let forecast = self.forecast(request, head);
         // A failure is read even if it is not to be stored, since its waiters share it.
         if let Stored::No(why) = forecast
             && (why.is_private() || !is_failure(head.status))
@@ -201,11 +203,11 @@ impl Fetch {
         Ok(Ok(offload::sized(size / 8, move || chunks.concat().into()).await))
     }
 
-    fn draft(&self, head: &Head, bytes: Bytes) -> Draft {
+    fn draft(&self, request: Request, head: &Head, bytes: Bytes) -> Draft {
         let stored_as = head.unchanged.as_ref().map(|stale| stale.entry.meta.coding);
         Draft {
             identity: self.identity.clone(),
-            request: self.request.clone(),
+            request,
             status: head.status,
             headers: head.headers.clone(),
             coding: stored_as.or(Coding::of(&head.headers)),

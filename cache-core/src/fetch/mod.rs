@@ -1,17 +1,20 @@
 //! A fetch: a task of its own, so that it outlives the client that started it.
 //!
-//! It looks in both tiers, waits for its turn in the fleet, and only then calls the origin.
+//! It looks in both tiers, in its client's task. Then it waits for its turn in the fleet, and only
+//! then calls the origin.
 
 mod call;
 mod relay;
 mod seat;
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use http::HeaderMap;
 use tokio::sync::oneshot;
+use tokio::task::JoinHandle;
 use tokio::time::Instant;
 
 pub(crate) use self::seat::{Flight, Landing, Seat, Waiting};
@@ -64,7 +67,6 @@ pub(crate) struct Own {
 pub(crate) struct Fetch {
     pub route: Arc<CachedRoute>,
     pub identity: Identity,
-    pub request: Request,
     pub asked: Directives,
     pub purpose: Purpose,
     pub miss: Miss,
@@ -85,32 +87,37 @@ enum Turn {
 }
 
 impl Fetch {
-    pub async fn run(mut self) {
-        if matches!(self.purpose, Purpose::Ahead(_)) || !self.look_again(None).await {
-            Box::pin(self.take_turn()).await;
-        }
+    /// Call when [`Self::look_again`] has not been enough.
+    pub fn spawn(self: Box<Self>, request: Request) -> JoinHandle<()> {
+        let cache = Arc::clone(&self.route.cache);
+        cache.tasks.spawn_job(Box::pin(self.run(request)))
     }
 
-    async fn take_turn(&mut self) {
-        let lease = match self.await_turn().await {
-            Turn::Done(lease) => lease,
-            Turn::Call(Some(lease)) => {
-                let ended = lease.held_during(self.call(Some(&lease))).await;
-                (!ended).then_some(lease)
-            }
-            Turn::Call(None) => {
-                self.call(None).await;
-                None
+    async fn run(mut self: Box<Self>, request: Request) {
+        let (lease, ended) = match self.await_turn(&request.headers).await {
+            Turn::Done(lease) => (lease, false),
+            Turn::Call(lease) => {
+                let ended =
+                    Lease::held_during(lease.as_ref(), pin!(self.call(request, lease.as_ref())))
+                        .await;
+                (lease, ended)
             }
         };
-        if let Some(lease) = lease {
+        if let Some(lease) = lease.filter(|_| !ended) {
             lease.release(self.parting.take()).await;
         }
     }
 
     /// Waits while another node fetches.
-    async fn await_turn(&mut self) -> Turn {
+    async fn await_turn(&mut self, request: &HeaderMap) -> Turn {
         let route = Arc::clone(&self.route);
+        // Its client did not wait for this look.
+        if self.purpose == Purpose::Revalidate
+            && self.seat.is_some()
+            && Box::pin(self.look_again(request, None)).await
+        {
+            return Turn::Done(None);
+        }
         let Some(l2) = route.l2.as_ref().filter(|_| !self.asked.only_if_cached) else {
             return Turn::Call(None);
         };
@@ -123,7 +130,7 @@ impl Fetch {
                 None => break,
                 // An entry may have landed since the last look.
                 Some(Claim::Won { turn, entry_exists }) => {
-                    let found = entry_exists && self.look_again(collapsed).await;
+                    let found = entry_exists && Box::pin(self.look_again(request, collapsed)).await;
                     let lease = Some(lease.won(turn));
                     return if found { Turn::Done(lease) } else { Turn::Call(lease) };
                 }
@@ -135,13 +142,15 @@ impl Fetch {
                 Some(Claim::Held(by)) => {
                     // The holder's reply is stored before its lease passes to the next.
                     let changed = holder.replace(by.clone()).is_some_and(|earlier| earlier != by);
-                    if changed && self.look_again(collapsed).await {
+                    if changed && Box::pin(self.look_again(request, collapsed)).await {
                         return Turn::Done(None);
                     }
                     let _waiting = Waiting::begin();
                     tokio::time::sleep((began.elapsed() / 10).clamp(POLL.0, POLL.1)).await;
                 }
-                Some(Claim::Parted(parting)) if self.inherit(&parting) => return Turn::Done(None),
+                Some(Claim::Parted(parting)) if self.inherit(request, &parting) => {
+                    return Turn::Done(None);
+                }
                 Some(Claim::Parted(Parting::Declined)) => holder = None,
                 Some(Claim::Parted(_)) => (holder, alone) = (None, true),
             }
@@ -150,7 +159,7 @@ impl Fetch {
     }
 
     /// Takes another node's failure for this fetch's own, if it can be shared.
-    fn inherit(&mut self, parting: &Parting) -> bool {
+    fn inherit(&mut self, request: &HeaderMap, parting: &Parting) -> bool {
         let entry = match parting {
             _ if matches!(self.purpose, Purpose::Ahead(_)) => return true,
             Parting::Declined | Parting::Unshared => return false,
@@ -161,8 +170,7 @@ impl Fetch {
             Parting::Reply(bytes) => Entry::decode(bytes),
         };
         let began = self.route.cache.table.snapshot();
-        let fits =
-            |entry: &Entry| entry.meta.vary.variant(&self.request.headers) == entry.meta.variant;
+        let fits = |entry: &Entry| entry.meta.vary.variant(request) == entry.meta.variant;
         let resident = entry.filter(fits).and_then(|entry| self.route.adopt(entry));
         let Some(resident) = resident.filter(|resident| self.route.lifetime(resident).is_some())
         else {
@@ -208,13 +216,13 @@ impl Fetch {
     }
 
     /// L1 again, since another fetch may just have landed, and then L2. Says whether that will do.
-    async fn look_again(&mut self, reported_as: Option<Outcome>) -> bool {
+    pub async fn look_again(&mut self, request: &HeaderMap, reported_as: Option<Outcome>) -> bool {
         let began = self.route.cache.table.snapshot();
         let (route, key) = (Arc::clone(&self.route), self.identity.key);
         for tier in [Tier::L1, Tier::L2] {
             let found = match tier {
-                Tier::L1 => route.cache.l1.get(&key, &self.request.headers).ok(),
-                Tier::L2 => route.read_l2(&key, Some(&self.request.headers)).await,
+                Tier::L1 => route.cache.l1.get(&key, request).ok(),
+                Tier::L2 => route.read_l2(&key, Some(request)).await,
             };
             let Some((lifetime, resident)) =
                 found.and_then(|found| Some((route.lifetime(&found)?, found)))

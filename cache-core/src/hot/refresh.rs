@@ -138,7 +138,6 @@ async fn tend(route: &Arc<CachedRoute>, key: Key) -> Option<Duration> {
         let fetch = Fetch {
             route: Arc::clone(route),
             identity,
-            request,
             asked: Directives::default(),
             purpose: Purpose::Ahead(meta.began),
             miss: Miss::Stale,
@@ -148,7 +147,7 @@ async fn tend(route: &Arc<CachedRoute>, key: Key) -> Option<Duration> {
             leader: None,
             parting: None,
         };
-        _ = cache.tasks.spawn_job(fetch.run()).await;
+        _ = Box::new(fetch).spawn(request).await;
     }
     // If nothing came of it, a few more tries fit before the end.
     Some((end.since(cache.clock.now()) / 3).max(TICK * 2))

@@ -112,8 +112,7 @@ impl L2 {
     /// The entry's form with the route's dictionary and the size of its body, if that is smaller.
     pub(super) async fn shrink(self: &Arc<Self>, entry: &Entry) -> Option<(Vec<u8>, usize)> {
         let meta = &entry.meta;
-        let eligible = self.compression.dictionaries
-            && (64..=MAX_REPLY).contains(&meta.plain_len)
+        let eligible = (64..=MAX_REPLY).contains(&meta.plain_len)
             && Coding::of(&entry.headers).is_some()
             && !Directives::forbid_transforming(&entry.headers);
         if !eligible {

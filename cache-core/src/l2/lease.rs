@@ -1,6 +1,7 @@
 //! One fetch per fleet: a short lease that its holder keeps renewing, so that a holder which dies
 //! is replaced in seconds, however long a supplier may take.
 
+use std::fmt::Write;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -66,7 +67,8 @@ impl Parting {
 
 impl Lease {
     pub fn new(l2: &L2, key: &Key, variant: Variant) -> Self {
-        let lease = format!("{}:{variant}", l2.name("lease", key));
+        let mut lease = l2.name("lease", key);
+        _ = write!(lease, ":{variant}");
         let names = [lease.clone(), lease + ":parting", l2.name("entry", key)];
         let token = format!("{:x}", fastrand::u128(..));
         Self { redis: Arc::clone(&l2.redis), names, token, turn: 0 }
@@ -96,11 +98,13 @@ impl Lease {
         Self { turn, ..self }
     }
 
-    pub async fn held_during<T>(&self, work: impl Future<Output = T>) -> T {
+    /// Keeps renewing `lease`, if there is one, while `work` runs.
+    pub async fn held_during<T>(lease: Option<&Self>, work: impl Future<Output = T> + Unpin) -> T {
+        let Some(lease) = lease else { return work.await };
         let renewing = async {
             loop {
                 tokio::time::sleep(Duration::from_millis(TERM_MILLIS / 4)).await;
-                _ = self.redis.run::<()>(Lane::Background, self.command(&RENEW)).await;
+                _ = Box::pin(lease.redis.run::<()>(Lane::Background, lease.command(&RENEW))).await;
             }
         };
         tokio::select! {

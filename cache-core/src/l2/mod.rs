@@ -8,6 +8,7 @@ mod dictionary;
 mod lease;
 
 use std::cmp::Ordering;
+use std::fmt::Write;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -67,7 +68,9 @@ impl L2 {
     }
 
     fn name(&self, kind: &str, key: &Key) -> String {
-        format!("{}:{kind}:{{{key}}}", self.redis.prefix())
+        let mut name = String::with_capacity(self.redis.prefix().len() + 128);
+        _ = write!(name, "{}:{kind}:{{{key}}}", self.redis.prefix());
+        name
     }
 
     fn slot(&self, key: &Key, variant: Variant) -> String {
@@ -83,7 +86,7 @@ impl L2 {
         let mut bytes: Vec<u8> = self.redis.run(Lane::Lookup, start).await.ok()?;
         if bytes.len() > Lane::SMALL {
             let whole = Command::new("GET").arg(name);
-            bytes = self.redis.run(Lane::Bulk(self.max_entry_size), whole).await.ok()?;
+            bytes = Box::pin(self.redis.run(Lane::Bulk(self.max_entry_size), whole)).await.ok()?;
         }
         let bytes = Some(Bytes::from(bytes)).filter(|bytes| !bytes.is_empty())?;
         let (work, whole) = (bytes.len() / COPY_SPEED, bytes.clone());
@@ -127,8 +130,8 @@ impl L2 {
         let command = command.arg((kind, format!("{rank:020}"), millis, token));
 
         let shrunk = match entry {
-            Some(entry) => self.shrink(entry).await,
-            None => None,
+            Some(entry) if self.compression.dictionaries => Box::pin(self.shrink(entry)).await,
+            _ => None,
         };
         let (command, body_size) = match (shrunk, resident.cloned()) {
             (Some((bytes, size)), _) => (command.arg(&bytes[..]), size),

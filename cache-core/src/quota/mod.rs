@@ -88,6 +88,10 @@ impl Quota {
         Self { windows, ..Self::new(&self.cache, &self.upstream, limits) }
     }
 
+    pub fn has_limits(&self) -> bool {
+        !self.limits.is_empty()
+    }
+
     /// Takes one call. One that nobody waits for leaves a fifth of each quota to those who do.
     pub async fn take(&self, tenant: Option<&Tenant>, urgency: Urgency) -> Result<(), OriginError> {
         let allowance = |limit: &config::Quota| Allowance {

@@ -60,6 +60,12 @@ impl Pauses {
         format!("{prefix}:pauses:{}", self.upstream)
     }
 
+    /// False if [`Self::check`] would surely let a call go.
+    pub fn may_apply(&self) -> bool {
+        let is_due = || self.asked.lock().is_none_or(|asked| asked.elapsed() >= ASK_EVERY);
+        !self.ends.lock().is_empty() || self.cache.redis.is_some() && is_due()
+    }
+
     pub async fn check(&self, call: &Call<'_>) -> Result<(), OriginError> {
         self.ask_fleet().await;
         let mut ends = self.ends.lock();

@@ -31,7 +31,10 @@ pub(crate) struct Command {
 
 impl Command {
     pub fn new(name: &str) -> Self {
-        Self { words: redis::cmd(name), script: None }
+        // Room for a script with its keys, which would otherwise grow the buffer five times.
+        let mut words = Cmd::with_capacity(12, 640);
+        words.arg(name);
+        Self { words, script: None }
     }
 
     pub fn arg(mut self, arg: impl ToRedisArgs) -> Self {
@@ -52,7 +55,7 @@ impl Command {
                         eval.arg(word);
                     }
                 }
-                to.query(&eval).await
+                Box::pin(to.query(&eval)).await
             }
             (result, _) => result,
         }

@@ -38,7 +38,7 @@ impl Connection {
     pub async fn query<T: FromRedisValue>(&mut self, command: &Cmd) -> RedisResult<T> {
         match self {
             Self::Direct(connection) => command.query_async(connection).await,
-            Self::Cluster(connection) => command.query_async(connection).await,
+            Self::Cluster(connection) => Box::pin(command.query_async(connection)).await,
         }
     }
 }

@@ -4,6 +4,7 @@
 //! a lookup's patience still ends in a connection.
 
 use std::sync::Arc;
+use std::task::Poll;
 use std::time::Duration;
 
 use futures::FutureExt;
@@ -43,7 +44,16 @@ impl Line {
             };
             Ok(command.send(&mut connection).await?)
         };
-        let result = timeout(patience, exchange).await.unwrap_or(Err(RedisError::Timeout));
+        let mut exchange = std::pin::pin!(exchange);
+        let result = match futures::poll!(&mut exchange) {
+            Poll::Ready(result) => result,
+            Poll::Pending => {
+                // Tokio runs the task woken last first, so the connection would write each command
+                // by itself. This puts it behind the other ready tasks, whose commands then join.
+                tokio::spawn(async {});
+                timeout(patience, exchange).await.unwrap_or(Err(RedisError::Timeout))
+            }
+        };
         // A cluster connection mends itself, shard by shard.
         if let Err(error) = &result
             && let Some(Ok(Connection::Direct(_))) = dialling.peek()

@@ -7,7 +7,7 @@ mod validation;
 use std::time::Duration;
 
 use http::header::{self, AsHeaderName};
-use http::{HeaderMap, HeaderValue, StatusCode};
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use serde::{Deserialize, Serialize};
 
 pub use self::control::Directives;
@@ -44,11 +44,15 @@ pub fn strip_hop_by_hop(headers: &mut HeaderMap) {
         "proxy-authentication-info",
         "proxy-authorization",
     ];
-    let named =
-        |name: &str| list(headers, header::CONNECTION).any(|item| item.eq_ignore_ascii_case(name));
-    let doomed =
-        headers.keys().filter(|name| HOP_BY_HOP.contains(&name.as_str()) || named(name.as_str()));
-    for name in doomed.cloned().collect::<Vec<_>>() {
+    let is_hop_by_hop = |name: &&HeaderName| HOP_BY_HOP.contains(&name.as_str());
+    // `Connection` is among them, so this also says that it names no others.
+    if !headers.keys().any(|name| is_hop_by_hop(&name)) {
+        return;
+    }
+    let named = list(headers, header::CONNECTION)
+        .filter(|option| !matches!(*option, "keep-alive" | "close"));
+    let named = named.filter_map(|option| option.parse().ok());
+    for name in headers.keys().filter(is_hop_by_hop).cloned().chain(named).collect::<Vec<_>>() {
         headers.remove(name);
     }
 }
@@ -66,15 +70,27 @@ pub fn write_head(out: &mut Vec<u8>, status: StatusCode, headers: &HeaderMap) {
     for piece in ["HTTP/1.1 ", status.as_str(), " ", reason, "\r\n"] {
         out.extend_from_slice(piece.as_bytes());
     }
-    for (name, value) in headers {
-        // Some old clients know a header only by its usual capitals.
-        let mut starts_word = true;
-        out.extend(name.as_str().bytes().map(|byte| {
-            let capital = std::mem::replace(&mut starts_word, byte == b'-');
-            if capital { byte.to_ascii_uppercase() } else { byte }
-        }));
-        [b": ", value.as_bytes(), b"\r\n"].iter().for_each(|piece| out.extend_from_slice(piece));
+    headers.iter().for_each(|(name, value)| write_header(out, name, value.as_bytes()));
+}
+
+pub fn write_header(out: &mut Vec<u8>, name: &HeaderName, value: &[u8]) {
+    let (name, start) = (name.as_str(), out.len());
+    out.reserve(name.len() + value.len() + 4);
+    // Some old programs know a header only by its usual capitals.
+    out.extend_from_slice(match name {
+        "soapaction" => b"SOAPAction",
+        "etag" => b"ETag",
+        _ => name.as_bytes(),
+    });
+    let mut starts_word = true;
+    for byte in &mut out[start..] {
+        if std::mem::replace(&mut starts_word, *byte == b'-') {
+            byte.make_ascii_uppercase();
+        }
     }
+    out.extend_from_slice(b": ");
+    out.extend_from_slice(value);
+    out.extend_from_slice(b"\r\n");
 }
 
 /// The headers that other callers may be given (RFC 9111 §3.1).

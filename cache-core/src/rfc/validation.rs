@@ -17,7 +17,9 @@ pub fn is_conditional(request: &HeaderMap) -> bool {
 
 /// Swaps one client's conditions for the cache's own, so that the reply suits every waiter.
 pub fn prepare_fetch(request: &mut HeaderMap, stored: Option<&HeaderMap>) {
-    CONDITIONS.iter().for_each(|name| _ = request.remove(name));
+    if is_conditional(request) {
+        CONDITIONS.iter().for_each(|name| _ = request.remove(name));
+    }
     for (validator, condition) in
         [(header::ETAG, header::IF_NONE_MATCH), (header::LAST_MODIFIED, header::IF_MODIFIED_SINCE)]
     {

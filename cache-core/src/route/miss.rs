@@ -56,17 +56,21 @@ impl Pending {
                     if !self.asked.only_if_cached
                         && let Ok(seat) = Seat::take(&self.route, (self.identity.key, self.variant))
                     {
-                        self.fetch(forwarded(), Some(seat), Some(Arc::clone(&resident)), None);
+                        let fetch = self.fetch(Some(seat), Some(Arc::clone(&resident)), None);
+                        drop(fetch.spawn(forwarded()));
                     }
                     break self.present(resident, request, hit).await;
                 }
                 Held::Unusable(stale) => match self.seat() {
                     Ok(seat) => {
                         let (reply, lead) = oneshot::channel();
-                        self.fetch(forwarded(), seat, stale, Some(Leader { reply, hints }));
+                        let mut fetch = self.fetch(seat, stale, Some(Leader { reply, hints }));
+                        if !fetch.look_again(request.headers, None).await {
+                            drop(fetch.spawn(forwarded()));
+                        }
                         break self.lead(request, lead.await.ok()).await;
                     }
-                    Err(flight) => match self.join(request, flight).await {
+                    Err(flight) => match Box::pin(self.join(request, flight)).await {
                         Some(served) => break served,
                         None => self.joins += 1,
                     },
@@ -119,15 +123,13 @@ impl Pending {
 
     fn fetch(
         &self,
-        request: Request,
         seat: Option<Seat>,
         stale: Option<Arc<Resident>>,
         leader: Option<Leader>,
-    ) {
-        let fetch = Fetch {
+    ) -> Box<Fetch> {
+        Box::new(Fetch {
             route: Arc::clone(&self.route),
             identity: self.identity.clone(),
-            request,
             asked: self.asked,
             purpose: if leader.is_some() { Purpose::Answer } else { Purpose::Revalidate },
             miss: self.miss,
@@ -136,8 +138,7 @@ impl Pending {
             seat,
             leader,
             parting: None,
-        };
-        self.route.cache.tasks.spawn_job(fetch.run());
+        })
     }
 
     async fn lead(&self, request: RequestRef<'_>, lead: Option<Lead>) -> Served {

@@ -61,7 +61,7 @@ pub(super) async fn warm(
         let routed = admin.cached(described).await;
         results.push(routed.as_ref().err().map(failure));
         work.extend(routed.map(|(route, request)| {
-            let forwarded = forwarding::shared(&request, &route, None, &trace);
+            let forwarded = forwarding::shared(request, &route, None, &trace);
             (route, forwarded)
         }));
     }

@@ -8,8 +8,7 @@ use cache_core::request::Request;
 use cache_core::{rfc, url};
 use http::{HeaderName, HeaderValue, Method, header};
 
-/// As many as Pingora takes.
-pub const MAX_HEADERS: usize = 256;
+use crate::wire::{MAX_HEADERS, content_length};
 
 #[derive(Debug, PartialEq)]
 pub enum Parsed {
@@ -18,17 +17,8 @@ pub enum Parsed {
     TooManyHeaders,
 }
 
-/// The length of the head that `input` starts with, given that none ends before `searched`.
-pub fn end(input: &[u8], searched: usize) -> Option<usize> {
-    let from = searched.saturating_sub(2);
-    memchr::memchr_iter(b'\n', &input[from..]).find_map(|at| match input[from + at + 1..] {
-        [b'\r', b'\n', ..] => Some(from + at + 3),
-        [b'\n', ..] => Some(from + at + 2),
-        _ => None,
-    })
-}
-
 /// Fills `request`, whose headers are empty, reusing its allocations.
+#[inline(never)] // Its large frame would be paid for at every poll of the caller.
 pub fn parse(head: &Bytes, request: &mut Request) -> Parsed {
     let (mut lines, mut parsed) =
         ([const { MaybeUninit::uninit() }; MAX_HEADERS], httparse::Request::new(&mut []));
@@ -58,7 +48,7 @@ fn usual(
         let name = HeaderName::from_bytes(name.as_bytes()).ok()?;
         let fits = match name {
             header::HOST => host.replace(value).is_none(),
-            header::CONTENT_LENGTH => body_length.replace(length(value)?).is_none(),
+            header::CONTENT_LENGTH => body_length.replace(content_length(value)?).is_none(),
             header::TRANSFER_ENCODING => false,
             header::UPGRADE => super::is_h2c(value),
             header::CONNECTION => {
@@ -88,24 +78,9 @@ fn usual(
     })
 }
 
-fn length(digits: &[u8]) -> Option<u64> {
-    str::from_utf8(digits).ok().filter(|_| digits.iter().all(u8::is_ascii_digit))?.parse().ok()
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn the_end_is_found_however_the_head_arrives() {
-        for head in ["GET / HTTP/1.1\r\nHost: a\r\n\r\n", "GET / HTTP/1.1\nHost: a\n\n"] {
-            let input = [head, "next\r\n\r\n"].concat();
-            for searched in 0..head.len() {
-                assert_eq!(end(&input.as_bytes()[..searched], 0), None);
-                assert_eq!(end(input.as_bytes(), searched), Some(head.len()));
-            }
-        }
-    }
 
     #[test]
     fn doubtful_framing_is_never_usual() {

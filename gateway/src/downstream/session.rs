@@ -10,12 +10,16 @@ use cache_core::url;
 use http::{HeaderMap, HeaderValue, Method, StatusCode, Version, header};
 use pingora_core::protocols::http::ServerSession;
 use pingora_http::ResponseHeader;
+use tokio::time::Instant;
 
 use super::{Client, Head, Traffic, VIA, expects_continue, has_no_body, is_h2c};
 use crate::upstream::Tunnel;
 
 /// A body goes out in slices, so that the time-out is for a stall and not for the whole.
 const SLICE: usize = 64 << 10;
+
+/// A tunnel on which nothing passes for this long is closed.
+const SILENT_TUNNEL: Duration = Duration::from_secs(3600);
 
 pub struct Session<'a> {
     inner: &'a mut ServerSession,
@@ -140,19 +144,20 @@ impl Client for Session<'_> {
         let (Tunnel { mut origin, headers }, client) = (tunnel, &mut *self.inner);
         let head = Head { status: StatusCode::SWITCHING_PROTOCOLS, headers: &headers, outcome };
         within(self.patience, client.write_response_header(labelled(head)?)).await?;
-        origin.maybe_upgrade_body_writer();
         loop {
+            if !origin.input.is_empty() {
+                within(
+                    self.patience,
+                    client.write_response_body(origin.input.split().freeze(), false),
+                )
+                .await?;
+            }
             tokio::select! {
                 sent = client.read_request_body() => match sent {
-                    Ok(Some(bytes)) => _ = within(self.patience, origin.write_body(&bytes)).await?,
+                    Ok(Some(bytes)) => origin.send(&bytes, &[], self.patience).await?,
                     _ => return Ok(()),
                 },
-                answered = origin.read_body_bytes() => match answered {
-                    Ok(Some(bytes)) => {
-                        within(self.patience, client.write_response_body(bytes, false)).await?;
-                    }
-                    _ => return Ok(()),
-                },
+                answered = origin.fill(SLICE, || Instant::now() + SILENT_TUNNEL) => answered?,
             }
         }
     }

@@ -1,5 +1,6 @@
 //! Where a request came from, and the request as the origin is to see it.
 
+use std::fmt::Write;
 use std::net::{IpAddr, SocketAddr};
 
 use cache_core::request::Request;
@@ -56,53 +57,53 @@ impl Hops {
 /// For a reply that others may get. The origin learns no host or scheme beyond the key, or a caller
 /// could poison an entry. A request that the gateway makes itself has no `hops`.
 pub fn shared(
-    request: &Request,
+    mut request: Request,
     route: &CachedRoute,
     hops: Option<&Hops>,
     trace: &Trace,
 ) -> Request {
-    let host = route.keys.keyed_authority(request.as_ref().target);
-    relabelled(request, host, hops, trace, false)
+    let host =
+        route.keys.keyed_authority(request.as_ref().target).and_then(|host| host.try_into().ok());
+    relabel(&mut request, host, hops, trace, false);
+    request
 }
 
 /// For a reply that this caller alone will get.
-pub(super) fn private(request: &Request, hops: &Hops, trace: &Trace) -> Request {
-    relabelled(request, Some(&request.authority), Some(hops), trace, hops.trusted)
+pub(super) fn private(request: &mut Request, hops: &Hops, trace: &Trace) {
+    relabel(request, request.authority.as_str().try_into().ok(), Some(hops), trace, hops.trusted);
 }
 
-fn relabelled(
-    request: &Request,
-    host: Option<&str>,
+fn relabel(
+    request: &mut Request,
+    host: Option<HeaderValue>,
     hops: Option<&Hops>,
     trace: &Trace,
     keep_claims: bool,
-) -> Request {
-    let chain = hops.map(|Hops { peer, trusted, .. }| {
-        let earlier = rfc::list(&request.headers, FOR).filter(|_| *trusted);
-        earlier.flat_map(|hop| [hop, ", "]).collect::<String>() + &peer.to_string()
+) {
+    let headers = &mut request.headers;
+    let chain = hops.and_then(|Hops { peer, trusted, .. }| {
+        let mut chain = String::with_capacity(16);
+        if *trusted {
+            chain.extend(rfc::list(headers, FOR).flat_map(|hop| [hop, ", "]));
+        }
+        write!(chain, "{peer}").ok().and(chain.try_into().ok())
     });
-    let mut forwarded = request.clone();
-    let headers = &mut forwarded.headers;
     rfc::strip_hop_by_hop(headers);
-    let is_claim = |name: &&HeaderName| {
-        let name = name.as_str();
-        name.starts_with("x-forwarded-") || matches!(name, "forwarded" | "x-real-ip")
+    let is_unwanted = |name: &&HeaderName| match name.as_str() {
+        "expect" => true,
+        "forwarded" | "x-real-ip" => !keep_claims,
+        name => name.starts_with("x-forwarded-") && !keep_claims,
     };
-    let claims = headers.keys().filter(is_claim).filter(|_| !keep_claims);
-    for name in claims.cloned().collect::<Vec<_>>() {
+    for name in headers.keys().filter(is_unwanted).cloned().collect::<Vec<_>>() {
         headers.remove(name);
     }
-    headers.remove(header::EXPECT);
-    headers.reserve(5);
-    let scheme = Some(if request.https { "https" } else { "http" });
-    for (name, value) in [(FOR, chain.as_deref()), (HOST, host), (PROTO, scheme)] {
-        if let Some(value) = value.and_then(|value| HeaderValue::from_str(value).ok()) {
-            headers.insert(name, value);
-        }
+    headers.reserve(6);
+    let scheme = HeaderValue::from_static(if request.https { "https" } else { "http" });
+    for (name, value) in [(FOR, chain), (HOST, host), (PROTO, Some(scheme))] {
+        value.map(|value| headers.insert(name, value));
     }
     headers.append(header::VIA, HeaderValue::from_static(VIA));
     trace.pass_on(headers);
-    forwarded
 }
 
 /// Drops the headers that `Connection` names. The origin will not see them, so if the key did, a

@@ -12,6 +12,7 @@ use std::time::{Duration, Instant};
 
 use bytes::{Bytes, BytesMut};
 use cache_core::key::Key;
+use cache_core::origin::Hints;
 use cache_core::outcome::{Bypass, Outcome};
 use cache_core::request::Request;
 use cache_core::{Cache, CachedRoute, Look, Reply, Served, offload};
@@ -222,15 +223,16 @@ impl<'a, C: Client> Visit<'a, C> {
         let (request, hops) = (&**request, &*hops);
         let forwarded = || {
             let trace = trace.get_or_init(|| proxy.telemetry.trace(&request.headers));
-            forwarding::shared(request, cached, Some(hops), trace)
+            forwarding::shared(request.clone(), cached, Some(hops), trace)
         };
         Ok(match cached.look(request.as_ref(), forwarded).await {
             Err(why) => Err(why),
             Ok(Look::Hit(served)) => Ok(served),
             Ok(Look::Miss(pending)) => {
-                let (hints, heard) = reply::hints();
-                let served = pending.resolve(request.as_ref(), forwarded, Some(hints));
-                Ok(Box::pin(reply::with_hints(*client, heard, served)).await?)
+                let hints = Hints::default();
+                let mut served =
+                    Box::pin(pending.resolve(request.as_ref(), forwarded, Some(hints.clone())));
+                Ok(reply::with_hints(*client, &hints, served.as_mut()).await?)
             }
         })
     }

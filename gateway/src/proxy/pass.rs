@@ -1,10 +1,11 @@
 //! A request that goes past the cache.
 
 use std::io;
+use std::pin::pin;
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use cache_core::origin::{Call, Urgency};
+use cache_core::origin::{Call, Hints, Urgency};
 use cache_core::outcome::{Bypass, Outcome};
 use http::header;
 
@@ -33,7 +34,9 @@ impl<C: Client> Visit<'_, C> {
     pub(super) async fn pass(&mut self, route: &Route, why: Bypass) -> Result<(), Stop> {
         let outcome = *self.outcome.insert(Outcome::Bypassed(why));
         self.read_body(BUFFERED_BODY).await?;
-        let mut request = forwarding::private(self.request, &self.hops, self.trace());
+        let trace = *self.trace();
+        let request = &mut *self.request;
+        forwarding::private(request, &self.hops, &trace);
         if let Some(protocol) = self.client.upgrade() {
             request.headers.insert(header::UPGRADE, protocol);
             request.headers.insert(header::CONNECTION, header::UPGRADE.into());
@@ -41,33 +44,36 @@ impl<C: Client> Visit<'_, C> {
         let view = request.as_ref();
         let named = route.cached.as_ref().filter(|_| cache_core::is_light(view));
         let tenant = request.client.clone().or_else(|| named?.keys.tenant(view));
-        let (hints, mut heard) = reply::hints();
-        let call = Call {
-            request: &request,
-            tenant: tenant.as_ref(),
-            urgency: Urgency::Live,
-            hints: Some(&hints),
-        };
+        let hints = Hints::default();
+        let call =
+            Call { request, tenant: tenant.as_ref(), urgency: Urgency::Live, hints: Some(&hints) };
         let answer = if self.is_body_whole {
             let repeat = if request.method.is_safe() { Repeat::IfStale } else { Repeat::Never };
-            reply::with_hints(self.client, heard, route.link.send(call, repeat, None)).await?
+            reply::with_hints(self.client, &hints, pin!(route.link.send(call, repeat, None)))
+                .await?
         } else {
             let mut rest = Rest { client: self.client, fault: None };
-            let answer = route.link.send(call, Repeat::Never, Some(&mut rest)).await;
+            let answer = Box::pin(route.link.send(call, Repeat::Never, Some(&mut rest))).await;
             rest.fault.map_or(Ok(()), Err)?;
-            reply::flush_hints(self.client, &mut heard).await?;
+            reply::flush_hints(self.client, &hints).await?;
             answer
         };
         match answer? {
             Answer::Switched(tunnel) => {
                 self.status = http::StatusCode::SWITCHING_PROTOCOLS;
-                self.client.carry(tunnel, outcome).await.map_err(Stop::Cut)
+                Box::pin(self.client.carry(tunnel, outcome)).await.map_err(Stop::Cut)
             }
             Answer::Reply(mut response) => {
                 // A search invalidates nothing, cached or not.
                 if matches!(why, Bypass::NoCache | Bypass::Method) {
                     let (status, headers) = (response.status, &response.headers);
-                    invalidation::invalidate(self.cache(), self.routes, view, status, headers);
+                    invalidation::invalidate(
+                        &self.proxy.live.cache,
+                        self.routes,
+                        view,
+                        status,
+                        headers,
+                    );
                 }
                 response.body.hand_over();
                 self.send_streamed(outcome, response).await

@@ -1,7 +1,8 @@
 //! Sending a reply that is made for one caller, or is still arriving.
 
+use std::future::poll_fn;
 use std::io;
-use std::pin::pin;
+use std::pin::Pin;
 use std::task::Poll;
 
 use async_trait::async_trait;
@@ -11,44 +12,35 @@ use cache_core::document::media_type;
 use cache_core::origin::{Hints, OriginBody, OriginError, OriginResponse};
 use cache_core::outcome::Outcome;
 use http::{HeaderMap, Method, StatusCode, header};
-use tokio::sync::mpsc;
 
 use super::{Stop, Visit};
 use crate::downstream::{Client, Head};
 
-/// Interim replies beyond these, while the client is slow to take them, are dropped.
-const MAX_HINTS: usize = 4;
-
 /// The most that is held back so that an HTTP/1.0 client can be given a length.
 const MAX_MEASURED: usize = 32 << 20;
-
-type Heard = mpsc::Receiver<(StatusCode, HeaderMap)>;
-
-pub(super) fn hints() -> (Hints, Heard) {
-    mpsc::channel(MAX_HINTS)
-}
 
 /// Passes interim replies on while `work` gets the final one.
 pub(super) async fn with_hints<T>(
     client: &mut impl Client,
-    mut heard: Heard,
-    work: impl Future<Output = T>,
+    hints: &Hints,
+    mut work: Pin<&mut impl Future<Output = T>>,
 ) -> Result<T, Stop> {
-    let mut work = pin!(work);
     loop {
-        tokio::select! {
-            biased;
-            done = &mut work => return flush_hints(client, &mut heard).await.map(|()| done),
-            Some((status, headers)) = heard.recv() => {
-                client.send_interim(status, &headers).await.map_err(Stop::Cut)?;
-            }
+        let either = poll_fn(|context| match work.as_mut().poll(context) {
+            Poll::Ready(done) => Poll::Ready(Some(done)),
+            Poll::Pending => hints.poll_arrival(context).map(|()| None),
+        });
+        let done = either.await;
+        flush_hints(client, hints).await?;
+        if let Some(done) = done {
+            return Ok(done);
         }
     }
 }
 
-pub(super) async fn flush_hints(client: &mut impl Client, heard: &mut Heard) -> Result<(), Stop> {
-    while let Ok((status, headers)) = heard.try_recv() {
-        client.send_interim(status, &headers).await.map_err(Stop::Cut)?;
+pub(super) async fn flush_hints(client: &mut impl Client, hints: &Hints) -> Result<(), Stop> {
+    for (status, headers) in hints.take() {
+        Box::pin(client.send_interim(status, &headers)).await.map_err(Stop::Cut)?;
     }
     Ok(())
 }
@@ -107,7 +99,7 @@ impl<C: Client> Visit<'_, C> {
         let head_only = self.request.method == Method::HEAD;
         let mut first = Bytes::new();
         if !head_only && !self.client.notices_a_cut() {
-            first = self.measure(&mut headers, &mut *body).await?;
+            first = Box::pin(self.measure(&mut headers, &mut *body)).await?;
         }
         self.status = status;
         let mut unsent = Some(Head { status, headers: &headers, outcome });

@@ -54,8 +54,11 @@ impl Trace {
             headers.remove("tracestate");
         }
         let span = self.span.or(self.parent).unwrap_or_else(|| fastrand::u64(1..));
-        let value = format!("00-{:032x}-{span:016x}-0{}", self.id, u8::from(self.sampled));
-        if let Ok(value) = HeaderValue::try_from(value) {
+        let mut value = *b"00-00000000000000000000000000000000-0000000000000000-00";
+        _ = hex::encode_to_slice(self.id.to_be_bytes(), &mut value[3..35]);
+        _ = hex::encode_to_slice(span.to_be_bytes(), &mut value[36..52]);
+        value[54] += u8::from(self.sampled);
+        if let Ok(value) = HeaderValue::from_bytes(&value) {
             headers.insert(PARENT, value);
         }
     }

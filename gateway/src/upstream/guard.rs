@@ -90,13 +90,14 @@ impl Guard {
     pub(super) async fn admit(&self, call: &Call<'_>) -> Result<Pass, OriginError> {
         // A call that the breaker will refuse does not queue first.
         let early = self.breaker.is_shut().then(|| self.ask_breaker()).transpose()?;
-        let deadline = Instant::now() + self.quota_wait;
-        if !self.max_pause.is_zero() {
-            self.within(call, deadline, || self.pauses.check(call)).await?;
+        if !self.max_pause.is_zero() && self.pauses.may_apply() {
+            Box::pin(self.patiently(call, || self.pauses.check(call))).await?;
         }
         let place = Some(self.places.take(call.urgency).await.ok_or(OriginError::Busy)?);
         let attempt = Some(early.map_or_else(|| self.ask_breaker(), Ok)?);
-        self.within(call, deadline, || self.quota.take(call.tenant, call.urgency)).await?;
+        if self.quota.has_limits() {
+            Box::pin(self.patiently(call, || self.quota.take(call.tenant, call.urgency))).await?;
+        }
         let mut retries = self.retries.lock();
         *retries = RETRY_RESERVE.min(*retries + self.retry_share);
         Ok(Pass { attempt, place, verdict: None })
@@ -109,13 +110,13 @@ impl Guard {
         })
     }
 
-    /// Asks again for as long as the wait that is named ends before `deadline`.
-    async fn within<F: Future<Output = Result<(), OriginError>>>(
+    /// Asks again for as long as the wait that is named ends within `quota_wait`.
+    async fn patiently<F: Future<Output = Result<(), OriginError>>>(
         &self,
         call: &Call<'_>,
-        deadline: Instant,
         ask: impl Fn() -> F,
     ) -> Result<(), OriginError> {
+        let deadline = Instant::now() + self.quota_wait;
         loop {
             match ask().await {
                 Err(
@@ -159,7 +160,7 @@ impl Places {
             Err(_) if urgency == Urgency::Spare => return None,
             Err(_) => {
                 let _waiting = (self.queue.try_acquire().ok()?, Counted::new(&self.queued));
-                timeout(self.limits.wait, Arc::clone(&self.free).acquire_owned())
+                Box::pin(timeout(self.limits.wait, Arc::clone(&self.free).acquire_owned()))
                     .await
                     .ok()?
                     .ok()?

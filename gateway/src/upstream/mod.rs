@@ -1,8 +1,10 @@
 //! Reaching a supplier: what guards it, its addresses, and the calls themselves.
 
 mod body;
+mod connection;
 mod exchange;
 mod guard;
+mod http1;
 mod pool;
 
 use std::sync::Arc;
@@ -10,17 +12,17 @@ use std::time::Instant;
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use cache_core::origin::{Call, Origin, OriginError, OriginResponse};
+use cache_core::origin::{Call, Origin, OriginError, OriginResponse, is_failure};
 use cache_core::{Cache, metrics, rfc};
 use http::{HeaderMap, header};
 use minibar_config as config;
-use pingora_core::protocols::http::{client::HttpSession, v1};
 use prometheus::Histogram;
 
 use self::body::Body;
 use self::exchange::Open;
 use self::guard::Guard;
 use self::pool::Pool;
+use crate::wire::Wire;
 
 pub struct Upstream {
     name: String,
@@ -59,7 +61,7 @@ pub enum Answer {
 
 /// A connection on which the origin has agreed to another protocol.
 pub struct Tunnel {
-    pub origin: Box<v1::client::HttpSession>,
+    pub origin: Box<Wire>,
     pub headers: HeaderMap,
 }
 
@@ -132,7 +134,7 @@ impl Link {
             upstream.count(&result, began);
             if retries == 0
                 || !upstream.deserves_retry(&result)
-                || !upstream.guard.retry(&call).await
+                || !Box::pin(upstream.guard.retry(&call)).await
             {
                 break result;
             }
@@ -145,20 +147,16 @@ impl Link {
             Err(_) => Some(false),
         };
         let Open { status, mut headers, connection } = result?;
-        upstream.guard.heed(&call, status, &headers).await;
-        if status.is_informational() {
-            return match connection.session {
-                HttpSession::H1(origin) if origin.was_upgraded() => {
-                    Ok(Answer::Switched(Tunnel { origin: Box::new(origin), headers }))
-                }
-                _ => Err(OriginError::BadReply),
-            };
+        if is_failure(status) {
+            Box::pin(upstream.guard.heed(&call, status, &headers)).await;
         }
-        if headers.contains_key(header::TRANSFER_ENCODING) {
-            headers.remove(header::CONTENT_LENGTH);
+        if status.is_informational() {
+            let asked = call.request.headers.contains_key(header::UPGRADE);
+            let origin = connection.into_wire().filter(|_| asked).ok_or(OriginError::BadReply)?;
+            return Ok(Answer::Switched(Tunnel { origin: Box::new(origin), headers }));
         }
         rfc::strip_hop_by_hop(&mut headers);
-        let body = Box::new(Body::new(connection, pass, upstream.settings.timeout));
+        let body = Box::new(Body { connection: Some(connection), pass });
         Ok(Answer::Reply(OriginResponse { status, headers, body }))
     }
 }

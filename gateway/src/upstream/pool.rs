@@ -8,25 +8,21 @@ use std::time::Duration;
 use arc_swap::ArcSwap;
 use async_trait::async_trait;
 use cache_core::metrics;
-use http::header;
+use cache_core::request::Request;
+use http::Method;
 use minibar_config::{self as config, ClientTls, UpstreamUrl};
 use pingora_core::connectors::{ConnectorOptions, http::Connector};
-use pingora_core::protocols::{ALPN, http::client::HttpSession};
-use pingora_core::upstreams::peer::HttpPeer;
 use pingora_core::{Error, ErrorType};
-use pingora_http::RequestHeader;
 use pingora_load_balancing::discovery::ServiceDiscovery;
 use pingora_load_balancing::health_check::HealthCheck;
 use pingora_load_balancing::selection::RoundRobin;
 use pingora_load_balancing::{Backend, Backends, LoadBalancer};
 use tokio::sync::Mutex;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
+use super::connection::{IDLE_CONNECTIONS, Server, Want};
+use super::exchange::Outgoing;
 use crate::tls;
-
-const IDLE_CONNECTIONS: usize = 1024;
-const IDLE_CONNECTION: Duration = Duration::from_secs(60);
-const HTTP2_STREAMS: usize = 100;
 
 /// For upstreams without `tls`. It reads the system's roots, which takes a while.
 static USUAL: LazyLock<Arc<Connector>> =
@@ -47,29 +43,6 @@ struct Known {
     settings: config::Upstream,
     connector: Arc<Connector>,
     servers: ArcSwap<BTreeMap<SocketAddr, Arc<Server>>>,
-}
-
-/// One address of one URL.
-pub(super) struct Server {
-    pub url: UpstreamUrl,
-    peer: HttpPeer,
-    connector: Arc<Connector>,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Want {
-    Any,
-    /// Not from the pool, where more may be as dead as the last.
-    New,
-    Http1,
-}
-
-pub(super) struct Connection {
-    pub session: HttpSession,
-    pub server: Arc<Server>,
-    pub was_pooled: bool,
-    /// Its request was not sent to the end, so it cannot take another.
-    pub is_spoilt: bool,
 }
 
 fn connector(files: &ClientTls) -> anyhow::Result<Arc<Connector>> {
@@ -105,6 +78,7 @@ impl Pool {
 
     async fn check(&self) {
         self.resolve_if_empty().await;
+        self.directory.0.servers.load().values().for_each(|server| server.close_stale());
         let backends = self.balancer.backends();
         let all = backends.get_backend();
         // A lone address gets every call anyway, and the breaker looks after it.
@@ -128,12 +102,16 @@ impl Pool {
         }
     }
 
+    /// Its address, if it has just one.
+    pub fn only(&self) -> Option<Arc<Server>> {
+        let servers = self.directory.0.servers.load();
+        servers.values().next().filter(|_| servers.len() == 1).cloned()
+    }
+
     /// The next healthy address that has not been `tried`, or failing that any such.
-    pub async fn choose(&self, tried: &[Arc<Server>]) -> Option<Arc<Server>> {
-        let untried = |server: &&Arc<Server>| {
-            tried.iter().all(|old| old.peer._address != server.peer._address)
-        };
-        if self.directory.0.servers.load().len() != 1 {
+    pub async fn choose(&self, tried: &[SocketAddr]) -> Option<Arc<Server>> {
+        let untried = |server: &&Arc<Server>| !tried.contains(&server.address);
+        if self.directory.0.servers.load().is_empty() {
             Box::pin(self.resolve_if_empty()).await;
         }
         let servers = self.directory.0.servers.load();
@@ -158,17 +136,10 @@ async fn every<F: Future>(pause: Duration, pool: Weak<Pool>, work: impl Fn(Arc<P
 }
 
 impl Known {
+    /// The same as before if it is known, with its connections.
     fn server(&self, url: &UpstreamUrl, address: SocketAddr) -> Arc<Server> {
-        let settings = &self.settings;
-        let mut peer =
-            HttpPeer::new(address, url.https, settings.sni.clone().unwrap_or(url.host.clone()));
-        peer.options.total_connection_timeout = Some(settings.connect_timeout);
-        peer.options.idle_timeout = Some(IDLE_CONNECTION);
-        if settings.http2 {
-            peer.options.alpn = if url.https { ALPN::H2H1 } else { ALPN::H2 };
-            peer.options.max_h2_streams = HTTP2_STREAMS;
-        }
-        Arc::new(Server { url: url.clone(), peer, connector: Arc::clone(&self.connector) })
+        let known = self.servers.load().get(&address).filter(|known| known.url == *url).cloned();
+        known.unwrap_or_else(|| Server::new(&self.settings, url, address, &self.connector))
     }
 
     /// A name that does not resolve keeps the addresses that it had.
@@ -184,21 +155,15 @@ impl Known {
     }
 
     async fn is_healthy(&self, server: &Arc<Server>) -> Option<()> {
-        let Some(path) = &self.settings.health_check.path else {
-            return server.connect(Want::New).await.map(drop);
-        };
-        let mut connection = server.connect(Want::New).await?;
-        let target = [&*server.url.base_path, path].concat();
-        let mut head = RequestHeader::build("GET", target.as_bytes(), None).ok()?;
-        head.insert_header(header::HOST, &server.url.authority).ok()?;
-        for (name, value) in &self.settings.headers {
-            head.insert_header(&name.0, value.expose()).ok()?;
-        }
-        let session = &mut connection.session;
-        session.write_request_header(Box::new(head)).await.ok()?;
-        session.finish_request_body().await.ok()?;
-        session.read_response_header().await.ok()?;
-        (session.response_header()?.status.as_u16() < 400).then_some(())
+        let mut connection = server.dial(Want::New).await?;
+        let Some(path) = &self.settings.health_check.path else { return Some(()) };
+        let request = Request::new(Method::GET, path).ok()?;
+        connection
+            .start(&Outgoing::new(&request, (&self.settings, &server.url), None, true))
+            .await
+            .ok()?;
+        let deadline = Instant::now() + self.settings.connect_timeout;
+        (connection.read_head(&Method::GET, deadline).await.ok()?.0.as_u16() < 400).then_some(())
     }
 }
 
@@ -230,44 +195,5 @@ impl HealthCheck for Directory {
 
     async fn health_status_change(&self, target: &Backend, healthy: bool) {
         tracing::warn!(upstream = self.0.name, address = %target.addr, healthy, "health changed");
-    }
-}
-
-impl Server {
-    pub async fn connect(self: &Arc<Self>, want: Want) -> Option<Box<Connection>> {
-        let special = (want != Want::Any).then(|| {
-            let mut peer = Box::new(self.peer.clone());
-            // No HTTP/1.1 connection is ever given back under this key.
-            peer.group_key = 1;
-            if want == Want::Http1 {
-                peer.options.alpn = ALPN::H1;
-            }
-            peer
-        });
-        let found =
-            Box::pin(self.connector.get_http_session(special.as_deref().unwrap_or(&self.peer)))
-                .await;
-        let unreachable = |error: &Error| {
-            let cause = error.root_cause();
-            tracing::debug!(address = %self.peer._address, %cause, "no connection");
-        };
-        let (session, was_pooled) = found.inspect_err(|error| unreachable(error)).ok()?;
-        Some(Box::new(Connection {
-            session,
-            server: Arc::clone(self),
-            was_pooled,
-            is_spoilt: false,
-        }))
-    }
-}
-
-impl Connection {
-    /// Call only when the reply has been read to its end.
-    pub async fn release(self: Box<Self>) {
-        let Server { connector, peer, .. } = &*self.server;
-        if !self.is_spoilt {
-            Box::pin(connector.release_http_session(self.session, peer, Some(IDLE_CONNECTION)))
-                .await;
-        }
     }
 }

@@ -1,0 +1,178 @@
+//! A connection that HTTP/1.1 is spoken on, to a client or to a supplier: its buffers and its timer.
+
+use std::io::{self, IoSlice, Write};
+use std::pin::Pin;
+use std::task::{Context, Poll, Waker};
+use std::time::Duration;
+
+use bytes::BytesMut;
+use pingora_core::protocols::Stream;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt, ReadBuf};
+use tokio::time::{Instant, Sleep, sleep};
+
+/// As many as Pingora takes.
+pub const MAX_HEADERS: usize = 256;
+
+/// A body up to this size is copied behind its head, which costs less than a vectored write.
+const COPIED_BODY: usize = 4 << 10;
+
+pub struct Wire {
+    pub stream: Stream,
+    pub input: BytesMut,
+    /// Goes out with the next [`Self::send`].
+    pub output: Vec<u8>,
+    /// One timer for the connection's life, since moving a timer on is nearly free.
+    alarm: Pin<Box<Sleep>>,
+}
+
+/// The length of the head that `input` starts with, given that none ends before `searched`.
+pub fn head_length(input: &[u8], searched: usize) -> Option<usize> {
+    let from = searched.saturating_sub(2);
+    memchr::memchr_iter(b'\n', &input[from..]).find_map(|at| match input[from + at + 1..] {
+        [b'\r', b'\n', ..] => Some(from + at + 3),
+        [b'\n', ..] => Some(from + at + 2),
+        _ => None,
+    })
+}
+
+/// A `Content-Length`, which is digits and nothing else.
+pub fn content_length(digits: &[u8]) -> Option<u64> {
+    let add = |sum: u64, digit: &u8| {
+        sum.checked_mul(10)?.checked_add(char::from(*digit).to_digit(10)?.into())
+    };
+    digits.iter().try_fold(0, add).filter(|_| !digits.is_empty())
+}
+
+/// Runs `work` until the time that `deadline` gives, which is asked only if there is a wait.
+fn before<'a, T>(
+    alarm: &'a mut Pin<Box<Sleep>>,
+    deadline: impl Fn() -> Instant + 'a,
+    mut work: impl FnMut(&mut Context<'_>) -> Poll<io::Result<T>> + 'a,
+) -> impl Future<Output = io::Result<T>> + 'a {
+    let mut is_set = false;
+    std::future::poll_fn(move |context| {
+        if let Poll::Ready(done) = work(context) {
+            return Poll::Ready(done);
+        }
+        if !std::mem::replace(&mut is_set, true) {
+            alarm.as_mut().reset(deadline());
+        }
+        alarm.as_mut().poll(context).map(|()| Err(io::ErrorKind::TimedOut.into()))
+    })
+}
+
+impl Wire {
+    pub fn new(stream: Stream, input: BytesMut) -> Self {
+        Self { stream, input, output: Vec::new(), alarm: Box::pin(sleep(Duration::ZERO)) }
+    }
+
+    /// Reads some more, with room for at least `room`, and says whether the connection is still open.
+    pub async fn try_fill(
+        &mut self,
+        room: usize,
+        deadline: impl Fn() -> Instant,
+    ) -> io::Result<bool> {
+        let Self { stream, input, alarm, .. } = self;
+        // Also takes back the start of the buffer, if nothing refers to it any more.
+        if input.capacity() - input.len() < room / 2 || input.is_empty() && input.try_reclaim(room)
+        {
+            input.reserve(room);
+        }
+        let read = |context: &mut Context<'_>| std::pin::pin!(stream.read_buf(input)).poll(context);
+        Ok(before(alarm, deadline, read).await? > 0)
+    }
+
+    pub async fn fill(&mut self, room: usize, deadline: impl Fn() -> Instant) -> io::Result<()> {
+        self.try_fill(room, deadline)
+            .await?
+            .then_some(())
+            .ok_or(io::ErrorKind::UnexpectedEof.into())
+    }
+
+    /// Whether the other end has neither closed nor sent anything. Usually costs no system call.
+    pub fn is_quiet(&mut self) -> bool {
+        let (mut context, mut byte) = (Context::from_waker(Waker::noop()), [0]);
+        self.input.is_empty()
+            && Pin::new(&mut self.stream)
+                .poll_read(&mut context, &mut ReadBuf::new(&mut byte))
+                .is_pending()
+    }
+
+    /// Sends a piece of a chunked body.
+    pub async fn send_chunk(
+        &mut self,
+        body: &[u8],
+        is_end: bool,
+        patience: Duration,
+    ) -> io::Result<()> {
+        if !body.is_empty() {
+            write!(self.output, "{:x}\r\n", body.len())?;
+        }
+        let tail = match (body.is_empty(), is_end) {
+            (true, false) => "",
+            (true, true) => "0\r\n\r\n",
+            (false, false) => "\r\n",
+            (false, true) => "\r\n0\r\n\r\n",
+        };
+        self.send(body, tail.as_bytes(), patience).await
+    }
+
+    /// Writes what is in `output`, then `body`, then `tail`, in one call if the socket takes it.
+    /// `patience` is for a stall, not for the whole.
+    pub async fn send(&mut self, body: &[u8], tail: &[u8], patience: Duration) -> io::Result<()> {
+        let Self { stream, output, alarm, .. } = self;
+        let deadline = || Instant::now() + patience;
+        let mut pieces;
+        let mut left = if body.len() <= COPIED_BODY {
+            output.extend_from_slice(body);
+            output.extend_from_slice(tail);
+            pieces = [&output[..], &[], &[]].map(IoSlice::new);
+            &mut pieces[..usize::from(!output.is_empty())]
+        } else {
+            pieces = [&output[..], body, tail].map(IoSlice::new);
+            &mut pieces[..]
+        };
+        while !left.is_empty() {
+            let write = |context: &mut Context<'_>| match &*left {
+                [only] => std::pin::pin!(stream.write(only)).poll(context),
+                several => std::pin::pin!(stream.write_vectored(several)).poll(context),
+            };
+            match before(alarm, deadline, write).await? {
+                0 => return Err(io::ErrorKind::WriteZero.into()),
+                written => IoSlice::advance_slices(&mut left, written),
+            }
+        }
+        output.clear();
+        before(alarm, deadline, |context| std::pin::pin!(stream.flush()).poll(context)).await
+    }
+
+    /// Ends the sending, and reads on for a while, so that a reset does not overtake what was sent.
+    pub async fn close(mut self, linger: Duration) {
+        let (deadline, stream) = (Instant::now() + linger, &mut self.stream);
+        _ = before(
+            &mut self.alarm,
+            || deadline,
+            |context| std::pin::pin!(stream.shutdown()).poll(context),
+        )
+        .await;
+        while Instant::now() < deadline && self.fill(COPIED_BODY, || deadline).await.is_ok() {
+            self.input.clear();
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_end_of_a_head_is_found_however_it_arrives() {
+        for head in ["GET / HTTP/1.1\r\nHost: a\r\n\r\n", "GET / HTTP/1.1\nHost: a\n\n"] {
+            let input = [head, "next\r\n\r\n"].concat();
+            for searched in 0..head.len() {
+                assert_eq!(head_length(&input.as_bytes()[..searched], 0), None);
+                assert_eq!(head_length(input.as_bytes(), searched), Some(head.len()));
+            }
+        }
+    }
+}
