@@ -17,19 +17,15 @@ fn small_replies_shrink_in_redis_and_clients_never_see_how() {
     let yaml = format!("compression: {{dictionaries: true}}\n{}", redis.yaml());
     let [a, b] = Node::fleet(&origin, &yaml);
     let stored_bytes = |ids: std::ops::Range<usize>| {
-        let (total, plain) = (
-            ["stored", "plain"]
-                .map(|kind| format!("minibar_body_{kind}_bytes_total{{route=\"main\"}}")),
-            1,
-        );
-        let before = total.each_ref().map(|series| a.metric(series));
+        let total = |kind| a.metric(&format!("minibar_body_{kind}_bytes_total{{route=\"main\"}}"));
+        let (stored, plain) = (total("stored"), total("plain"));
         let sent: usize = ids.map(|id| a.get(&format!("/{id}")).body.len()).sum();
-        eventually("all are written", || a.metric(&total[plain]) == before[plain] + sent as f64);
-        a.metric(&total[0]) - before[0]
+        eventually("all are written", || total("plain") == plain + sent as f64);
+        total("stored") - stored
     };
-    let without = stored_bytes(0..100);
+    let without = stored_bytes(0..32);
     a.await_metric("minibar_dictionaries_total{result=\"adopted\"} 1");
-    let with = stored_bytes(100..200);
+    let with = stored_bytes(100..132);
     assert!(with * 2.0 < without, "{with} against {without}");
 
     for path in ["/100", "/101"] {
@@ -39,9 +35,9 @@ fn small_replies_shrink_in_redis_and_clients_never_see_how() {
     }
     let [dictionary] = redis.run::<[String; 1]>(&["KEYS", "minibar:dictionary:*"]);
     let life = |name: &String| redis.run::<i64>(&["PTTL", name]);
-    assert!(redis.entries(200).iter().map(life).max() < Some(life(&dictionary)));
+    assert!(redis.entries(64).iter().map(life).max() < Some(life(&dictionary)));
 
     redis.run::<()>(&["SET", &dictionary, "damaged"]);
     let late = Node::start(&origin, "{ttl: 1h}", &redis.yaml());
-    assert_eq!(late.get("/150").expect("stored").body, reply("/150"));
+    assert_eq!(late.get("/120").expect("stored").body, reply("/120"));
 }

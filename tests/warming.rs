@@ -31,7 +31,7 @@ http://shop.example/hotels/2"#;
     node.call("GET /hotels/2", &["Host: shop.example"], "").expect("hit");
     node.call("POST /search", &["Content-Type: application/json"], r#"{"price":1.10}"#)
         .expect("hit");
-    let again = warm(&node, "/hotels/1", &["--json"]);
+    let again = warm(&node, "[\n{\"url\": \" /hotels/1 \"}\n]", &["--json"]);
     assert_eq!(
         (again.0, again.1.trim(), origin.calls()),
         (true, r#"{"failed":0,"failures":[],"warm":1}"#, 4)

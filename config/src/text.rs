@@ -11,13 +11,21 @@ pub fn decode_text(bytes: &[u8]) -> Result<String, String> {
     });
     let (text, malformed) = encoding.decode_without_bom_handling(&bytes[mark..]);
     match text.find(['\u{fffd}', '\0']).filter(|_| malformed || text.contains('\0')) {
-        None => Ok(text.into_owned()),
+        None => Ok(without_fence(&text)),
         Some(at) => Err(format!(
             "line {} is not valid {}; save the file as UTF-8",
             text[..at].matches('\n').count() + 1,
             encoding.name()
         )),
     }
+}
+
+/// Blanks the lines of a Markdown fence that was pasted along, which keeps the others' numbers.
+fn without_fence(text: &str) -> String {
+    let inner =
+        text.trim().strip_prefix("```").and_then(|rest| rest.strip_suffix("```")?.split_once('\n'));
+    let leading = &text[..text.len() - text.trim_start().len()];
+    inner.map_or_else(|| text.to_owned(), |(_, inner)| format!("{leading}\n{inner}"))
 }
 
 #[cfg(test)]
@@ -29,6 +37,7 @@ mod tests {
         for bytes in [&b"\xef\xbb\xbfa:"[..], b"\xff\xfea\0:\0", b"a\0:\0", b"\0a\0:"] {
             assert_eq!(decode_text(bytes).unwrap(), "a:");
         }
+        assert_eq!(decode_text(b"```yaml\na:\n```\n").unwrap(), "\na:\n");
         assert!(decode_text(b"a:\n# caf\xe9").unwrap_err().starts_with("line 2"));
     }
 }

@@ -32,7 +32,7 @@ pub fn gzip(plain: &[u8]) -> Vec<u8> {
     gzip.finish().unwrap()
 }
 
-/// Single offers: the items of the corpus's longest list under `offers`, or else generated ones.
+/// Single offers: the items of the corpus's lists called `offers`, or else generated ones.
 pub fn small_replies() -> Vec<Vec<u8>> {
     fn offers(value: &Value) -> Vec<&Value> {
         match value {
@@ -47,7 +47,7 @@ pub fn small_replies() -> Vec<Vec<u8>> {
     let documents: Vec<Value> =
         corpus().iter().filter_map(|file| serde_json::from_slice(file).ok()).collect();
     let found: Vec<_> = documents.iter().flat_map(offers).cloned().collect();
-    let all = if found.len() >= 110 { found } else { (0..300).map(offer).collect() };
+    let all = if found.len() >= 50 { found } else { (0..150).map(offer).collect() };
     all.iter().map(|offer| offer.to_string().into()).collect()
 }
 

@@ -61,7 +61,7 @@ fn false_positives(redis: &Redis) {
 }
 
 pub fn dictionaries() {
-    const TRAINING: usize = 100;
+    const TRAINING: usize = 32;
     let mut replies = bodies::small_replies();
     fastrand::Rng::with_seed(1).shuffle(&mut replies);
     let (count, sizes): (_, Vec<_>) = (replies.len(), replies.iter().map(Vec::len).collect());

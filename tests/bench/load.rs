@@ -8,7 +8,6 @@ use crate::machine::{LOAD_CORE, Usage};
 use crate::servers::Target;
 
 const CONNECTIONS: &str = "64";
-const SECONDS: u32 = 3;
 
 #[derive(Clone, Copy)]
 pub enum Vary {
@@ -140,58 +139,48 @@ impl<'a> Load<'a> {
     }
 }
 
-/// Five, or `ROUNDS`.
-fn rounds() -> usize {
-    std::env::var("ROUNDS").ok().and_then(|rounds| rounds.parse().ok()).unwrap_or(5)
+/// Fifteen, or `ROUNDS`.
+pub fn rounds() -> usize {
+    std::env::var("ROUNDS").ok().and_then(|rounds| rounds.parse().ok()).unwrap_or(15)
 }
 
-pub fn compare<const N: usize>(title: &str, entrants: [(Target<'_>, Load<'_>); N]) -> [Figures; N] {
+pub fn compare<const N: usize>(title: &str, entrants: [(Target<'_>, Load<'_>); N]) -> [f64; N] {
     let names = entrants.map(|(target, _)| target.name);
-    compare_with(title, names, |place, seconds| entrants[place].1.run(entrants[place].0, seconds))
+    compare_with(title, names, rounds(), |place| entrants[place].1.run(entrants[place].0, 1))
 }
 
-/// Warms each entrant up, lets them take turns, and prints the medians with their ratios.
+/// Warms each entrant up, lets them take turns, and prints the medians. A shared machine's speed
+/// drifts, so each ratio is taken within a round, and then its median.
 pub fn compare_with<const N: usize>(
     title: &str,
     names: [&str; N],
-    round: impl Fn(usize, u32) -> Figures,
-) -> [Figures; N] {
-    (0..N).for_each(|place| _ = round(place, 1));
-    let all: Vec<[Figures; N]> =
-        (0..rounds()).map(|_| std::array::from_fn(|place| round(place, SECONDS))).collect();
-    let medians = std::array::from_fn(|place| {
-        let median = |figure: fn(&Figures) -> f64| {
-            let mut values: Vec<_> = all.iter().map(|round| figure(&round[place])).collect();
+    rounds: usize,
+    run: impl Fn(usize) -> Figures,
+) -> [f64; N] {
+    let round = |_| {
+        std::array::from_fn(&run)
+            .map(|Figures { cpu, rate, p50, p99, resident, .. }| [cpu, rate, p50, p99, resident])
+    };
+    let all: Vec<[[f64; 5]; N]> = (0..=rounds).map(round).collect();
+    let medians = |of: &dyn Fn(&[[f64; 5]; N], usize) -> f64| -> [f64; 5] {
+        std::array::from_fn(|figure| {
+            let mut values: Vec<_> = all[1..].iter().map(|round| of(round, figure)).collect();
             values.sort_by(f64::total_cmp);
             values[values.len() / 2]
-        };
-        Figures {
-            requests: median(|one| one.requests),
-            cpu: median(|one| one.cpu),
-            rate: median(|one| one.rate),
-            p50: median(|one| one.p50),
-            p99: median(|one| one.p99),
-            resident: median(|one| one.resident),
-        }
-    });
+        })
+    };
     println!("{title}");
-    for (place, (name, own)) in names.iter().zip(&medians).enumerate() {
-        let (Figures { cpu, rate, p50, p99, resident, .. }, first): (&Figures, &Figures) =
-            (own, &medians[0]);
+    std::array::from_fn(|place| {
+        let [cpu, rate, p50, p99, resident] = medians(&|round, figure| round[place][figure]);
+        let name = names[place];
         print!(
             "  {name:<18}{cpu:>7.1} µs {rate:>7.0}/s  p50 {p50:>5.2} ms  p99 {p99:>6.2} ms {resident:>5.0} MiB"
         );
         if place > 0 {
-            let ratios = [
-                cpu / first.cpu,
-                rate / first.rate,
-                p50 / first.p50,
-                p99 / first.p99,
-                resident / first.resident,
-            ];
+            let ratios = medians(&|round, figure| round[place][figure] / round[0][figure]);
             print!("   over the first: {}", ratios.map(|ratio| format!("{ratio:.2}×")).join(" "));
         }
         println!();
-    }
-    medians
+        cpu
+    })
 }

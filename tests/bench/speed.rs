@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use crate::harness::*;
-use crate::load::{Load, Vary, compare, compare_with};
+use crate::load::{Load, Vary, compare, compare_with, rounds};
 use crate::machine::{LOAD_CORE, Usage};
 use crate::servers::{Daemon, Rig, target};
 use crate::{bodies, chart};
@@ -23,7 +23,7 @@ pub fn hits() {
         let path = format!("/hit/{size}/");
         let load = Load::get(&path, Vary::Same, rig.body(size));
         let entrants = [ours, nginx.target(), varnish.target()].map(|server| (server, load));
-        (title, compare(&format!("L1 hit, {title}"), entrants).map(|figures| figures.cpu))
+        (title, compare(&format!("L1 hit, {title}"), entrants))
     });
     chart::write(["Minibar", "nginx", "Varnish"], &bars);
 
@@ -37,7 +37,9 @@ pub fn hits() {
     compare("L1 hit, 218 KB, compressed", entrants);
 
     let load = Load::get("/hit/1k/", Vary::Same, rig.body("1k"));
-    compare("Hot-key counting", [(target("off", &uncounted), load), (target("on", &node), load)]);
+    // A small difference needs many rounds.
+    let both = [target("off", &uncounted), target("on", &node)];
+    compare_with("Hot-key counting", ["off", "on"], rounds() * 3, |place| load.run(both[place], 1));
     assert_eq!(misses_of(&node), 4.0);
 }
 
@@ -110,7 +112,7 @@ pub fn tail() {
     for server in [target("Minibar", &node), nginx.target()] {
         let title =
             format!("{}: 1 KB hits while four 5 MB replies a second are stored", server.name);
-        compare_with(&title, ["without", "with"], |place, seconds| {
+        compare_with(&title, ["without", "with"], rounds(), |place| {
             let done = AtomicBool::new(place == 0);
             std::thread::scope(|threads| {
                 threads.spawn(|| {
@@ -138,7 +140,7 @@ pub fn tail() {
                         std::thread::sleep(PACE.saturating_sub(began.elapsed()));
                     }
                 });
-                let figures = load.run(server, seconds);
+                let figures = load.run(server, 1);
                 done.store(true, Relaxed);
                 figures
             })

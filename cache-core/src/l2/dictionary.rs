@@ -28,8 +28,10 @@ const LEVEL: i32 = 3;
 /// A larger reply is its own dictionary.
 const MAX_REPLY: usize = 32 << 10;
 
-/// Replies that a dictionary is made from. Every fourth is held out, to judge it by.
-const SAMPLES: usize = 100;
+/// Replies that a dictionary is made from: an early one, and then a better. Every fourth is held
+/// out, to judge it by.
+const FEW_SAMPLES: usize = 32;
+const SAMPLES: usize = 160;
 const RETRAIN: Duration = Duration::from_secs(600);
 
 /// How often a dictionary in use is put into Redis again, in case it was evicted.
@@ -129,13 +131,16 @@ impl L2 {
     /// Takes a sample if one is wanted, and returns the dictionary in use.
     fn learn(self: &Arc<Self>, plain: &Bytes) -> Option<Arc<Dictionary>> {
         let mut training = self.trainer.0.lock();
-        if training.last_begun.is_none_or(|begun| begun.elapsed() > RETRAIN) {
+        let is_wanted = training.last_begun.is_none_or(|begun| begun.elapsed() > RETRAIN);
+        if is_wanted {
             training.samples.push(plain.clone());
         }
-        if training.samples.len() == SAMPLES {
-            training.last_begun = Some(Instant::now());
-            let (samples, incumbent) =
-                (std::mem::take(&mut training.samples), training.current.clone());
+        let is_early = training.samples.len() == FEW_SAMPLES && training.current.is_none();
+        if is_wanted && (is_early || training.samples.len() == SAMPLES) {
+            let (samples, incumbent) = (training.samples.clone(), training.current.clone());
+            if !is_early {
+                (training.samples, training.last_begun) = (Vec::new(), Some(Instant::now()));
+            }
             let l2 = Arc::clone(self);
             tokio::spawn(async move {
                 let train = move || Dictionary::train(&samples, incumbent.as_deref());

@@ -153,6 +153,10 @@ line 9: routes[1].cache.ttl.2000: expected a status from 200 to 599, or a class 
             (String::new(), "needs at least one route"),
             ("- a".into(), "expected a block"),
             ("a: [".into(), "not valid YAML"),
+            (
+                "l1:\n  idle:\u{a0}1s\n  admit: all".into(),
+                "line 2: not valid YAML: it has a no-break",
+            ),
             ("node: a\nnode: b".into(), "already set on line 1"),
             ("[".repeat(100), "too deeply"),
             (format!("x-0: &a0 a\n{bomb}"), "aliases expand too far"),

@@ -118,7 +118,16 @@ fn build(yaml: &str) -> Result<Node, Diagnostic> {
     let (mut anchors, mut root, mut nodes) = (HashMap::<usize, Node>::new(), None, 0);
     for event in Parser::new_from_str(yaml) {
         let (event, span) = event.map_err(|error| {
-            at(error.marker().line(), &format!("not valid YAML: {}", error.info()))
+            let line = error.marker().line();
+            // The parser stumbles up to a line after a space that only looks like one.
+            let is_odd = |c: char| c.is_whitespace() && !c.is_ascii();
+            let mut near = (1..).zip(yaml.lines()).skip(line.saturating_sub(2)).take(2);
+            match near.find(|(_, text)| text.contains(is_odd)) {
+                Some((line, _)) => {
+                    at(line, "not valid YAML: it has a no-break or wide space; type a plain one")
+                }
+                None => at(line, &format!("not valid YAML: {}", error.info())),
+            }
         })?;
         let line = span.start.line();
         let (node, anchor) = match event {

@@ -72,7 +72,7 @@ impl Place<'_> {
     }
 
     fn name(&mut self, name: &str) {
-        let plain = name.chars().all(|c| c.is_ascii_alphanumeric() || "_.:-".contains(c));
+        let plain = name.chars().all(|c| c.is_alphanumeric() || "_.:-".contains(c));
         let message = "a name has 1 to 100 letters, digits, `_`, `.`, `:` and `-`";
         self.require(plain && (1..=100).contains(&name.len()), message);
     }

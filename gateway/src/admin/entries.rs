@@ -74,10 +74,11 @@ impl Described {
         let method = self
             .method
             .unwrap_or("GET".into())
+            .trim()
             .to_ascii_uppercase()
             .parse()
-            .map_err(Problem::bad_request)?;
-        let mut request = Request::new(method, &self.url).map_err(Problem::bad_request)?;
+            .map_err(|_| Problem::bad_request("`method` is no HTTP method"))?;
+        let mut request = Request::new(method, self.url.trim()).map_err(Problem::bad_request)?;
         (request.headers, request.body) = content(&self.headers, self.body)?;
         if let Some(host) =
             request.headers.get(header::HOST).filter(|_| request.authority.is_empty())

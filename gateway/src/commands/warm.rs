@@ -35,7 +35,7 @@ type Line = (usize, Box<RawValue>);
 
 fn request(line: &str) -> anyhow::Result<Box<RawValue>> {
     let written = if line.starts_with('{') {
-        line.to_owned()
+        line.trim_end_matches(',').to_owned()
     } else {
         // A spreadsheet quotes what has a comma in it.
         let url = line.strip_prefix('"').and_then(|url| url.strip_suffix('"')).unwrap_or(line);
@@ -48,14 +48,28 @@ fn request(line: &str) -> anyhow::Result<Box<RawValue>> {
     Ok(RawValue::from_string(written)?)
 }
 
-/// Reports the mistakes before anything is sent.
-fn parse(file: &str) -> anyhow::Result<Vec<Line>> {
+/// What stands for each request, with its line number: the lines, or the items of one JSON list.
+fn items(file: &str) -> anyhow::Result<Vec<(usize, &str)>> {
+    if file.trim_start().starts_with('[') {
+        let (mut line, mut counted) = (1, 0);
+        let list = serde_json::from_str::<Vec<&RawValue>>(file)?.into_iter().map(|item| {
+            let at = item.get().as_ptr().addr() - file.as_ptr().addr();
+            line += file[std::mem::replace(&mut counted, at)..at].matches('\n').count();
+            (line, item.get())
+        });
+        return Ok(list.collect());
+    }
     let lines = file.lines().flat_map(|line| line.split('\r'));
     let lines = lines.map(|line| line.trim_matches(|c: char| c.is_whitespace() || c == '\u{feff}'));
+    let is_remark =
+        |line: &str| line.is_empty() || line.starts_with('#') || line.starts_with("// ");
+    Ok((1..).zip(lines).filter(|(_, line)| !is_remark(line)).collect())
+}
+
+/// Reports the mistakes before anything is sent.
+fn parse(file: &str) -> anyhow::Result<Vec<Line>> {
     let (mut requests, mut mistakes) = (Vec::new(), Vec::new());
-    for (number, line) in
-        (1..).zip(lines).filter(|(_, line)| !line.is_empty() && !line.starts_with('#'))
-    {
+    for (number, line) in items(file)? {
         match request(line) {
             Ok(request) => requests.push((number, request)),
             Err(cause) => mistakes.push(format!("line {number}: {cause}")),
