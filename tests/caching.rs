@@ -284,3 +284,30 @@ fn a_hit_keeps_a_coding_that_the_gateway_cannot_read() {
     assert_eq!(hit.header("content-encoding"), "br");
     assert_eq!(hit.body, offers(5000));
 }
+
+#[test]
+fn rules_look_at_emptiness_values_and_size() {
+    let origin = Origin::new(|request, _, wire| wire.reply(200, &[], &request.body));
+    let rules = "[{when: {empty: $.hotels}, ttl: 0s}, {when: {equals: {select: $.state, value: partial}}, ttl: 0s}, {when: {min_size: 100}, ttl: 0s}]";
+    let node = Node::start(&origin, &format!("{{ttl: 1h, methods: POST, rules: {rules}}}"), "");
+    for body in [
+        "{}",
+        r#"{"hotels": []}"#,
+        r#"{"hotels": [1], "state": "partial"}"#,
+        &format!(r#"{{"hotels": {:?}}}"#, [1; 50]),
+    ] {
+        node.call("POST /", &[], body).expect("detail=rule");
+    }
+    node.call("POST /", &[], r#"{"hotels": [1], "state": "done"}"#).expect("stored");
+}
+
+#[test]
+fn a_compressed_json_search_shares_its_entry_and_gets_its_own_token() {
+    let origin = Origin::new(|request, _, wire| wire.reply(200, &[], &request.body));
+    let node =
+        Node::start(&origin, "{ttl: 1h, methods: POST, echo: {request: $.id, response: $.id}}", "");
+    node.call("POST /", &[], r#"{"id": "first", "city": "PMI"}"#).expect("stored");
+    let second = zstd::encode_all(&br#"{"city": "PMI", "id": "a \"second\""}"#[..], 1).unwrap();
+    let reply = node.call("POST /", &["Content-Encoding: zstd"], second).expect("hit");
+    assert_eq!(reply.json(), serde_json::json!({"id": "a \"second\"", "city": "PMI"}));
+}

@@ -83,3 +83,18 @@ fn completions_know_the_commands_and_their_flags() {
         );
     }
 }
+
+#[test]
+fn an_incomplete_purge_fails_and_a_closed_pipe_is_no_panic() {
+    let (mut redis, origin) = (Redis::start(), Origin::counting(&[]));
+    let node = Node::start(&origin, "null", &redis.yaml());
+    redis.process.kill();
+    let (succeeded, said) = node.command_line(&["purge", "--all"]);
+    assert!(!succeeded && said.contains("until Redis is back"), "{said}");
+    assert!(node.command_line(&["explain", "/a", "/b"]).1.contains("share no entry"));
+
+    let (_, closed) = std::io::pipe().unwrap();
+    let admin = format!("127.0.0.1:{}", node.admin_port);
+    let (_, said) = run(Command::new(binary()).args(["stats", "--admin", &admin]).stdout(closed));
+    assert!(said.contains("Broken pipe") && !said.contains("panicked"), "{said}");
+}

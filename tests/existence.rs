@@ -66,8 +66,9 @@ fn an_acknowledged_id_is_never_refused_on_any_node() {
     let (redis, origin) = (Redis::start(), Origin::counting(&[]));
     let [a, b] = [(); 2].map(|()| node(&origin, &redis.yaml()));
     change(&a, "PUT hotels", json!({"ids": [0], "more": true}));
+    change(&a, "POST hotels", json!({"ids": [4000]}));
     assert!(!refuses(&a, 1) && !refuses(&b, 1));
-    change(&b, "POST hotels", json!({"ids": (1..1200).collect::<Vec<_>>()}));
+    change(&b, "POST hotels", json!({"ids": (1..1200).collect::<Vec<_>>(), "more": false}));
     for id in 5000..5010 {
         eventually("the other node refuses it", || refuses(&b, id));
         assert_eq!(change(&a, "POST hotels", json!({"ids": [id]})).subject(), "200");

@@ -180,3 +180,37 @@ fn memory_for_request_bodies_and_redis_writes_is_bounded() {
     node.get("/").expect("detail=l1");
     assert_eq!(node.call("POST /", &[], noise(600_000)).problem(), "503 overloaded");
 }
+
+#[test]
+fn a_dripping_body_frees_its_key_and_ends_its_warming() {
+    let origin = Origin::new(|request, _, wire| {
+        if request.header("drip").is_empty() {
+            return wire.reply(200, &[], "quick");
+        }
+        wire.write("HTTP/1.1 200 OK\r\n\r\n");
+        // The drip is the fault, so it goes by the clock.
+        for _ in 0..3000 {
+            wire.write("x");
+            std::thread::sleep(std::time::Duration::from_millis(20));
+        }
+    });
+    let node = Node::before(&origin, "timeout: 1s", "{ttl: 1h}", "");
+    let mut leader = node.begin("GET /", &["Drip: 1"], "");
+    leader.head().unwrap();
+    assert_eq!(node.get("/").text(), "quick");
+    let warming = json!({"requests": [{"url": "/warm", "headers": {"Drip": "1"}}]}).to_string();
+    assert_eq!(node.admin("POST /v1/warm", &[], &warming).json()["results"][0]["warm"], false);
+}
+
+#[test]
+fn a_body_that_the_budget_cannot_hold_decoded_is_decoded_in_steps() {
+    let plain = offers(2_000_000);
+    let packed = zstd::encode_all(&plain[..], 1).unwrap();
+    let origin =
+        Origin::new(move |_, _, wire| wire.reply(200, &["Content-Encoding: zstd"], &packed));
+    let node = Node::start(&origin, "{ttl: 1h}", "limits: {buffers: 1MB}");
+    for expected in ["stored", "hit"] {
+        let reply = node.get("/").expect(expected);
+        assert!(reply.body == plain && reply.header("transfer-encoding") == "chunked");
+    }
+}

@@ -85,7 +85,9 @@ fn l1_may_admit_only_hot_keys_or_none() {
 }
 
 fn ahead(ttl: &str) -> String {
-    format!("{{ttl: {{200: {ttl}, 5xx: 1h}}, jitter: 0%, refresh_ahead: 10%, methods: POST}}")
+    format!(
+        "{{ttl: {{200: {ttl}, 4xx: 1h, 5xx: 1h}}, jitter: 0%, refresh_ahead: 10%, methods: POST}}"
+    )
 }
 
 fn search(node: &Node) -> Message {
@@ -114,11 +116,16 @@ fn a_hot_search_is_refreshed_once_for_the_fleet_and_never_misses() {
 #[test]
 fn a_failed_refresh_keeps_the_good_copy_and_live_calls_keep_their_quota() {
     let failed = "minibar_refreshes_total{kind=\"ahead\",result=\"failed\",route=\"main\"}";
-    let origin =
-        Origin::new(|_, number, wire| wire.reply(if number == 1 { 200 } else { 500 }, &[], "good"));
-    let node = Node::start(&origin, &ahead("20s"), QUICK);
-    eventually("a refresh fails", || search(&node).subject() == "200" && node.metric(failed) > 0.0);
-    assert_eq!((search(&node).expect("hit").subject(), origin.calls() > 1), ("200", true));
+    for refusal in [500, 401] {
+        let origin = Origin::new(move |_, number, wire| {
+            wire.reply(if number == 1 { 200 } else { refusal }, &[], "")
+        });
+        let node = Node::start(&origin, &ahead("20s"), QUICK);
+        eventually("a refresh fails", || {
+            search(&node).subject() == "200" && node.metric(failed) > 0.0
+        });
+        assert_eq!((search(&node).expect("hit").subject(), origin.calls() > 1), ("200", true));
+    }
 
     let origin = Origin::counting(&[]);
     let node = Node::before(&origin, "quota: {requests: 2, per: 1h}", &ahead("20s"), QUICK);
@@ -139,4 +146,27 @@ fn refreshing_stops_when_the_key_cools() {
     eventually("it expires", || {
         node.admin("POST /v1/entries/lookup", &[], &lookup).json()["results"][0]["found"] == false
     });
+}
+
+#[test]
+fn each_variant_of_a_hot_key_is_refreshed() {
+    let node = Node::start(&Origin::counting(&["Vary: Accept-Language"]), &ahead("20s"), QUICK);
+    let ask = |language| node.call("POST /search", &[language], "PMI");
+    let languages = ["Accept-Language: en", "Accept-Language: de"];
+    let first = languages.map(|language| ask(language).body);
+    eventually("both are new", || {
+        let now = languages.map(|language| ask(language).expect("hit").body);
+        now[0] != first[0] && now[1] != first[1]
+    });
+}
+
+#[test]
+fn a_key_that_is_hot_by_name_is_forgotten_when_nobody_asks_for_it() {
+    let node = Node::start(
+        &Origin::counting(&[]),
+        "{ttl: 1h}",
+        "hot_keys: {window: 100ms, slots: 1, always: /*}",
+    );
+    eventually("it is listed", || node.get("/once").subject() == "200" && urls(&node) == ["/once"]);
+    eventually("it is forgotten", || urls(&node).is_empty());
 }

@@ -103,3 +103,27 @@ fn an_upgrade_drops_no_connection_and_loses_no_purge() {
     });
     node.get("/new").expect("stored");
 }
+
+#[test]
+fn sigterm_lets_an_http2_reply_go_out_whole() {
+    let gate = Gate::default();
+    let held = gate.clone();
+    let origin = Origin::new(move |_, _, wire| {
+        held.wait();
+        wire.reply(200, &[], vec![b'x'; 3 << 20]);
+    });
+    let mut node = Node::start(&origin, "{ttl: 1h}", "");
+    let url = format!("http://127.0.0.1:{}/", node.port);
+    let flags =
+        ["--silent", "--noproxy", "*", "--http2-prior-knowledge", "--limit-rate", "4M", &url];
+    let (whole, body) = std::thread::scope(|threads| {
+        let client = threads.spawn(|| run(std::process::Command::new("curl").args(flags)));
+        eventually("the fetch begins", || origin.calls() == 1);
+        node.process.signal("TERM");
+        node.await_log("stopping");
+        gate.open();
+        client.join().unwrap()
+    });
+    assert!(whole && body.len() == 3 << 20);
+    node.process.await_success();
+}

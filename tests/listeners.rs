@@ -255,3 +255,55 @@ routes:
     assert_eq!(node.get("/x/../%68otels/a%2fb;v=1").text(), "/hotels/a%2Fb;v=1");
     node.get("/hotels/a%2Fb;v=1").expect("hit");
 }
+
+#[test]
+fn the_rest_of_a_broken_body_is_not_read_as_a_request() {
+    let origin = Origin::counting(&[]);
+    let node = Node::start(&origin, "null", "");
+    let mut client = Wire::to(node.port);
+    client.write("POST / HTTP/1.1\r\nHost: a\r\nTransfer-Encoding: chunked\r\n\r\nZZ\r\n");
+    assert_eq!(client.read().unwrap().header("connection"), "close");
+    client.write("POST /inner HTTP/1.1\r\nHost: a\r\n\r\n");
+    assert!(client.read().is_none() && origin.calls() == 0);
+}
+
+#[test]
+fn a_dripped_upload_holds_neither_the_probe_nor_its_place_for_long() {
+    let origin = Origin::obliging();
+    let node = Node::before(
+        &origin,
+        "breaker: {failures: 1, open_for: 1ms}",
+        "null",
+        "limits: {client_timeout: 2s}",
+    );
+    node.call("GET /", &["X-Status: 500"], "");
+    let (active, mut client) =
+        ("minibar_upstream_concurrency{state=\"active\",upstream=\"up\"}", None);
+    eventually("an upload is let through", || {
+        client
+            .insert(Wire::to(node.port))
+            .write("PUT / HTTP/1.1\r\nHost: a\r\nContent-Length: 900000\r\n\r\n");
+        node.metric(active) > 0.0
+    });
+    assert_eq!(node.get("/").subject(), "200");
+    eventually("it is shown out", || {
+        client.as_mut().unwrap().write("x");
+        node.metric(active) == 0.0
+    });
+}
+
+#[test]
+fn no_reply_is_shared_on_the_strength_of_a_forwarding_header() {
+    let origin = Origin::obliging();
+    let node = Node::start(&origin, "{ttl: 1h}", "trusted_proxies: 127.0.0.1");
+    node.call("GET /own", &["X-Reply: Vary: X-Forwarded-For"], "").expect("detail=vary-star");
+    for expected in ["stored", "hit"] {
+        for scheme in
+            ["X-Forwarded-Proto: http", "X-Forwarded-Proto: https", "X-Forwarded-Host: a.example"]
+        {
+            node.call("GET /", &[scheme, "X-Reply: Vary: X-Forwarded-Proto, X-Forwarded-Host"], "")
+                .expect(expected);
+        }
+    }
+    node.get("/").expect("hit");
+}

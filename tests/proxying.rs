@@ -97,3 +97,47 @@ fn a_dropped_connection_repeats_a_search_and_never_a_booking() {
         });
     }
 }
+
+#[test]
+fn a_body_that_no_route_can_read_is_never_taken_for_a_search() {
+    let origin = Origin::counting(&[]);
+    let node = Node::with(&format!(
+        "upstreams: {{up: {{url: '{}'}}}}
+routes:
+  - {{match: {{headers: {{SOAPAction: '*/Book'}}}}, upstream: up}}
+  - {{match: {{body: //Book}}, upstream: up}}
+  - {{upstream: up, cache: {{methods: POST, ttl: 1m, key: {{max_body_size: 2MiB}}}}}}",
+        origin.url
+    ));
+    let large = format!("<Book>{}</Book>", "a".repeat(1 << 20));
+    for body in ["<Book>A & B</Book>", "<!DOCTYPE Book><Book/>", "--part\r\n\r\n<Book/>", &large] {
+        node.call("POST /", &[], body).expect("detail=unreadable-body");
+        assert_eq!(origin.last().text(), body);
+    }
+    node.call("POST /", &["SOAPAction: \"http://a.example/Book\""], "<Search/>")
+        .expect("detail=no-cache");
+    assert!(
+        String::from_iter(origin.last().headers.into_iter().map(|(name, _)| name))
+            .contains("SOAPAction")
+    );
+    node.call("POST /", &[], "<Search/>").expect("stored");
+}
+
+#[test]
+fn a_rewrite_lays_no_dot_segment_bare_and_is_undone_for_invalidation() {
+    let origin = Origin::new(|request, number, wire| {
+        wire.reply(
+            200,
+            &[&format!("Location: http://{}/base/7", request.header("host"))],
+            number.to_string(),
+        );
+    });
+    let node = Node::with(&format!(
+        "upstreams: {{up: {{url: '{}/base'}}}}\nroutes: {{upstream: up, rewrite: {{from: /old, to: /}}, cache: {{ttl: 1h}}}}",
+        origin.url
+    ));
+    assert_eq!(node.get("/old../secret").problem(), "400 ambiguous_path");
+    node.get("/old7").expect("stored");
+    node.call("POST /old", &[], "");
+    node.get("/old7").expect("stored");
+}

@@ -142,3 +142,43 @@ routes: {{upstream: up, rate_limit: {{requests: 2, per: 1h}}, cache: {{ttl: 1h}}
         );
     }
 }
+
+#[test]
+fn calls_made_without_redis_or_forgotten_by_it_still_count() {
+    let (mut redis, origin) = (Redis::start(), Origin::counting(&[]));
+    let [mut a, b] =
+        [(); 2].map(|()| node(&origin, "quota: {requests: 6, per: 1h}", &redis.yaml()));
+    let granted =
+        |node: &Node| (0..8).filter(|_| node.call("PUT /", &[], "").subject() == "200").count();
+    b.call("PUT /", &[], "");
+    b.purge_completely(json!({"all": true}));
+    eventually("the fleet's size is on disk", || a.folder.path().join("state/fleet-size").exists());
+    redis.process.kill();
+    a.crash_and_restart();
+    assert_eq!(granted(&a), 3);
+    redis.restart();
+    for node in [&a, &b] {
+        eventually("Redis is back", || {
+            node.admin("GET /v1/stats", &[], "").json()["breakers"]["redis"] == "closed"
+        });
+    }
+    // Each reports its own with its next call, which for the first is all that Redis knows.
+    eventually("the first reports", || a.call("PUT /", &[], "").subject() == "200");
+    assert_eq!((granted(&b), granted(&a), origin.calls()), (1, 0, 6));
+}
+
+#[test]
+fn a_call_sent_again_costs_quota_and_the_configs_account_is_paused_as_one() {
+    let origin = Origin::new(|request, _, wire| match request.subject() {
+        "/break" => wire.hang_up(),
+        "/slow-down" => wire.reply(429, &["Retry-After: 600"], ""),
+        _ => wire.reply(200, &[], ""),
+    });
+    let limited = node(&origin, "quota: {requests: 2, per: 1h}", "");
+    limited.get("/");
+    assert_eq!((&*limited.get("/break").problem(), origin.calls()), ("429 quota_exceeded", 2));
+
+    let shared = node(&origin, "headers: {Api-Key: ours}", "");
+    shared.call("GET /slow-down", &["Authorization: a"], "");
+    assert_eq!(shared.call("GET /", &["Authorization: b"], "").problem(), "429 quota_exceeded");
+}

@@ -116,6 +116,8 @@ fn response_directives_are_parsed_exactly_and_obeyed() {
         "CC: max-age=600 | CC: private",
         "CC: max-age=600, private=\"X\"",
         "CC: max-age=600, no-cache",
+        "CC: max-age=600, x=\"a\\\"b\", private",
+        "CC: max-age=600, x=\"a, private",
         "599 | CC: max-age=600, no-store, must-understand",
         "CC: max-age=600 | CDN-CC: no-store",
         "Expires: <+600> | CDN-CC: public",
@@ -394,4 +396,45 @@ fn no_transform_keeps_the_origins_coding_whoever_asks_for_it() {
             (coding, coding.is_empty())
         );
     }
+}
+
+#[test]
+fn a_byte_that_is_no_text_hides_no_directive() {
+    for line in [&b"private, x=\"caf\xe9\""[..], b"private=\"caf\xe9\""] {
+        let head = [b"HTTP/1.1 200 OK\r\nContent-Length: 0\r\nCache-Control: ", line, b"\r\n\r\n"]
+            .concat();
+        let node = Node::start(&Origin::new(move |_, _, wire| wire.write(&head)), "{ttl: 1h}", "");
+        node.get("/").expect("detail=private");
+    }
+}
+
+#[test]
+fn what_the_leader_will_put_up_with_is_not_given_to_its_waiters() {
+    let gate = Gate::default();
+    let held = gate.clone();
+    let origin = Origin::new(move |_, number, wire| match number {
+        1 => wire.reply(200, &["Cache-Control: max-age=600"], "stale"),
+        _ => {
+            held.wait();
+            wire.reply(500, &[], "failed");
+        }
+    });
+    let node = Node::start(&origin, "{}", "");
+    node.get("/");
+    node.purge_completely(json!({"all": true, "soft": true}));
+    let mut leader = node.begin("GET /", &["Cache-Control: stale-if-error=600"], "");
+    eventually("it leads", || origin.calls() == 2);
+    let mut waiter = node.begin("GET /", &[], "");
+    node.await_metric("minibar_waiting_requests 1");
+    gate.open();
+    assert_eq!([leader.read().unwrap().text(), waiter.read().unwrap().text()], ["stale", "failed"]);
+}
+
+#[test]
+fn a_range_of_what_cannot_be_stored_is_asked_of_the_origin() {
+    let origin = Origin::counting(&["Cache-Control: private"]);
+    let node = Node::start(&origin, "{}", "");
+    node.get("/");
+    node.call("GET /", &["Range: bytes=0-0"], "").expect("detail=conditional");
+    assert_eq!(origin.last().header("range"), "bytes=0-0");
 }

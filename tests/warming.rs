@@ -89,3 +89,25 @@ fn what_callers_have_missed_most_is_warmed_first() {
     let results = &node.admin("POST /v1/warm", &[], &body.to_string()).json()["results"];
     assert_eq!([&results[0]["warm"], &results[1]["warm"]], [false, true]);
 }
+
+#[test]
+fn warming_takes_a_host_refreshes_what_is_stale_and_leaves_quota_to_clients() {
+    let origin = Origin::counting(&[]);
+    let node = Node::start(&origin, "{ttl: 1h, stale_while_revalidate: 1h}", "");
+    for price in ["1", "2"] {
+        assert!(warm(&node, "/a", &["--host", "shop.example"]).0);
+        assert_eq!(node.call("GET /a", &["Host: shop.example"], "").expect("hit").text(), price);
+        node.purge_completely(json!({"all": true, "soft": true}));
+    }
+
+    let node = Node::before(&origin, "quota: {requests: 5, per: 30s}", "{ttl: 1h}", "");
+    let requests: Vec<_> = (0..9).map(|number| json!({"url": format!("/{number}")})).collect();
+    let mut warming = Wire::to(node.admin_port);
+    warming.send(
+        "POST /v1/warm HTTP/1.1",
+        &["Host: 127.0.0.1"],
+        json!({"requests": requests}).to_string(),
+    );
+    node.await_metric("minibar_l1_entries 4");
+    node.get("/live").expect("stored");
+}

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use cache_core::origin::{Call, Origin, OriginBody, OriginError, OriginResponse};
+use cache_core::origin::{Call, Origin, OriginError, OriginResponse};
 use cache_core::purge::{Event, Purge};
 use cache_core::request::Request;
 use cache_core::{Cache, CachedRoute, Node, Reply};
@@ -24,21 +24,12 @@ routes:
 /// Stands for your own HTTP client. Its price rises with every call.
 struct Supplier(AtomicU32);
 
-struct Whole(Option<Bytes>);
-
 #[async_trait]
 impl Origin for Supplier {
     async fn call(&self, _: Call<'_>) -> Result<OriginResponse, OriginError> {
         let price = format!("{} EUR", self.0.fetch_add(10, Relaxed));
-        let body = Box::new(Whole(Some(price.into())));
+        let body = Box::new(Bytes::from(price));
         Ok(OriginResponse { status: StatusCode::OK, headers: HeaderMap::new(), body })
-    }
-}
-
-#[async_trait]
-impl OriginBody for Whole {
-    async fn chunk(&mut self) -> Result<Option<Bytes>, OriginError> {
-        Ok(self.0.take())
     }
 }
 

@@ -159,8 +159,9 @@ impl Filter {
         filter
     }
 
+    /// On the log's shard, so that a failover which loses a change loses its announcement too.
     fn name(&self, redis: &Redis) -> String {
-        format!("{}:{}", redis.prefix(), self.tag.trim_start_matches("minibar-"))
+        format!("{{{}:purges}}:{}", redis.prefix(), self.tag.trim_start_matches("minibar-"))
     }
 
     fn hold(&self, bloom: Option<Bloom>, checked: Count) {

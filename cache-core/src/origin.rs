@@ -33,6 +33,8 @@ pub struct Call<'a> {
 pub enum Urgency {
     /// A client asked for it.
     Live,
+    /// An operator asked for it, and it can wait.
+    Warming,
     /// It goes only if the supplier has room to spare.
     Spare,
 }
@@ -84,6 +86,14 @@ pub trait OriginBody: Send {
     fn hand_over(&mut self) {}
 }
 
+/// A body that is all there.
+#[async_trait]
+impl OriginBody for Bytes {
+    async fn chunk(&mut self) -> Result<Option<Bytes>, OriginError> {
+        Ok(Some(std::mem::take(self)).filter(|rest| !rest.is_empty()))
+    }
+}
+
 /// Why there is no reply. Waiters on other nodes get it through Redis, so add variants last.
 #[derive(
     Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize, thiserror::Error,
@@ -109,6 +119,8 @@ pub enum OriginError {
     Busy,
     #[error("the upstream has asked to be left alone for a while")]
     Paused { retry_after: Duration },
+    #[error("the memory for requests under way is spent")]
+    NoMemory,
 }
 
 /// Whether a status means that the supplier, not the request, is at fault.

@@ -59,6 +59,10 @@ pub enum Bypass {
     Mutation,
     /// The request said `no-store`.
     NoStore,
+    /// An earlier route goes by the body, which cannot be read. It may be a booking.
+    UnreadableBody,
+    /// A conditional or range request for what has just proved impossible to store.
+    Conditional,
 }
 
 /// Why a reply is not kept.
@@ -68,6 +72,7 @@ pub enum Unstorable {
     NoStore,
     Private,
     SetCookie,
+    /// It varies on everything, or on the caller's address.
     VaryStar,
     Authorization,
     /// A status that this cache does not keep, such as 206.
@@ -78,6 +83,8 @@ pub enum Unstorable {
     Rule,
     EventStream,
     TooLarge,
+    /// Its body took longer than the upstream's `timeout`.
+    TooSlow,
     /// The memory for fetches under way is spent.
     NoMemory,
     TooManyTags,

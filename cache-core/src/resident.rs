@@ -1,6 +1,6 @@
 //! An entry in this node's memory: how far it has been checked, and its ready-made renditions.
 
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
@@ -23,6 +23,8 @@ pub struct Resident {
     /// No purge up to this count has ended it.
     checked: AtomicU64,
     softened_at: AtomicU64,
+    /// A request for it is remembered, to refresh it with.
+    pub(crate) has_caller: AtomicBool,
     /// The coding that clients are offered first.
     preferred: Coding,
     heads: [OnceLock<Box<[u8]>>; 3],
@@ -40,6 +42,7 @@ impl Resident {
             entry,
             checked: checked.into(),
             softened_at,
+            has_caller: false.into(),
             preferred,
             heads: <_>::default(),
             renditions: <_>::default(),

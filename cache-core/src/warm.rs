@@ -1,21 +1,19 @@
 //! Warming: fetching entries before anyone asks, within the supplier's quota.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use futures::{StreamExt, stream};
 use http::StatusCode;
 use tokio::time::Instant;
 
+use crate::fetch::Purpose;
 use crate::key::Identity;
 use crate::origin::OriginError;
 use crate::outcome::{Bypass, Outcome, Stored};
+use crate::quota::WARMING_PATIENCE;
 use crate::request::Request;
 use crate::rfc::Directives;
 use crate::{Cache, CachedRoute, Pending, Reply};
-
-/// The longest that one request waits for quota.
-const QUOTA_PATIENCE: Duration = Duration::from_secs(30);
 
 #[derive(Debug, thiserror::Error)]
 pub enum WarmError {
@@ -65,14 +63,15 @@ async fn warm(
     request: &Request,
 ) -> Result<Warmed, WarmError> {
     let asked = Directives::of_request(&route.settings, &request.headers);
-    let deadline = Instant::now() + QUOTA_PATIENCE;
+    let deadline = Instant::now() + WARMING_PATIENCE * 2;
     loop {
-        let pending = Pending::new(route, identity.clone(), asked);
+        let pending = Pending::new(route, identity.clone(), asked, Purpose::Warm);
         let served = pending.resolve(request.as_ref(), || request.clone(), None).await;
+        let is_streamed = matches!(served.reply, Ok(Reply::Streamed(_)));
         let status = match served.reply {
-            Err(OriginError::QuotaExceeded { retry_after })
-                if Instant::now() + retry_after < deadline =>
-            {
+            Err(
+                OriginError::QuotaExceeded { retry_after } | OriginError::Paused { retry_after },
+            ) if Instant::now() + retry_after < deadline => {
                 tokio::time::sleep(retry_after).await;
                 continue;
             }
@@ -80,17 +79,24 @@ async fn warm(
             Ok(Reply::Stored(stored)) => stored.status(),
             Ok(Reply::Whole(status, ..)) => status,
             Ok(Reply::Streamed(mut response)) => {
-                // What is not being stored may never end.
-                while served.outcome.unstored().is_none() && response.body.chunk().await?.is_some()
+                // Beyond these bounds nothing is stored, and the body may never end.
+                let (mut room, deadline) =
+                    (*route.cache.config.l1.max_entry_size, Instant::now() + route.timeout);
+                while served.outcome.unstored().is_none()
+                    && Instant::now() < deadline
+                    && let Some(left) =
+                        response.body.chunk().await?.and_then(|chunk| room.checked_sub(chunk.len()))
                 {
+                    room = left;
                 }
                 response.status
             }
         };
         let is_stored = match served.outcome {
-            Outcome::Hit { .. } | Outcome::Fetched { stored: Stored::Yes, .. } => true,
-            Outcome::Fetched { stored: Stored::No(_), .. } => false,
-            // The head could not tell, or a failure may have been shared.
+            Outcome::Hit { .. } => true,
+            Outcome::Fetched { stored: Stored::Yes, .. } if !is_streamed => true,
+            Outcome::Fetched { stored: Stored::No(_), .. } | Outcome::Rescued { .. } => false,
+            // A streamed reply's head only foretells, and what was shared may be a failure.
             _ => {
                 let (key, headers) = (&identity.key, &request.headers);
                 route.cache.l1.get(key, headers).is_ok()

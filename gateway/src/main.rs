@@ -23,6 +23,7 @@ use clap::{CommandFactory, Parser};
 use minibar_config::{Config, Loaded};
 use serde_json::json;
 
+use crate::commands::say;
 use crate::server::Launch;
 
 #[global_allocator]
@@ -105,7 +106,7 @@ fn execute(command: Command) -> anyhow::Result<()> {
             |_, _| {},
         ),
         Command::Check { config } => {
-            load(&config).map(|_| println!("{} is valid", config.display()))
+            load(&config).and_then(|_| say(format_args!("{} is valid", config.display())))
         }
         Command::Demo { supplier: Some(address) } => demo::run_supplier(address),
         Command::Demo { supplier: None } => demo::run(),
@@ -120,7 +121,7 @@ fn execute(command: Command) -> anyhow::Result<()> {
             clap_complete::generate(shell, &mut Command::command(), "minibar", &mut script);
             Ok(std::io::stdout().write_all(&script)?)
         }
-        Command::Schema => Ok(writeln!(std::io::stdout(), "{:#}", minibar_config::json_schema())?),
+        Command::Schema => say(format_args!("{:#}", minibar_config::json_schema())),
     }
 }
 

@@ -92,6 +92,7 @@ impl From<OriginError> for Problem {
             OriginError::Paused { retry_after } => {
                 Self::unavailable("upstream_paused", error, whole_seconds(retry_after))
             }
+            OriginError::NoMemory => Self::unavailable("overloaded", error, 1),
             OriginError::Busy => Self::unavailable("upstream_busy", error, 1),
         }
     }

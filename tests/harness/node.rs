@@ -60,7 +60,7 @@ pub struct Node {
     pub process: Process,
     pub port: u16,
     pub admin_port: u16,
-    folder: TempDir,
+    pub folder: TempDir,
 }
 
 impl Node {

@@ -95,8 +95,9 @@ impl Wire {
     }
 
     pub fn line(&mut self) -> Option<String> {
-        let mut line = String::new();
-        (self.0.read_line(&mut line).ok()? > 0).then(|| line.trim_end().into())
+        let mut line = Vec::new();
+        (self.0.read_until(b'\n', &mut line).ok()? > 0)
+            .then(|| String::from_utf8_lossy(&line).trim_end().into())
     }
 
     pub fn bytes(&mut self, count: usize) -> Option<Vec<u8>> {

@@ -104,13 +104,19 @@ pub fn select_text(
     request.with_document(|document| document.texts(selector))?.unwrap_or(Ok(Vec::new()))
 }
 
-pub fn body_matches(wanted: &BodyMatch, request: RequestRef<'_>) -> bool {
+/// Fails on a body that an origin might read, and the gateway cannot.
+pub fn body_matches(wanted: &BodyMatch, request: RequestRef<'_>) -> Result<bool, Unreadable> {
     let matches = |document: &Document<'_>| match &wanted.equals {
         None => !document.select(&wanted.select).is_empty(),
         Some(value) => (document.texts(&wanted.select))
             .is_ok_and(|found| !found.is_empty() && found.iter().all(|text| text == value)),
     };
-    request.with_document(matches) == Ok(Some(true))
+    let is_form =
+        media_type(request.headers).0.eq_ignore_ascii_case("application/x-www-form-urlencoded");
+    request
+        .with_document(matches)?
+        .or((is_form || request.body.is_empty()).then_some(false))
+        .ok_or(Unreadable)
 }
 
 impl Document<'_> {

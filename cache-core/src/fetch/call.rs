@@ -81,7 +81,11 @@ impl Fetch {
 
     async fn obtain(&mut self, mut request: Request, feed: &mut Feed) -> Result<End, OriginError> {
         let (head, mut body) = self.ask(&mut request).await?;
-        if is_failure(head.status) && self.rescue() {
+        // A replayed request may be refused for its own sake, such as a signature that has expired.
+        let is_refusal = matches!(self.purpose, Purpose::Ahead(_))
+            && head.status.is_client_error()
+            && self.stale.as_ref().is_some_and(|(current, _)| current.entry.status != head.status);
+        if (is_failure(head.status) || is_refusal) && self.rescue() {
             return Ok(End::Rescued);
         }
         let bytes = match self.collect(&request, &head, &mut *body, feed).await? {
@@ -120,6 +124,7 @@ impl Fetch {
             tenant: self.identity.payer(Request::as_ref(request)),
             urgency: match self.purpose {
                 Purpose::Ahead(_) => Urgency::Spare,
+                Purpose::Warm => Urgency::Warming,
                 Purpose::Answer | Purpose::Revalidate => Urgency::Live,
             },
             hints: self.leader.as_ref().and_then(|leader| leader.hints.as_ref()),
@@ -178,13 +183,15 @@ impl Fetch {
             .and_then(|value| value.to_str().ok()?.parse().ok());
         // Once the leader has the head, a stale entry can no longer stand in.
         let (may_stream, linger) = (self.stand_in().is_none(), Instant::now() + LINGER);
-        let mut size = 0;
+        let (mut size, deadline) = (0, linger + self.route.timeout);
         loop {
             let expected = size.max(length.unwrap_or(0));
             if expected > *self.route.cache.config.l1.max_entry_size {
                 return Ok(Err(Unstorable::TooLarge));
             } else if !feed.share.reach(expected * 2) {
                 return Ok(Err(Unstorable::NoMemory));
+            } else if size > 0 && Some(size) != length && Instant::now() > deadline {
+                return Ok(Err(Unstorable::TooSlow));
             }
             let mut next = body.chunk();
             let chunk = tokio::select! {
@@ -266,7 +273,8 @@ impl Fetch {
         let is_own = |name| name != header::CONTENT_LENGTH && !entry.headers.contains_key(name);
         let own = head.headers.iter().filter(|(name, _)| is_own(*name));
         let headers = own.map(|(name, value)| (name.clone(), value.clone())).collect();
-        let own = Box::new(Own { headers, plain: feed.share.cover(plain) });
+        let plain = feed.share.reach(plain.len()).then(|| feed.share.cover(plain));
+        let own = Box::new(Own { headers, plain });
         self.tell(Lead::Whole(self.outcome(head, stored), Arc::clone(&resident), Some(own)));
         feed.finish(None);
         if stored != Stored::Yes && shared && failure {

@@ -37,6 +37,8 @@ const POLL: (Duration, Duration) = (Duration::from_millis(2), Duration::from_mil
 pub(crate) enum Purpose {
     /// A client is waiting.
     Answer,
+    /// An operator wants it stored.
+    Warm,
     /// A client has been given a stale entry.
     Revalidate,
     /// The entry whose fetch began then is still fresh. Nothing is lost if this fails.
@@ -61,7 +63,7 @@ pub(crate) struct Own {
     /// Those for this caller alone.
     pub headers: HeaderMap,
     /// The body without a coding, which spares decoding what was just encoded.
-    pub plain: Bytes,
+    pub plain: Option<Bytes>,
 }
 
 pub(crate) struct Fetch {
@@ -184,14 +186,20 @@ impl Fetch {
 
     fn fail(&mut self, error: OriginError) {
         self.parting = Some(Parting::Error(error));
-        if !self.rescue() {
+        if self.purpose == Purpose::Warm && matches!(error, OriginError::QuotaExceeded { .. }) {
+            // A client that waits may have the part of the quota that warming may not.
+            (self.parting, self.seat) = (Some(Parting::Declined), None);
+            self.tell(Lead::Failed(error));
+        } else if !self.rescue() {
             self.land(Landing::Failed(error));
             self.tell(Lead::Failed(error));
         }
     }
 
     fn land(&mut self, landing: Landing) {
-        if matches!(landing, Landing::Unshared) {
+        if matches!(self.purpose, Purpose::Ahead(_)) {
+            self.parting = Some(Parting::Declined);
+        } else if matches!(landing, Landing::Unshared) {
             self.route.uncacheable.insert(self.identity.key, ());
             self.parting = Some(Parting::Unshared);
         }
@@ -278,7 +286,7 @@ impl Fetch {
 
     fn count_refresh(&self, result: &str) {
         let kind = match self.purpose {
-            Purpose::Answer => return,
+            Purpose::Answer | Purpose::Warm => return,
             Purpose::Revalidate => "stale",
             Purpose::Ahead(_) => "ahead",
         };

@@ -6,13 +6,13 @@ mod window;
 
 use std::cmp::Reverse;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use foldhash::{HashMap, HashSet};
 use futures::{StreamExt, stream};
 use minibar_config::{Glob, HotKeys};
-use parking_lot::RwLock;
 use serde::Serialize;
 
 pub(crate) use self::refresh::Refresher;
@@ -24,6 +24,10 @@ use crate::{Cache, CachedRoute, metrics};
 
 /// Keys that may be hot by name, beside the `top`.
 const MAX_NAMED: usize = 1000;
+
+/// Such a key is forgotten when nobody has asked for it in this many windows.
+const NAMED_WINDOWS: u32 = 20;
+
 const MAX_SHOWN_URL: usize = 300;
 
 /// How long a starting node spends on loading the fleet's hot keys.
@@ -40,22 +44,26 @@ pub struct HotKey {
 }
 
 /// What a key stands for.
+#[derive(Default)]
 struct About {
     key: Key,
     route: String,
-    url: Locator,
+    url: String,
+    /// What the config says, if anything.
+    is_hot: Option<bool>,
 }
 
 impl About {
-    fn shown_url(&self) -> String {
-        let mut url = self.url.to_string();
-        url.truncate(url.floor_char_boundary(MAX_SHOWN_URL));
-        url
-    }
-
     fn listed(&self, count: u64) -> HotKey {
-        HotKey { key: self.key, route: self.route.clone(), url: self.shown_url(), count }
+        HotKey { key: self.key, route: self.route.clone(), url: self.url.clone(), count }
     }
+}
+
+/// A key that `always` covers.
+struct Named {
+    about: Arc<About>,
+    /// Reports since it was last asked for.
+    idle: AtomicU32,
 }
 
 /// The keys and URL patterns of `always` or `never`.
@@ -72,9 +80,9 @@ impl Names {
         self.0.is_empty() && self.1.is_empty()
     }
 
-    fn cover(&self, about: &About) -> bool {
-        let matches = |pattern: &UrlPattern| pattern.matches(&about.url, &QueryFilter::default());
-        self.0.contains(&about.key) || self.1.iter().any(matches)
+    fn cover(&self, key: &Key, url: &Locator) -> bool {
+        let matches = |pattern: &UrlPattern| pattern.matches(url, &QueryFilter::default());
+        self.0.contains(key) || self.1.iter().any(matches)
     }
 }
 
@@ -84,7 +92,7 @@ pub struct Hot {
     always: Names,
     never: Names,
     /// The keys met so far that `always` covers.
-    named: RwLock<HashMap<Key, Arc<About>>>,
+    named: ArcSwap<HashMap<Key, Arc<Named>>>,
     /// Hottest first.
     list: ArcSwap<Vec<HotKey>>,
     keys: ArcSwap<HashSet<Key>>,
@@ -96,7 +104,7 @@ impl Hot {
             tally: settings.enabled.then(Tally::new),
             always: Names::new(&settings.always),
             never: Names::new(&settings.never),
-            named: RwLock::default(),
+            named: ArcSwap::default(),
             list: ArcSwap::default(),
             keys: ArcSwap::default(),
         })
@@ -109,7 +117,7 @@ impl Hot {
 
     pub(crate) fn contains(&self, key: &Key) -> bool {
         self.keys.load().contains(key)
-            || !self.always.is_empty() && self.named.read().contains_key(key)
+            || !self.always.is_empty() && self.named.load().contains_key(key)
     }
 
     /// Counts one access. Now and then, for a key that is or may become hot, returns true.
@@ -121,36 +129,57 @@ impl Hot {
         locate: impl Fn() -> Locator,
     ) -> bool {
         let Some(tally) = &self.tally else { return false };
-        let describe = || Arc::new(About { key: *key, route: route.to_owned(), url: locate() });
-        if let Some(cell) = tally.count(key) {
+        let describe = || {
+            let url = locate();
+            let mut shown = url.to_string();
+            shown.truncate(shown.floor_char_boundary(MAX_SHOWN_URL));
+            shown.shrink_to_fit();
+            let lists = [(&self.never, false), (&self.always, true)];
+            let is_hot =
+                lists.iter().find(|(names, _)| names.cover(key, &url)).map(|(_, is_hot)| *is_hot);
+            Arc::new(About { key: *key, route: route.to_owned(), url: shown, is_hot })
+        };
+        let cell = tally.count(key).inspect(|cell| {
             if cell.about.load().as_ref().is_none_or(|about| about.key != *key) {
                 cell.about.store(Some(describe()));
             }
-            return true;
-        }
-        missed && !self.always.is_empty() && self.name(&describe())
+        });
+        let is_named = !self.always.is_empty()
+            && match self.named.load().get(key) {
+                Some(named) => named.idle.load(Relaxed) > 0 && named.idle.swap(0, Relaxed) > 0,
+                None => missed && self.name(&describe()),
+            };
+        cell.is_some() || is_named
     }
 
-    /// Notes a key if `always` covers it.
+    /// Notes a key if `always` covers it, and there is room.
     fn name(&self, about: &Arc<About>) -> bool {
-        if !self.always.cover(about) || self.never.cover(about) {
-            return false;
+        let fits =
+            |named: &HashMap<_, _>| named.len() < MAX_NAMED && !named.contains_key(&about.key);
+        let is_new = about.is_hot == Some(true) && fits(&self.named.load());
+        if is_new {
+            let new = Arc::new(Named { about: Arc::clone(about), idle: 0.into() });
+            self.named.rcu(|named| {
+                let mut named = HashMap::clone(named);
+                named.insert(about.key, Arc::clone(&new));
+                named
+            });
         }
-        let mut named = self.named.write();
-        if named.len() >= MAX_NAMED && !named.contains_key(&about.key) {
-            let other = named.keys().nth(fastrand::usize(..MAX_NAMED)).copied();
-            other.and_then(|other| named.remove(&other));
-        }
-        named.insert(about.key, Arc::clone(about));
-        true
+        is_new
     }
 
     fn publish(&self, mut list: Vec<HotKey>, window: &Window) {
+        let most_idle = window.reports().saturating_mul(NAMED_WINDOWS);
+        self.named.load().values().for_each(|named| _ = named.idle.fetch_add(1, Relaxed));
+        let named = self.named.rcu(|named| {
+            let mut named = HashMap::clone(named);
+            named.retain(|_, one| one.idle.load(Relaxed) <= most_idle);
+            named
+        });
         let mut keys: HashSet<_> = list.iter().map(|hot| hot.key).collect();
-        let named = self.named.read();
-        let unlisted = named.values().filter(|about| keys.insert(about.key));
+        let unlisted =
+            named.values().map(|named| &named.about).filter(|about| keys.insert(about.key));
         list.extend(unlisted.map(|about| about.listed(window.own_count(&about.key))));
-        drop(named);
         list.sort_by_key(|hot| Reverse(hot.count));
         metrics::HOT_KEYS.set(list.len() as i64);
         self.keys.store(keys.into());
@@ -177,7 +206,7 @@ impl Cache {
     async fn report(&self, window: &mut Window) {
         let (hot, is_new_slot) = (&self.hot, window.slide(self.clock.now()));
         let mut counts = hot.tally.as_ref().map_or(Vec::new(), |tally| tally.harvest(is_new_slot));
-        counts.retain(|(about, _)| !hot.never.cover(about));
+        counts.retain(|(about, _)| about.is_hot != Some(false));
         if counts.len() > window.breadth() {
             counts.select_nth_unstable_by_key(window.breadth(), |(_, count)| Reverse(*count));
             counts.truncate(window.breadth());

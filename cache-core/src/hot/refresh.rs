@@ -3,22 +3,26 @@
 //! Every node tries at the same moment. The lease lets one call the origin, and the others copy
 //! its entry from L2. The request that is replayed is a recent caller's, and never leaves memory.
 
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use foldhash::HashMap;
 use futures::StreamExt;
+use futures::future::join_all;
 use futures::stream::FuturesUnordered;
 use minibar_config::HotKeys;
 
-use crate::CachedRoute;
+use super::NAMED_WINDOWS;
 use crate::clock::Timestamp;
 use crate::fetch::{Fetch, Purpose};
 use crate::key::{Identity, Key};
+use crate::l1::MAX_VARIANTS;
 use crate::outcome::{Miss, Tier};
 use crate::request::Request;
 use crate::resident::Resident;
-use crate::rfc::Directives;
+use crate::rfc::{Directives, Variant};
+use crate::{Cache, CachedRoute};
 
 const TICK: Duration = Duration::from_millis(50);
 
@@ -33,26 +37,41 @@ const REQUEST_OVERHEAD: usize = 8 << 10;
 
 pub(crate) struct Refresher {
     share: f64,
-    requests: moka::sync::Cache<Key, Arc<(Identity, Request)>>,
+    /// For each key, the latest caller of each variant.
+    callers: moka::sync::Cache<Key, Vec<Arc<Caller>>>,
+}
+
+struct Caller {
+    variant: Variant,
+    identity: Identity,
+    request: Request,
 }
 
 impl Refresher {
     pub fn new(share: f64, settings: &HotKeys) -> Self {
-        let weight = |_: &Key, held: &Arc<(Identity, Request)>| {
-            (held.1.body.len() + REQUEST_OVERHEAD).try_into().unwrap_or(u32::MAX)
+        let weight = |_: &Key, callers: &Vec<Arc<Caller>>| {
+            let sizes = callers.iter().map(|caller| caller.request.body.len() + REQUEST_OVERHEAD);
+            sizes.sum::<usize>().try_into().unwrap_or(u32::MAX)
         };
-        let builder = moka::sync::Cache::builder().max_capacity(REQUEST_BYTES).weigher(weight);
-        // A key that is hot by name may go long without a caller.
-        let builder = if settings.always.is_empty() {
-            builder.time_to_live(settings.window)
-        } else {
-            builder
-        };
-        Self { share, requests: builder.build() }
+        let life = settings.window * if settings.always.is_empty() { 1 } else { NAMED_WINDOWS };
+        let callers = moka::sync::Cache::builder().max_capacity(REQUEST_BYTES).weigher(weight);
+        Self { share, callers: callers.time_to_live(life).build() }
     }
 
-    pub fn remember(&self, identity: Identity, request: Request) {
-        self.requests.insert(identity.key, Arc::new((identity, request)));
+    /// Whether this entry of a hot key has not been asked for since it was fetched.
+    pub fn lacks_request(cache: &Cache, key: &Key, held: Option<&Resident>) -> bool {
+        held.is_some_and(|held| !held.has_caller.load(Relaxed) && cache.hot.contains(key))
+    }
+
+    pub fn remember(&self, identity: &Identity, held: Option<&Resident>, request: Request) {
+        let variant = held.map(|held| held.entry.meta.variant).unwrap_or_default();
+        held.inspect(|held| held.has_caller.store(true, Relaxed));
+        let mut callers = self.callers.get(&identity.key).unwrap_or_default();
+        // One whose variant was not known gives way to any other.
+        callers.retain(|caller| caller.variant != variant && caller.variant != Variant::default());
+        callers.insert(0, Arc::new(Caller { variant, identity: identity.clone(), request }));
+        callers.truncate(MAX_VARIANTS);
+        self.callers.insert(identity.key, callers);
     }
 
     pub fn start(route: &Arc<CachedRoute>) {
@@ -99,7 +118,7 @@ async fn run(route: Weak<CachedRoute>) {
                 next_look.insert(key, Timestamp::MAX);
                 let route = Arc::clone(&route);
                 under_way.push(async move {
-                    let wait = tend(&route, key).await.unwrap_or(RECHECK);
+                    let wait = tend_all(&route, key).await.unwrap_or(RECHECK);
                     (key, route.cache.clock.now() + wait)
                 });
             }
@@ -107,20 +126,30 @@ async fn run(route: Weak<CachedRoute>) {
     }
 }
 
-/// `Some` if L1 has a copy that is not yet due.
+/// `Some` if L1 has fresh copies, and none of them is due.
 fn time_to_wait(route: &CachedRoute, key: &Key, now: Timestamp) -> Option<Duration> {
-    let (due, _) = route.refresher.as_ref()?.term(route, &*route.cache.l1.newest(key)?)?;
+    let (refresher, held) = (route.refresher.as_ref()?, route.cache.l1.variants(key));
+    let terms = held.iter().filter_map(|copy| refresher.term(route, copy));
+    let (due, _) = terms.filter(|(_, end)| *end > now).min()?;
     (due > now).then(|| due.since(now).min(RECHECK))
 }
 
-/// Gets a newer copy from L2 or the origin, and says how long to leave the key alone.
-async fn tend(route: &Arc<CachedRoute>, key: Key) -> Option<Duration> {
+/// Says how long to leave the key alone.
+async fn tend_all(route: &Arc<CachedRoute>, key: Key) -> Option<Duration> {
+    let Some(callers) = route.refresher.as_ref()?.callers.get(&key) else {
+        return tend(route, key, None).await;
+    };
+    let waits = join_all(callers.iter().map(|caller| tend(route, key, Some(caller)))).await;
+    waits.into_iter().flatten().min()
+}
+
+/// Gets a newer copy of one variant from L2, or with a caller's request from the origin.
+async fn tend(route: &Arc<CachedRoute>, key: Key, caller: Option<&Caller>) -> Option<Duration> {
     let (cache, refresher) = (&route.cache, route.refresher.as_ref()?);
-    let caller = refresher.requests.get(&key);
-    let headers = caller.as_ref().map(|caller| &caller.1.headers);
+    let headers = caller.map(|caller| &caller.request.headers);
     let own = match headers {
         Some(headers) => cache.l1.get(&key, headers).ok(),
-        None => cache.l1.newest(&key),
+        None => cache.l1.variants(&key).first().cloned(),
     };
     let copies = route.read_l2(&key, headers).await.into_iter().chain(own);
     let live = copies.filter_map(|copy| Some((refresher.term(route, &copy)?, copy)));
@@ -133,11 +162,11 @@ async fn tend(route: &Arc<CachedRoute>, key: Key) -> Option<Duration> {
     if due > now {
         return Some(due.since(now).min(RECHECK));
     }
-    if let Some((identity, request)) = caller.as_deref().cloned() {
+    if let Some(Caller { identity, request, .. }) = caller {
         let meta = &current.entry.meta;
         let fetch = Fetch {
             route: Arc::clone(route),
-            identity,
+            identity: identity.clone(),
             asked: Directives::default(),
             purpose: Purpose::Ahead(meta.began),
             miss: Miss::Stale,
@@ -147,7 +176,7 @@ async fn tend(route: &Arc<CachedRoute>, key: Key) -> Option<Duration> {
             leader: None,
             parting: None,
         };
-        _ = Box::new(fetch).spawn(request).await;
+        _ = Box::new(fetch).spawn(request.clone()).await;
     }
     // If nothing came of it, a few more tries fit before the end.
     Some((end.since(cache.clock.now()) / 3).max(TICK * 2))

@@ -110,7 +110,7 @@ mod tests {
             if let Some((cell, key)) =
                 number.map(key).and_then(|key| Some((tally.count(&key)?, key)))
             {
-                let about = About { key, route: String::new(), url: <_>::default() };
+                let about = About { key, ..About::default() };
                 cell.about.store(Some(about.into()));
             }
         }

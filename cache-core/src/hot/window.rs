@@ -38,6 +38,11 @@ impl Window {
         (self.settings.window / self.settings.slots / REPORTS).min(Duration::from_secs(5))
     }
 
+    /// The reports in one window.
+    pub fn reports(&self) -> u32 {
+        self.settings.window.div_duration_f64(self.pace()) as u32
+    }
+
     /// The most keys in one report. Many more than `top`, since a key may be hot only in sum.
     pub fn breadth(&self) -> usize {
         (self.settings.top * 2).max(500)
@@ -86,7 +91,7 @@ impl Window {
             slots.flat_map(|slot| [format!("{stem}:{slot}"), format!("{stem}:{slot}:about")]);
         let names: Vec<_> = std::iter::once(format!("{stem}:top")).chain(names).collect();
         let reports = counts.iter().map(|(about, count)| {
-            (about.key.to_string(), count, format!("{} {}", about.route, about.shown_url()))
+            (about.key.to_string(), count, format!("{} {}", about.route, about.url))
         });
         let command = (SUM.on(&names.iter().map(String::as_str).collect::<Vec<_>>()))
             .arg((window.as_millis() as u64, self.pace().as_millis() as u64, threshold, top))

@@ -180,8 +180,11 @@ impl KeyRules {
         let RequestRef { method, target, .. } = request;
         put("route", self.fingerprint.as_bytes());
         put("method", if method == Method::HEAD { "GET" } else { method.as_str() }.as_bytes());
-        if let Some(host) = self.keyed_authority(target) {
+        let host = self.keyed_authority(target);
+        if host.is_some() || target.https {
             put("scheme", if target.https { b"https" } else { b"http" });
+        }
+        if let Some(host) = host {
             put("host", host.to_ascii_lowercase().as_bytes());
         }
         put("path", target.path.as_bytes());

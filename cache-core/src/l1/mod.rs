@@ -73,8 +73,9 @@ impl L1 {
         self.map.peek(key, |variants| variants.find(request)).unwrap_or(Err(Vary::default()))
     }
 
-    pub fn newest(&self, key: &Key) -> Option<Arc<Resident>> {
-        self.map.peek(key, |variants| variants.0.first().cloned())?
+    /// The newest first.
+    pub fn variants(&self, key: &Key) -> Box<[Arc<Resident>]> {
+        self.map.peek(key, |variants| variants.0.clone()).unwrap_or_default()
     }
 
     /// The supplier's seconds that a byte of this key saves, or would if it cost as its last reply.

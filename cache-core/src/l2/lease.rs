@@ -52,7 +52,7 @@ pub(crate) enum Parting {
     Unshared,
     Error(OriginError),
     Reply(Bytes),
-    /// A refresh ahead of time came to nothing, which says nothing of a client's own call.
+    /// A fetch that no client asked for came to nothing, which says nothing of a client's own call.
     Declined,
 }
 

@@ -1,6 +1,9 @@
 //! Getting a purge into the log, and learning which nodes have applied it.
 
+use std::fs;
+use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use futures::future::try_join_all;
@@ -29,7 +32,34 @@ pub(super) struct Fleet {
     pub standing: Standing,
     pub applied: watch::Sender<Position>,
     pub node_timeout: Duration,
-    pub size: std::sync::atomic::AtomicUsize,
+    pub size: Size,
+}
+
+/// The number of nodes. It is kept on disk, so a node that starts without Redis knows its share.
+pub(super) struct Size {
+    nodes: AtomicUsize,
+    file: PathBuf,
+}
+
+impl Size {
+    pub fn open(file: PathBuf) -> Self {
+        let known = fs::read_to_string(&file).ok().and_then(|digits| digits.parse().ok());
+        Self { nodes: known.unwrap_or(1).max(1).into(), file }
+    }
+
+    pub fn get(&self) -> usize {
+        self.nodes.load(Relaxed)
+    }
+
+    pub fn set(&self, nodes: usize) {
+        if self.nodes.swap(nodes, Relaxed) != nodes {
+            let file = self.file.clone();
+            tokio::task::spawn_blocking(move || {
+                file.parent().map(fs::create_dir_all);
+                fs::write(file, nodes.to_string())
+            });
+        }
+    }
 }
 
 impl Fleet {

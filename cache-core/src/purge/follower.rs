@@ -130,7 +130,7 @@ impl Follower {
             tracing::error!(node = node.name, other = peer.address, "two nodes have one name");
         }
         self.namesake = namesake.is_some();
-        self.fleet.size.store(peers.len() + 1, std::sync::atomic::Ordering::Relaxed);
+        self.fleet.size.set(peers.len() + 1);
         self.peers = peers;
     }
 

@@ -17,7 +17,6 @@ mod table;
 
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use minibar_config as config;
@@ -26,7 +25,7 @@ use tokio::sync::{broadcast, watch};
 
 use self::audit::{Audit, Record};
 pub use self::event::{Event, Purge, Update};
-use self::fleet::Fleet;
+use self::fleet::{Fleet, Size};
 use self::follower::Follower;
 pub use self::log::Member;
 use self::log::{Log, Roster};
@@ -114,7 +113,7 @@ impl Purges {
             log: Log::new(redis, &ledger.node, settings.max_log),
             outbox: Outbox::open(ledger.node.state_dir.join("outbox"), settings.max_outbox)?,
             standing: Standing::new(settings.max_silence),
-            size: 1.into(),
+            size: Size::open(ledger.node.state_dir.join("fleet-size")),
             applied: watch::Sender::default(),
             node_timeout: settings.node_timeout.max(settings.max_silence.unwrap_or_default()),
         });
@@ -148,7 +147,7 @@ impl Purges {
 
     /// The number of nodes, when this node last heard.
     pub(crate) fn fleet_size(&self) -> usize {
-        self.fleet.as_ref().map_or(1, |fleet| fleet.size.load(Relaxed))
+        self.fleet.as_ref().map_or(1, |fleet| fleet.size.get())
     }
 
     /// Applies here at once. The future tells the rest of the fleet.

@@ -6,13 +6,13 @@
 mod pause;
 
 use std::collections::VecDeque;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use minibar_config as config;
 use parking_lot::Mutex;
 
-pub use self::pause::Pauses;
+pub use self::pause::{PauseRules, Pauses};
 use crate::key::{Tenant, TenantId};
 use crate::origin::{OriginError, Urgency};
 use crate::redis::{Lane, Script};
@@ -23,14 +23,20 @@ const SLOTS: u64 = 50;
 /// Windows that a node keeps for itself, counting each tenant's.
 const MAX_WINDOWS: u64 = 100_000;
 
+/// The longest period that warming waits out, and so leaves a part of to clients.
+pub(crate) const WARMING_PATIENCE: Duration = Duration::from_secs(30);
+
+/// This process, in the counts that Redis keeps.
+static REPORTER: LazyLock<String> = LazyLock::new(|| format!("node{:x}", fastrand::u64(..)));
+
 static TAKE: Script = Script::new(include_str!("take.lua"));
 
 pub struct Quota {
     cache: Arc<Cache>,
     upstream: String,
     limits: Vec<config::Quota>,
-    /// This node's own calls, for when Redis cannot be asked. Locked for a whole decision.
-    windows: Mutex<moka::sync::Cache<Account, Arc<Mutex<Window>>>>,
+    /// This node's own calls, for when Redis cannot be asked or has forgotten.
+    windows: moka::sync::Cache<Account, Arc<Mutex<Window>>>,
 }
 
 /// A quota's period, and for one that is per tenant, the tenant. Callers without one share an id.
@@ -42,12 +48,15 @@ struct Allowance {
     requests: u64,
     /// The part of `requests` that this call may reach.
     usable: u64,
+    window: Arc<Mutex<Window>>,
 }
 
 #[derive(Default)]
 struct Window {
     /// The millisecond at which a slot stops counting, and its calls. Oldest first.
     slots: VecDeque<(u64, u64)>,
+    /// Calls that Redis has not heard of.
+    unreported: u64,
 }
 
 impl Allowance {
@@ -78,13 +87,15 @@ impl Quota {
         let windows = moka::sync::Cache::builder()
             .max_capacity(MAX_WINDOWS)
             .eviction_policy(moka::policy::EvictionPolicy::lru());
-        let (cache, windows) = (Arc::clone(cache), Mutex::new(windows.build()));
-        Self { cache, upstream: upstream.to_owned(), limits: limits.to_vec(), windows }
+        let mut limits = limits.to_vec();
+        limits.sort_by_key(|limit| (limit.per, limit.per_tenant));
+        let (cache, windows) = (Arc::clone(cache), windows.build());
+        Self { cache, upstream: upstream.to_owned(), limits, windows }
     }
 
     /// The same upstream under new limits. What it has used of a period still counts.
     pub fn with_limits(&self, limits: &[config::Quota]) -> Self {
-        let windows = Mutex::new(self.windows.lock().clone());
+        let windows = self.windows.clone();
         Self { windows, ..Self::new(&self.cache, &self.upstream, limits) }
     }
 
@@ -92,18 +103,22 @@ impl Quota {
         !self.limits.is_empty()
     }
 
-    /// Takes one call. One that nobody waits for leaves a fifth of each quota to those who do.
+    /// Takes one call. One that no client waits for leaves a fifth of a quota to those who do.
     pub async fn take(&self, tenant: Option<&Tenant>, urgency: Urgency) -> Result<(), OriginError> {
-        let allowance = |limit: &config::Quota| Allowance {
-            account: (
-                limit.per,
-                limit.per_tenant.then(|| tenant.map(Tenant::id).unwrap_or_default()),
-            ),
-            requests: limit.requests,
-            usable: match urgency {
-                Urgency::Live => limit.requests,
-                Urgency::Spare => limit.requests - limit.requests.div_ceil(5),
-            },
+        let allowance = |&config::Quota { requests, per, per_tenant }| {
+            let account = (per, per_tenant.then(|| tenant.map(Tenant::id).unwrap_or_default()));
+            let spare = requests - requests.div_ceil(5);
+            let usable = match urgency {
+                Urgency::Spare => spare,
+                Urgency::Warming if per <= WARMING_PATIENCE => spare.max(1),
+                Urgency::Live | Urgency::Warming => requests,
+            };
+            Allowance {
+                account,
+                requests,
+                usable,
+                window: self.windows.get_with(account, Arc::default),
+            }
         };
         let allowances: Vec<_> = self.limits.iter().map(allowance).collect();
         let wait = match allowances.iter().find(|allowance| allowance.usable == 0) {
@@ -114,21 +129,25 @@ impl Quota {
         if wait.is_zero() { Ok(()) } else { Err(OriginError::QuotaExceeded { retry_after: wait }) }
     }
 
+    fn now(&self) -> u64 {
+        self.cache.clock.now().as_micros() / 1000
+    }
+
     /// Goes by the fleet's answer if there is one, and counts the call here in any case.
     fn decide(&self, allowances: &[Allowance], agreed: Option<(u64, Vec<u64>)>) -> Duration {
-        let (now, nodes) =
-            (self.cache.clock.now().as_micros() / 1000, self.cache.purges.fleet_size());
-        let all = self.windows.lock();
-        let own = allowances.iter().map(|one| (one, all.get_with(one.account, Arc::default)));
-        let own: Vec<_> = own.collect();
-        let (waits, uses): (Vec<_>, Vec<_>) = (own.iter())
-            .map(|(one, window)| window.lock().wait(now, (one.usable / nodes as u64).max(1)))
-            .map(|(wait, used)| (wait, used * nodes as u64))
+        let (now, nodes, is_alone) =
+            (self.now(), self.cache.purges.fleet_size() as u64, agreed.is_none());
+        // All at once, and in an order that no reload changes.
+        let mut own: Vec<_> = allowances.iter().map(|one| (one, one.window.lock())).collect();
+        let (waits, uses): (Vec<_>, Vec<_>) = (own.iter_mut())
+            .map(|(one, window)| window.wait(now, (one.usable / nodes).max(1)))
+            .map(|(wait, used)| (wait, used * nodes))
             .unzip();
         let (wait, uses) = agreed.unwrap_or((waits.into_iter().max().unwrap_or(0), uses));
-        for ((one, window), used) in own.iter().zip(uses) {
+        for ((one, window), used) in own.iter_mut().zip(uses) {
             if wait == 0 {
-                window.lock().add(now, one.slot_millis());
+                window.add(now, one.slot_millis());
+                window.unreported += u64::from(is_alone);
             }
             if let (period, None) = one.account {
                 let period = humantime::format_duration(period).to_string();
@@ -140,15 +159,25 @@ impl Quota {
     }
 
     async fn ask_fleet(&self, allowances: &[Allowance]) -> Option<(u64, Vec<u64>)> {
-        let redis = self.cache.redis.as_ref()?;
+        let (redis, now) = (self.cache.redis.as_ref()?, self.now());
         let name = |&Allowance { account: (period, tenant), .. }| {
             let tenant = tenant.map(|tenant| format!(":{tenant}")).unwrap_or_default();
             format!("{}:quota:{{{}}}:{}{tenant}", redis.prefix(), self.upstream, period.as_millis())
         };
-        let names: Vec<_> = allowances.iter().map(name).collect();
-        let limits: Vec<_> = allowances.iter().map(|one| (one.usable, one.slot_millis())).collect();
-        let command =
-            TAKE.on(&names.iter().map(String::as_str).collect::<Vec<_>>()).arg(SLOTS).arg(limits);
-        redis.run(Lane::Lookup, command).await.ok()
+        let report = |one: &Allowance| {
+            let mut window = one.window.lock();
+            let (_, own) = window.wait(now, one.usable);
+            (one.usable, one.slot_millis(), own, std::mem::take(&mut window.unreported).min(own))
+        };
+        let (names, reports): (Vec<_>, Vec<_>) =
+            allowances.iter().map(|one| (name(one), report(one))).unzip();
+        let command = TAKE.on(&names.iter().map(String::as_str).collect::<Vec<_>>());
+        let answer = redis.run(Lane::Lookup, command.arg((SLOTS, &*REPORTER, &reports))).await;
+        if answer.is_err() {
+            for (one, (.., unreported)) in allowances.iter().zip(reports) {
+                one.window.lock().unreported += unreported;
+            }
+        }
+        answer.ok()
     }
 }

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
-use http::{HeaderMap, StatusCode};
-use minibar_config::is_credential_header;
+use http::{HeaderMap, HeaderName, StatusCode, header};
+use minibar_config::{self as config, is_credential_header};
 use parking_lot::Mutex;
 
 use crate::clock::Timestamp;
@@ -38,16 +38,35 @@ pub struct Pauses {
     asked: Mutex<Option<Instant>>,
 }
 
-/// A tenant, or else a digest of the credentials.
-fn caller(call: &Call<'_>) -> String {
-    let of_credentials = || {
-        let headers = call.request.headers.iter();
-        let credentials = headers.filter(|(name, _)| is_credential_header(name.as_str()));
-        let mut values: Vec<_> = credentials.map(|(_, value)| value.as_bytes()).collect();
-        values.sort_unstable();
-        TenantId::of(&values.join(&b'\n'))
-    };
-    call.tenant.map_or_else(of_credentials, |tenant| tenant.id()).to_string()
+/// How an upstream's pauses are taken.
+#[derive(Clone, Copy)]
+pub struct PauseRules {
+    pub longest: Duration,
+    /// The config gives the credentials, so to the supplier all callers are one.
+    one_account: bool,
+}
+
+impl PauseRules {
+    pub fn new(settings: &config::Upstream) -> Self {
+        let has_certificate = settings.tls.as_ref().is_some_and(|tls| tls.cert.is_some());
+        let one_account = has_certificate
+            || settings.headers.keys().any(|name| is_credential_header(name.as_str()));
+        Self { longest: settings.max_retry_after, one_account }
+    }
+
+    /// A tenant, or else a digest of the credentials.
+    fn caller(self, call: &Call<'_>) -> String {
+        let of_credentials = || {
+            let names_account =
+                |name: &HeaderName| is_credential_header(name.as_str()) && name != header::COOKIE;
+            let credentials = call.request.headers.iter().filter(|(name, _)| names_account(name));
+            let mut values: Vec<_> = credentials.map(|(_, value)| value.as_bytes()).collect();
+            values.sort_unstable();
+            TenantId::of(&values.join(&b'\n'))
+        };
+        let own = || call.tenant.map_or_else(of_credentials, |tenant| tenant.id());
+        if self.one_account { TenantId::default() } else { own() }.to_string()
+    }
 }
 
 impl Pauses {
@@ -66,7 +85,7 @@ impl Pauses {
         !self.ends.lock().is_empty() || self.cache.redis.is_some() && is_due()
     }
 
-    pub async fn check(&self, call: &Call<'_>) -> Result<(), OriginError> {
+    pub async fn check(&self, call: &Call<'_>, rules: PauseRules) -> Result<(), OriginError> {
         self.ask_fleet().await;
         let mut ends = self.ends.lock();
         if ends.is_empty() {
@@ -75,28 +94,28 @@ impl Pauses {
         let now = self.cache.clock.now();
         ends.retain(|_, end| *end > now);
         let left = |who: &str| ends.get(who).map(|end| end.since(now));
-        match (left(EVERYONE), left(&caller(call))) {
+        match (left(EVERYONE), left(&rules.caller(call))) {
             (Some(retry_after), _) => Err(OriginError::Paused { retry_after }),
             (_, Some(retry_after)) => Err(OriginError::QuotaExceeded { retry_after }),
             (None, None) => Ok(()),
         }
     }
 
-    /// Heeds a reply that asks for a pause, up to `most`.
+    /// Heeds a reply that asks for a pause.
     pub async fn heed(
         &self,
         call: &Call<'_>,
         status: StatusCode,
         reply: &HeaderMap,
-        most: Duration,
+        rules: PauseRules,
     ) {
         let who = match status {
             StatusCode::SERVICE_UNAVAILABLE => EVERYONE.to_owned(),
-            StatusCode::TOO_MANY_REQUESTS => caller(call),
+            StatusCode::TOO_MANY_REQUESTS => rules.caller(call),
             _ => return,
         };
         let now = self.cache.clock.now();
-        let pause = rfc::retry_after(reply, now).unwrap_or_default().min(most);
+        let pause = rfc::retry_after(reply, now).unwrap_or_default().min(rules.longest);
         if pause.is_zero() {
             return;
         }

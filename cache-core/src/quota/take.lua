@@ -1,31 +1,37 @@
 -- Takes one call from every quota, or from none.
--- KEYS: a hash of counts by slot for each quota. ARGV: the slots in a period, then for each quota
--- its limit and the length of its slots.
+-- KEYS: a hash for each quota, of counts by slot, and of the last slot that each node was heard in.
+-- ARGV: the slots in a period and the node, then for each quota its limit, the length of its
+-- slots, the calls that the node has made in the period, and those of them made without Redis.
 -- Returns the milliseconds to wait, or 0, and what each quota had used.
 local time = redis.call('TIME')
-local now, slots, wait = time[1] * 1000 + math.floor(time[2] / 1000), tonumber(ARGV[1]), 0
-local uses = {}
+local now, slots, node = time[1] * 1000 + math.floor(time[2] / 1000), tonumber(ARGV[1]), ARGV[2]
+local wait, uses, owed = 0, {}, {}
 
 for i, key in ipairs(KEYS) do
-  local limit, length = tonumber(ARGV[2 * i]), tonumber(ARGV[2 * i + 1])
-  local counts, used, oldest, ended = redis.call('HGETALL', key), 0, math.huge, {}
-  for j = 1, #counts, 2 do
-    local ends = (counts[j] + slots + 1) * length
-    if ends <= now then
-      ended[#ended + 1] = counts[j]
-    else
-      used, oldest = used + counts[j + 1], math.min(oldest, ends)
+  local limit, length, own, unreported = unpack(ARGV, 4 * i - 1)
+  -- A node that is not on record has had its counts lost, if it has any.
+  owed[i] = tonumber(redis.call('HEXISTS', key, node) == 1 and unreported or own)
+  local fields, used, oldest = redis.call('HGETALL', key), owed[i], now + (slots + 1) * length
+  for j = 1, #fields, 2 do
+    local slot = tonumber(fields[j])
+    local ends = ((slot or fields[j + 1]) + slots + 1) * length
+    if ends <= now and fields[j] ~= node then
+      redis.call('HDEL', key, fields[j])
+    elseif slot then
+      used, oldest = used + fields[j + 1], math.min(oldest, ends)
     end
   end
-  if #ended > 0 then redis.call('HDEL', key, unpack(ended)) end
-  if used >= limit then wait = math.max(wait, oldest - now) end
+  if used >= tonumber(limit) then wait = math.max(wait, oldest - now) end
   uses[i] = used
 end
-if wait > 0 then return {wait, uses} end
 
 for i, key in ipairs(KEYS) do
-  local length = tonumber(ARGV[2 * i + 1])
-  redis.call('HINCRBY', key, string.format('%.0f', math.floor(now / length)), 1)
-  redis.call('PEXPIRE', key, (slots + 1) * length)
+  local length, calls = tonumber(ARGV[4 * i]), owed[i] + (wait == 0 and 1 or 0)
+  if calls > 0 then
+    local slot = string.format('%.0f', math.floor(now / length))
+    redis.call('HINCRBY', key, slot, string.format('%.0f', calls))
+    redis.call('HSET', key, node, slot)
+    redis.call('PEXPIRE', key, (slots + 2) * length)
+  end
 end
-return {0, uses}
+return {wait, uses}

@@ -66,13 +66,13 @@ impl Exchange<'_> {
         let authorized =
             !cache.has_own_policy() && self.request.contains_key(header::AUTHORIZATION);
         let understood = self.status.canonical_reason().is_some();
+        // The origin sees the caller's address, which a later request's own headers do not show.
+        let is_unmatchable =
+            |name: &str| respect && name == "*" || name.eq_ignore_ascii_case("x-forwarded-for");
         let reasons = [
             (said.private, Unstorable::Private),
             (respect && self.headers.contains_key(header::SET_COOKIE), Unstorable::SetCookie),
-            (
-                respect && list(self.headers, header::VARY).any(|name| name == "*"),
-                Unstorable::VaryStar,
-            ),
+            (list(self.headers, header::VARY).any(is_unmatchable), Unstorable::VaryStar),
             (
                 authorized && !(said.public || said.must_revalidate || said.s_maxage.is_some()),
                 Unstorable::Authorization,

@@ -16,18 +16,38 @@ pub use self::validation::{Answer, answer, freshen, is_conditional, prepare_fetc
 use crate::clock::Timestamp;
 use crate::digest::digest;
 
-/// The items of a comma-separated header. A comma in quotes separates nothing.
+/// The items of a comma-separated header. Of one whose value is no text, only the name is given.
 pub fn list(headers: &HeaderMap, name: impl AsHeaderName) -> impl Iterator<Item = &str> {
-    let lines =
-        headers.get_all(name).into_iter().filter_map(|line| str::from_utf8(line.as_bytes()).ok());
-    let items = lines.flat_map(|line| {
-        let mut quoted = false;
-        line.split(move |c| {
-            quoted ^= c == '"';
-            c == ',' && !quoted
-        })
+    let items = headers.get_all(name).into_iter().flat_map(|line| items(line.as_bytes()));
+    let texts = items.filter_map(|item| {
+        let name = || item.split(|byte| *byte == b'=').next().filter(|name| !name.contains(&b'"'));
+        str::from_utf8(item).ok().or_else(|| str::from_utf8(name()?).ok())
     });
-    items.map(str::trim).filter(|item| !item.is_empty())
+    texts.map(str::trim_ascii).filter(|item| !item.is_empty())
+}
+
+/// A comma in quotes separates nothing. A quote that never closes hides nothing.
+fn items(mut line: &[u8]) -> impl Iterator<Item = &[u8]> {
+    let mut quotes_close = true;
+    std::iter::from_fn(move || {
+        let mut end = 0;
+        while let Some(&byte) = line.get(end).filter(|byte| **byte != b',') {
+            end += 1;
+            if byte == b'"' && quotes_close {
+                let mut escaped = false;
+                let length = line[end..].iter().position(|&byte| {
+                    let closes = byte == b'"' && !escaped;
+                    escaped = byte == b'\\' && !escaped;
+                    closes
+                });
+                quotes_close = length.is_some();
+                end += length.map_or(0, |length| length + 1);
+            }
+        }
+        let item = Some(&line[..end]).filter(|_| !line.is_empty());
+        line = line.get(end + 1..).unwrap_or_default();
+        item
+    })
 }
 
 /// RFC 9110 §7.6.1.
@@ -114,15 +134,19 @@ pub fn shared_headers(cache: &minibar_config::Cache, headers: &HeaderMap) -> Hea
 
 digest!(Variant, 16);
 
-/// The request headers that a reply depends on, less `Accept-Encoding`, which the gateway handles.
+/// The request headers that a reply depends on. Left out are `Accept-Encoding`, which the cache
+/// handles, and the forwarded host and scheme, which must tell the origin only what the key holds.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Vary(pub String);
 
 impl Vary {
     pub fn of(reply: &HeaderMap) -> Self {
         let names = list(reply, header::VARY).map(str::to_ascii_lowercase);
-        let names: std::collections::BTreeSet<_> =
-            names.filter(|name| name != "accept-encoding").collect();
+        let names: std::collections::BTreeSet<_> = names
+            .filter(|name| {
+                !matches!(&**name, "accept-encoding" | "x-forwarded-host" | "x-forwarded-proto")
+            })
+            .collect();
         Self(Vec::from_iter(names).join(","))
     }
 

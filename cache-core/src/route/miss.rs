@@ -21,6 +21,7 @@ pub struct Pending {
     route: Arc<CachedRoute>,
     identity: Identity,
     asked: Directives,
+    purpose: Purpose,
     /// The purges applied when the request arrived.
     arrival: Count,
     miss: Miss,
@@ -36,10 +37,15 @@ enum Held {
 }
 
 impl Pending {
-    pub(crate) fn new(route: &Arc<CachedRoute>, identity: Identity, asked: Directives) -> Self {
+    pub(crate) fn new(
+        route: &Arc<CachedRoute>,
+        identity: Identity,
+        asked: Directives,
+        purpose: Purpose,
+    ) -> Self {
         let (arrival, variant) = (route.cache.table.count(), Variant::default());
         let route = Arc::clone(route);
-        Self { route, identity, asked, arrival, miss: Miss::UriMiss, variant, joins: 0 }
+        Self { route, identity, asked, purpose, arrival, miss: Miss::UriMiss, variant, joins: 0 }
     }
 
     /// If this request's own call reaches the origin, its interim replies go to `hints`.
@@ -70,7 +76,7 @@ impl Pending {
                         }
                         break self.lead(request, lead.await.ok()).await;
                     }
-                    Err(flight) => match Box::pin(self.join(request, flight)).await {
+                    Err(flight) => match Box::pin(self.join(request, flight, stale)).await {
                         Some(served) => break served,
                         None => self.joins += 1,
                     },
@@ -104,8 +110,10 @@ impl Pending {
         let hit = Outcome::Hit { tier: Tier::L1, ttl: lifetime.ttl(now) };
         self.miss = match lifetime.usability(now, &self.asked) {
             Usability::Usable => return Held::Usable(resident, hit),
-            Usability::UsableWhileRefreshing => return Held::UsableWhileRefreshing(resident, hit),
-            Usability::Stale => Miss::Stale,
+            Usability::UsableWhileRefreshing if self.purpose == Purpose::Answer => {
+                return Held::UsableWhileRefreshing(resident, hit);
+            }
+            Usability::UsableWhileRefreshing | Usability::Stale => Miss::Stale,
             Usability::Refused => Miss::Request,
         };
         Held::Unusable(Some(resident))
@@ -131,7 +139,7 @@ impl Pending {
             route: Arc::clone(&self.route),
             identity: self.identity.clone(),
             asked: self.asked,
-            purpose: if leader.is_some() { Purpose::Answer } else { Purpose::Revalidate },
+            purpose: if leader.is_some() { self.purpose } else { Purpose::Revalidate },
             miss: self.miss,
             stale: stale.map(|stale| (stale, Tier::L1)),
             turn: seat.is_some().then_some(self.variant),
@@ -155,15 +163,20 @@ impl Pending {
     }
 
     /// `None` if the fetch left nothing that this request may have.
-    async fn join(&mut self, request: RequestRef<'_>, mut flight: Flight) -> Option<Served> {
+    async fn join(
+        &mut self,
+        request: RequestRef<'_>,
+        mut flight: Flight,
+        stale: Option<Arc<Resident>>,
+    ) -> Option<Served> {
         let _waiting = Waiting::begin();
         // A fetch that panicked closes the channel, and one of its waiters leads the next.
         let landed = async { flight.wait_for(Option::is_some).await.ok()?.clone() };
         let Ok(landing) = tokio::time::timeout(self.route.patience, landed).await else {
-            return Some(self.failed(OriginError::Timeout));
+            return Some(self.fall_back(stale, request, OriginError::Timeout).await);
         };
         match landing? {
-            Landing::Failed(error) => Some(self.failed(error)),
+            Landing::Failed(error) => Some(self.fall_back(stale, request, error).await),
             Landing::Unshared => {
                 self.joins = MAX_JOINS;
                 None
@@ -174,12 +187,40 @@ impl Pending {
                 // No purge may lie between the start of the fetch and this request's arrival.
                 let current = began >= self.arrival
                     || resident.lifetime(table, &self.route.scope) == Some(meta.lifetime);
-                if !current || self.variant != meta.variant {
+                // What the leader was willing to take says nothing about this request.
+                let (now, lifetime) = (self.route.cache.clock.now(), meta.lifetime);
+                let suits = match (hit, lifetime.usability(now, &self.asked)) {
+                    (Some(Outcome::Rescued { .. }), _) => lifetime.may_rescue(now, &self.asked),
+                    (Some(Outcome::Hit { .. }), Usability::Stale | Usability::Refused) => false,
+                    _ => true,
+                };
+                if !current || !suits || self.variant != meta.variant {
                     return None;
                 }
                 let outcome = hit.unwrap_or(Outcome::Collapsed { miss: self.miss });
                 Some(self.present(resident, request, outcome).await)
             }
+        }
+    }
+
+    /// The stale entry, if this request allows it to stand in, and otherwise the error.
+    async fn fall_back(
+        &self,
+        stale: Option<Arc<Resident>>,
+        request: RequestRef<'_>,
+        error: OriginError,
+    ) -> Served {
+        let now = self.route.cache.clock.now();
+        match stale.and_then(|stale| Some((self.route.lifetime(&stale)?, stale))) {
+            Some((lifetime, stale)) if lifetime.may_rescue(now, &self.asked) => {
+                self.present(
+                    stale,
+                    request,
+                    Outcome::Rescued { tier: Tier::L1, ttl: lifetime.ttl(now) },
+                )
+                .await
+            }
+            _ => self.failed(error),
         }
     }
 

@@ -15,7 +15,7 @@ use parking_lot::Mutex;
 pub use self::miss::Pending;
 pub use self::present::StoredReply;
 use crate::entry::Entry;
-use crate::fetch::Flight;
+use crate::fetch::{Flight, Purpose};
 use crate::hot::Refresher;
 use crate::inspect::Inspector;
 use crate::key::{Identity, Key, KeyRules, Tenant};
@@ -26,7 +26,7 @@ use crate::purge::Scope;
 use crate::redis::Redis;
 use crate::request::{Request, RequestRef};
 use crate::resident::Resident;
-use crate::rfc::{Directives, Lifetime, Usability, Variant};
+use crate::rfc::{self, Directives, Lifetime, Usability, Variant};
 use crate::{Cache, StartError, offload};
 
 pub struct CachedRoute {
@@ -39,6 +39,8 @@ pub struct CachedRoute {
     pub(crate) inspector: Inspector,
     pub(crate) scope: Scope,
     pub(crate) refresher: Option<Refresher>,
+    /// The longest that a body is collected for, while others wait.
+    pub(crate) timeout: Duration,
     /// The longest that a request waits for another's fetch.
     pub(crate) patience: Duration,
     pub(crate) flights: Mutex<HashMap<(Key, Variant), Flight>>,
@@ -87,6 +89,7 @@ impl CachedRoute {
         let own = own.map(|own| Redis::new(format!("redis:route:{}", route.name), own));
         let redis = own.transpose()?.or(cache.redis.clone());
         let route = Arc::new(Self {
+            timeout: upstream.timeout,
             patience: upstream.timeout * 2 + upstream.concurrency.wait + upstream.quota_wait,
             scope: cache.table.scope(keys.query_filter()),
             keys,
@@ -133,18 +136,25 @@ impl CachedRoute {
             return Err(Bypass::NoStore);
         }
         let now = self.cache.clock.now();
-        let usable = self.cache.l1.touch(&key, request.headers).and_then(|resident| {
-            let lifetime = self.lifetime(&resident)?;
-            (lifetime.usability(now, &asked) == Usability::Usable).then_some((resident, lifetime))
-        });
+        let held = self.cache.l1.touch(&key, request.headers);
+        let lifetime = held.as_ref().and_then(|resident| self.lifetime(resident));
+        let lifetime =
+            lifetime.filter(|lifetime| lifetime.usability(now, &asked) == Usability::Usable);
         let locate = || self.keys.locate(request.target);
-        if self.cache.hot.count(&key, usable.is_none(), &self.name, locate)
-            && let Some(refresher) = &self.refresher
+        let is_noticed = self.cache.hot.count(&key, lifetime.is_none(), &self.name, locate);
+        if let Some(refresher) = &self.refresher
+            && (is_noticed || Refresher::lacks_request(&self.cache, &key, held.as_deref()))
         {
-            refresher.remember(identity.clone(), forwarded());
+            refresher.remember(&identity, held.as_deref(), forwarded());
         }
-        let Some((resident, lifetime)) = usable else {
-            return Ok(Look::Miss(Pending::new(self, identity, asked)));
+        if held.is_none()
+            && rfc::is_conditional(request.headers)
+            && self.uncacheable.contains_key(&key)
+        {
+            return Err(Bypass::Conditional);
+        }
+        let Some((resident, lifetime)) = held.zip(lifetime) else {
+            return Ok(Look::Miss(Pending::new(self, identity, asked, Purpose::Answer)));
         };
         let outcome = Outcome::Hit { tier: Tier::L1, ttl: lifetime.ttl(now) };
         self.count_tenant(&identity, request, outcome);

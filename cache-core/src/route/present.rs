@@ -11,7 +11,7 @@ use crate::compression::{self, Coding};
 use crate::fetch::Own;
 use crate::key::Key;
 use crate::offload;
-use crate::origin::OriginError;
+use crate::origin::{OriginError, OriginResponse};
 use crate::outcome::Outcome;
 use crate::request::RequestRef;
 use crate::resident::Resident;
@@ -62,18 +62,27 @@ impl CachedRoute {
             false => resident.coding_for(request.headers),
         };
         let (own_headers, plain) = own.map(|own| (own.headers, own.plain)).unzip();
-        let body = match plain.filter(|_| coding == Coding::Identity).or(resident.ready(coding)) {
-            Some(body) => Some(body),
-            None => Box::pin(self.render(key, &resident, coding)).await,
-        };
-        let Some(mut body) = body else {
-            return Served { key, outcome, reply: Err(OriginError::BadReply), saved: None };
-        };
-        if echoes {
-            body = Box::pin(self.echo(&resident, body, request)).await;
-        }
-        let stored = StoredReply { resident, coding, body, age };
         let own_headers = own_headers.filter(|headers| !headers.is_empty());
+        let ready =
+            plain.flatten().filter(|_| coding == Coding::Identity).or(resident.ready(coding));
+        let body = match ready {
+            Some(body) if !echoes => body,
+            ready => {
+                match Box::pin(self.make(key, &resident, coding, ready, echoes.then_some(request)))
+                    .await
+                {
+                    Ok(body) => body,
+                    Err(OriginError::NoMemory) if !echoes => {
+                        let (coding, body) = (meta.coding, resident.entry.body.clone());
+                        let reply =
+                            in_steps(StoredReply { resident, coding, body, age }, own_headers);
+                        return Served { key, outcome, reply: Ok(reply), saved };
+                    }
+                    Err(error) => return Served { key, outcome, reply: Err(error), saved: None },
+                }
+            }
+        };
+        let stored = StoredReply { resident, coding, body, age };
         let reply = match echoes || conditional || own_headers.is_some() {
             true => tailor(stored, request, own_headers.unwrap_or_default()),
             false => Reply::Stored(stored),
@@ -81,14 +90,35 @@ impl CachedRoute {
         Served { key, outcome, reply: Ok(reply), saved }
     }
 
-    /// Makes the body in another coding, and keeps it. An entry that does not decode is dropped.
-    async fn render(&self, key: Key, resident: &Resident, coding: Coding) -> Option<Bytes> {
-        let body = resident.render(coding).await;
-        match body {
-            Some(_) => self.cache.l1.reweigh(key),
-            None => self.cache.l1.remove(key, resident),
+    /// Makes the body in another coding, which is kept, or with a caller's own token in it.
+    async fn make(
+        self: &Arc<Self>,
+        key: Key,
+        resident: &Arc<Resident>,
+        coding: Coding,
+        ready: Option<Bytes>,
+        echo_to: Option<RequestRef<'_>>,
+    ) -> Result<Bytes, OriginError> {
+        // L1 may not keep it for as long as a slow client does.
+        let size = Some(resident.entry.meta.plain_len).filter(|size| !offload::is_light(*size));
+        let share =
+            size.map(|size| Some(self.cache.budget.share()).filter(|share| share.reach(size)));
+        let share = share.map(|share| share.ok_or(OriginError::NoMemory)).transpose()?;
+        let mut body = match ready {
+            Some(body) => body,
+            None => {
+                let body = resident.render(coding).await;
+                match body {
+                    Some(_) => self.cache.l1.reweigh(key),
+                    None => self.cache.l1.remove(key, resident),
+                }
+                body.ok_or(OriginError::BadReply)?
+            }
+        };
+        if let Some(request) = echo_to {
+            body = self.echo(resident, body, request).await;
         }
-        body
+        Ok(share.iter().fold(body, |body, share| share.cover(body)))
     }
 
     async fn echo(self: &Arc<Self>, of: &Arc<Resident>, body: Bytes, to: RequestRef<'_>) -> Bytes {
@@ -103,6 +133,13 @@ impl CachedRoute {
         let (route, resident, request) = (Arc::clone(self), Arc::clone(of), to.to_owned());
         offload::sized(usize::MAX, move || echo(&route, &resident, &body, request.as_ref())).await
     }
+}
+
+/// The stored bytes as a stream, for the server to decode as it sends them.
+fn in_steps(stored: StoredReply, own: Option<HeaderMap>) -> Reply {
+    let (status, mut headers) = (stored.status(), stored.headers());
+    headers.extend(own.unwrap_or_default());
+    Reply::Streamed(OriginResponse { status, headers, body: Box::new(stored.body) })
 }
 
 fn tailor(stored: StoredReply, request: RequestRef<'_>, own: HeaderMap) -> Reply {

@@ -52,6 +52,8 @@ settings! {
     Limits {
         /// The longest that a client may stall while it sends or receives.
         client_timeout: Duration = seconds(30),
+        /// Bytes a second. A client may fall `client_timeout` behind this, over a whole body.
+        min_rate: Size = Size(1 << 10),
         keepalive_timeout: Duration = seconds(75),
         /// The request line and headers together.
         max_header_size: Size = Size(64 << 10),

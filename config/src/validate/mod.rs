@@ -134,6 +134,7 @@ fn node(top: &mut Place<'_>, config: &Config) {
     place.time("keepalive_timeout", limits.keepalive_timeout, SECOND);
     let fits = (1 << 10..=1 << 20).contains(&*limits.max_header_size);
     place.at("max_header_size").require(fits, "must be from 1KiB to 1MiB");
+    place.count("min_rate", *limits.min_rate, 1 << 30);
     place.count("max_connections", limits.max_connections, 100 * MILLION);
 }
 

@@ -18,7 +18,7 @@ use serde_json::{Value, json};
 
 use super::{Admin, DEFAULT_WAIT, Shared, detached, parse};
 use crate::problem::Problem;
-use crate::routes::Routes;
+use crate::routes::{self, Body, Routes};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -70,6 +70,20 @@ fn content(
 }
 
 impl Described {
+    pub fn names_host(&self) -> bool {
+        !self.url.trim().starts_with('/')
+            || self.headers.keys().any(|name| name.eq_ignore_ascii_case("host"))
+    }
+
+    /// `host` may start with a scheme.
+    pub(super) fn or_host(mut self, host: Option<&str>) -> Self {
+        if let Some(host) = host.filter(|_| !self.names_host()) {
+            let scheme = if host.contains("://") { "" } else { "http://" };
+            self.url = [scheme, host.trim_end_matches('/'), self.url.trim()].concat();
+        }
+        self
+    }
+
     fn into_request(self) -> Result<Request, Problem> {
         let method = self
             .method
@@ -91,22 +105,22 @@ impl Described {
 }
 
 impl Admin {
-    /// The request, and the place of its route among `routes`.
+    /// The request, and its route among `routes`.
     async fn route(
         routes: &Routes,
         described: Described,
-    ) -> Result<(Option<usize>, Request), Problem> {
+    ) -> Result<(Option<routes::Found>, Request), Problem> {
         let (request, matcher) = (described.into_request()?, Arc::clone(&routes.matcher));
         let work = if cache_core::is_light(request.as_ref()) { 0 } else { usize::MAX };
-        let find = move || (matcher.find(request.as_ref(), true).ok().flatten(), request);
-        let (place, mut request) = offload::sized(work, find).await;
-        routes.check_path(request.as_ref(), place)?;
+        let find = move || (matcher.find(request.as_ref(), Body::Whole).ok().flatten(), request);
+        let (found, mut request) = offload::sized(work, find).await;
         let key = request.headers.remove(&routes.key_header);
-        if let Some(place) = place {
+        if let Some(routes::Found { place, .. }) = found {
+            routes.check_path(request.as_ref(), place)?;
             request.client = routes.client(&routes.all[place], key.as_ref())?;
         }
         tokio::task::consume_budget().await;
-        Ok((place, request))
+        Ok((found, request))
     }
 
     pub(super) async fn cached(
@@ -114,9 +128,11 @@ impl Admin {
         described: Described,
     ) -> Result<(Arc<CachedRoute>, Request), Problem> {
         let routes = self.live.routes.load_full();
-        let (place, request) = Self::route(&routes, described).await?;
-        let route =
-            place.map(|place| &routes.all[place]).filter(|route| route.caches(&request.method));
+        let (found, request) = Self::route(&routes, described).await?;
+        let route = found
+            .filter(|found| !found.is_doubtful)
+            .map(|found| &routes.all[found.place])
+            .filter(|route| route.caches(&request.method));
         match route.and_then(|route| route.cached.clone()) {
             Some(cached) => Ok((cached, request)),
             None => Err(Problem::bad_request(format!(
@@ -216,14 +232,17 @@ pub(super) async fn look_up(State(admin): Shared, body: Bytes) -> Result<Json<Va
 
 pub(super) async fn explain(State(admin): Shared, body: Bytes) -> Result<Json<Value>, Problem> {
     let routes = admin.live.routes.load_full();
-    let (place, request) = Admin::route(&routes, parse(body).await?).await?;
-    let route = place.map(|place| &routes.all[place]);
+    let (found, request) = Admin::route(&routes, parse(body).await?).await?;
+    let route = found.map(|found| &routes.all[found.place]);
     let mut answer =
         json!({"route": route.map(|route| &route.name), "key": null, "cacheable": false});
     match route.map(|route| (route.caches(&request.method), route.cached.clone())) {
         None => answer["reason"] = "no-route".into(),
         Some((_, None)) => answer["reason"] = "no-cache".into(),
         Some((false, _)) => answer["reason"] = "method".into(),
+        _ if found.is_some_and(|found| found.is_doubtful) => {
+            answer["reason"] = "unreadable-body".into()
+        }
         Some((_, Some(cached))) if request.body.len() > *cached.settings.key.max_body_size => {
             answer["reason"] = "body-too-large".into()
         }

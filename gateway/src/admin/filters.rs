@@ -20,9 +20,8 @@ type Answer = Result<Json<FilterState>, Problem>;
 #[serde(deny_unknown_fields)]
 struct Ids {
     ids: Vec<Id>,
-    /// Further calls will bring the rest.
-    #[serde(default)]
-    more: bool,
+    /// Further calls will bring the rest. Only a call that says `false` then ends the loading.
+    more: Option<bool>,
 }
 
 /// A string, or a number with every digit as it was written.
@@ -56,10 +55,9 @@ fn filter(admin: &Admin, route: &str) -> Result<(Exists, Arc<Filter>), Problem> 
     found.ok_or_else(|| Problem::new(StatusCode::NOT_FOUND, "not_found", detail))
 }
 
-/// The ids, and whether they are the last.
-async fn ids(body: Bytes) -> Result<(Vec<String>, bool), Problem> {
+async fn ids(body: Bytes) -> Result<(Vec<String>, Option<bool>), Problem> {
     let Ids { ids, more } = parse(body).await?;
-    Ok((ids.into_iter().map(|id| id.0).collect(), !more))
+    Ok((ids.into_iter().map(|id| id.0).collect(), more))
 }
 
 pub(super) async fn show(State(admin): Shared, Path(route): Path<String>) -> Answer {
@@ -67,15 +65,15 @@ pub(super) async fn show(State(admin): Shared, Path(route): Path<String>) -> Ans
 }
 
 pub(super) async fn load(State(admin): Shared, Path(route): Path<String>, body: Bytes) -> Answer {
-    let ((settings, filter), (ids, ready)) = (filter(&admin, &route)?, ids(body).await?);
-    detached(async move { filter.load(&settings, ids, ready).await }).await?;
+    let ((settings, filter), (ids, more)) = (filter(&admin, &route)?, ids(body).await?);
+    detached(async move { filter.load(&settings, ids, more != Some(true)).await }).await?;
     show(State(admin), Path(route)).await
 }
 
 pub(super) async fn add(State(admin): Shared, Path(route): Path<String>, body: Bytes) -> Answer {
-    let ((_, filter), (ids, ready)) = (filter(&admin, &route)?, ids(body).await?);
+    let ((_, filter), (ids, more)) = (filter(&admin, &route)?, ids(body).await?);
     admin.check_batch("ids", ids.len())?;
-    detached(async move { filter.add(ids, ready).await }).await?;
+    detached(async move { filter.add(ids, more == Some(false)).await }).await?;
     show(State(admin), Path(route)).await
 }
 

@@ -21,6 +21,8 @@ const MAX_CONCURRENCY: usize = 256;
 struct Warming {
     requests: Vec<Described>,
     concurrency: Option<usize>,
+    /// For the requests that name none.
+    host: Option<String>,
 }
 
 fn failure(problem: &Problem) -> Value {
@@ -50,7 +52,7 @@ pub(super) async fn warm(
     headers: HeaderMap,
     body: Bytes,
 ) -> Result<Json<Value>, Problem> {
-    let Warming { requests, concurrency } = parse(body).await?;
+    let Warming { requests, concurrency, host } = parse(body).await?;
     admin.check_batch("requests", requests.len())?;
     let concurrency = Some(concurrency.unwrap_or(8)).filter(|n| (1..=MAX_CONCURRENCY).contains(n));
     let concurrency = concurrency.ok_or_else(|| {
@@ -58,7 +60,7 @@ pub(super) async fn warm(
     })?;
     let (trace, mut work, mut results) = (admin.telemetry.trace(&headers), Vec::new(), Vec::new());
     for described in requests {
-        let routed = admin.cached(described).await;
+        let routed = admin.cached(described.or_host(host.as_deref())).await;
         results.push(routed.as_ref().err().map(failure));
         work.extend(routed.map(|(route, request)| {
             let forwarded = forwarding::shared(request, &route, None, &trace);

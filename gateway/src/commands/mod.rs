@@ -4,6 +4,9 @@ mod explain;
 mod purge;
 mod warm;
 
+use std::fmt::Display;
+use std::io::Write;
+use std::iter::once;
 use std::time::Duration;
 
 use anyhow::{Context, bail};
@@ -36,44 +39,34 @@ pub struct Admin {
 impl Admin {
     pub fn stats(&self) -> anyhow::Result<()> {
         const COLUMNS: [&str; 5] = ["hits", "misses", "coalesced", "bypasses", "calls_saved"];
-        self.call(Method::GET, "/v1/stats", String::new(), |reply| {
-            println!("{:<24}{}", "route", COLUMNS.map(|name| format!("{name:>12}")).concat());
-            for (route, counts) in reply["routes"].as_object().into_iter().flatten() {
-                let counts = COLUMNS.map(|name| format!("{:>12}", counts[name].to_string()));
-                println!("{route:<24}{}", counts.concat());
-            }
-        })
+        let row = |first: &str, cells: [String; 5]| {
+            format!("{first:<24}{}", cells.map(|cell| format!("{cell:>12}")).concat())
+        };
+        let reply = self.ask(Method::GET, "/v1/stats", String::new())?;
+        let routes = reply["routes"].as_object().into_iter().flatten();
+        let rows =
+            routes.map(|(route, counts)| row(route, COLUMNS.map(|name| counts[name].to_string())));
+        self.show(&reply, once(row("route", COLUMNS.map(String::from))).chain(rows))
     }
 
     pub fn hot(&self) -> anyhow::Result<()> {
-        self.call(Method::GET, "/v1/hot", String::new(), |reply| {
-            println!("{:>10}  {:<20}  {:<16}  url", "count", "route", "key");
-            for hot in reply["keys"].as_array().into_iter().flatten() {
-                let [route, key, url] = ["route", "key", "url"].map(|name| text(&hot[name]));
-                println!("{:>10}  {route:<20}  {key:.16}  {url}", hot["count"].to_string());
-            }
-        })
+        const COLUMNS: [&str; 4] = ["count", "route", "key", "url"];
+        let row = |[count, route, key, url]: [String; 4]| {
+            format!("{count:>10}  {route:<20}  {key:<16.16}  {url}")
+        };
+        let reply = self.ask(Method::GET, "/v1/hot", String::new())?;
+        let keys = reply["keys"].as_array().into_iter().flatten();
+        let rows = keys.map(|hot| row(COLUMNS.map(|name| text(&hot[name]))));
+        self.show(&reply, once(row(COLUMNS.map(String::from))).chain(rows))
     }
 
     pub fn ready(&self) -> anyhow::Result<()> {
-        self.exchange(Method::GET, "/readyz", String::new()).map(|_| println!("ready"))
+        self.exchange(Method::GET, "/readyz", String::new()).and_then(|_| say("ready"))
     }
 
-    /// Prints the reply with `show`, or as JSON.
-    fn call(
-        &self,
-        method: Method,
-        path: &str,
-        body: String,
-        show: impl FnOnce(&Value),
-    ) -> anyhow::Result<()> {
-        let reply = self.ask(method, path, body)?;
-        if self.json {
-            println!("{reply}")
-        } else {
-            show(&reply)
-        }
-        Ok(())
+    /// Prints `lines` for people, or the reply for scripts.
+    fn show(&self, reply: &Value, mut lines: impl Iterator<Item = String>) -> anyhow::Result<()> {
+        if self.json { say(reply) } else { lines.try_for_each(say) }
     }
 
     fn ask(&self, method: Method, path: &str, body: String) -> anyhow::Result<Value> {
@@ -103,7 +96,17 @@ impl Admin {
     }
 }
 
-/// A string from a reply, which must not steer the terminal.
+/// Unlike `println!`, does not panic on a closed pipe.
+pub fn say(line: impl Display) -> anyhow::Result<()> {
+    Ok(writeln!(std::io::stdout(), "{line}")?)
+}
+
+/// A value from a reply as one line, which must not steer the terminal.
 fn text(value: &Value) -> String {
-    value.as_str().unwrap_or_default().replace(char::is_control, "?")
+    match value {
+        Value::Null => "-".to_owned(),
+        Value::String(text) => text.replace(char::is_control, "?"),
+        Value::Array(items) => items.iter().map(text).collect::<Vec<_>>().join(", "),
+        other => other.to_string(),
+    }
 }

@@ -1,9 +1,10 @@
 //! `minibar purge`.
 
+use anyhow::ensure;
 use http::Method;
 use serde::Serialize;
 
-use super::Admin;
+use super::{Admin, text};
 
 #[derive(clap::Args, Serialize)]
 pub struct PurgeArgs {
@@ -41,10 +42,15 @@ pub struct PurgeArgs {
 impl PurgeArgs {
     pub fn run(mut self) -> anyhow::Result<()> {
         self.tags.append(&mut self.bare_tags);
-        self.admin.call(Method::POST, "/v1/purge", serde_json::to_string(&self)?, |reply| {
-            for field in ["id", "complete", "acked", "pending"] {
-                println!("{field:<9}{}", reply[field].to_string().replace(['"', '[', ']'], ""));
-            }
-        })
+        let reply = self.admin.ask(Method::POST, "/v1/purge", serde_json::to_string(&self)?)?;
+        let fields = ["id", "complete", "acked", "pending"].into_iter();
+        self.admin
+            .show(&reply, fields.map(|field| format!("{field:<9}{}", text(&reply[field]))))?;
+        ensure!(
+            reply["published"] == true,
+            "taken, but no other node hears of it until Redis is back"
+        );
+        ensure!(reply["complete"] == true, "taken, but not every node has applied it yet");
+        Ok(())
     }
 }

@@ -10,7 +10,7 @@ use http::Method;
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
-use super::{Admin, text};
+use super::{Admin, say, text};
 use crate::admin::Described;
 
 /// Rounds of `concurrency` in one call, which is how often the bar moves.
@@ -26,6 +26,9 @@ pub struct WarmArgs {
     /// Calls to the supplier at a time.
     #[arg(long, default_value_t = 8, value_parser = clap::value_parser!(u16).range(1..=256))]
     concurrency: u16,
+    /// The name that clients call the gateway by, for lines without one. May start with https://.
+    #[arg(long)]
+    host: Option<String>,
     #[command(flatten)]
     admin: Admin,
 }
@@ -87,6 +90,14 @@ fn parse(file: &str) -> anyhow::Result<Vec<Line>> {
 impl WarmArgs {
     pub fn run(self) -> anyhow::Result<()> {
         let requests = self.read().with_context(|| self.file.display().to_string())?;
+        let lacks_host = |(_, request): &Line| {
+            serde_json::from_str(request.get()).is_ok_and(|one: Described| !one.names_host())
+        };
+        if self.host.is_none() && !self.admin.json && requests.iter().any(lacks_host) {
+            eprintln!(
+                "note: without --host, paths are warmed for clients that call the gateway by address"
+            );
+        }
         let mut failures = BTreeMap::<String, Vec<usize>>::new();
         let mut left = &requests[..];
         while !left.is_empty() {
@@ -121,8 +132,10 @@ impl WarmArgs {
 
     fn send(&self, batch: &[Line]) -> anyhow::Result<Vec<Value>> {
         let requests: Vec<_> = batch.iter().map(|(_, request)| request.get()).collect();
-        let (requests, concurrency) = (requests.join(","), self.concurrency);
-        let body = format!(r#"{{"concurrency":{concurrency},"requests":[{requests}]}}"#);
+        let (requests, concurrency, host) =
+            (requests.join(","), self.concurrency, json!(self.host));
+        let body =
+            format!(r#"{{"concurrency":{concurrency},"host":{host},"requests":[{requests}]}}"#);
         Ok(serde_json::from_value(
             self.admin.ask(Method::POST, "/v1/warm", body)?["results"].take(),
         )?)
@@ -138,13 +151,13 @@ impl WarmArgs {
             let failures =
                 failures.iter().map(|(error, lines)| json!({"error": error, "lines": lines}));
             let failures: Vec<_> = failures.collect();
-            println!("{}", json!({"warm": total - failed, "failed": failed, "failures": failures}));
+            say(json!({"warm": total - failed, "failed": failed, "failures": failures}))?;
         } else {
-            println!("{} of {total} warm", total - failed);
+            say(format_args!("{} of {total} warm", total - failed))?;
             for (error, lines) in failures {
                 let first: Vec<_> = lines.iter().take(SHOWN).map(usize::to_string).collect();
                 let more = if lines.len() > SHOWN { ", …" } else { "" };
-                println!("{:>6}  {error} (line {}{more})", lines.len(), first.join(", "));
+                say(format_args!("{:>6}  {error} (line {}{more})", lines.len(), first.join(", ")))?;
             }
         }
         if failed > 0 {

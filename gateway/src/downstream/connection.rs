@@ -15,6 +15,7 @@ use pingora_core::protocols::http::ServerSession;
 use pingora_core::protocols::http::v2::server::{H2Options, default_h2_options};
 use pingora_core::protocols::{ALPN, SocketDigest, Stream, l4};
 use pingora_core::server::ShutdownWatch;
+use tokio::sync::Semaphore;
 use tokio::time::timeout;
 use tokio_util::task::TaskTracker;
 
@@ -25,11 +26,17 @@ use crate::proxy::{Peer, Proxy};
 
 const HTTP2_PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n";
 
+/// Requests of one connection. Twice its streams, since one that the client cancels runs on.
+const HTTP2_REQUESTS: usize = 200;
+const HTTP2_FLUSH: Duration = Duration::from_secs(10);
+
 /// What is under way, so that a node can stop as soon as it is idle.
 #[derive(Default)]
 pub struct Traffic {
     pub requests: TaskTracker,
     connections: TaskTracker,
+    /// These may still hold a reply after its request has ended.
+    http2_connections: TaskTracker,
     stopping: AtomicBool,
 }
 
@@ -45,6 +52,8 @@ impl Traffic {
         self.requests.close();
         _ = timeout(grace, self.connections.wait()).await;
         self.requests.wait().await;
+        self.http2_connections.close();
+        _ = timeout(HTTP2_FLUSH, self.http2_connections.wait()).await;
     }
 }
 
@@ -61,6 +70,7 @@ struct Http2 {
     shared: Arc<Shared>,
     options: HttpServerOptions,
     has_begun: AtomicBool,
+    requests: Semaphore,
 }
 
 fn peer(socket: Option<&SocketDigest>, is_tls: bool) -> Peer {
@@ -143,7 +153,13 @@ impl Shared {
     async fn serve_http2(self: &Arc<Self>, stream: Stream, stop: &ShutdownWatch) -> Option<()> {
         let mut options = HttpServerOptions::default();
         (options.h2c, options.h2_idle_timeout) = (true, Some(self.limits.keepalive_timeout));
-        let app = Arc::new(Http2 { shared: Arc::clone(self), options, has_begun: false.into() });
+        let app = Arc::new(Http2 {
+            shared: Arc::clone(self),
+            options,
+            has_begun: false.into(),
+            requests: Semaphore::new(HTTP2_REQUESTS),
+        });
+        let open = self.traffic.http2_connections.token();
         let mut serving = app.process_new(stream, stop);
         // Pingora would wait for the handshake without end.
         if timeout(self.limits.client_timeout, &mut serving).await.is_err()
@@ -151,6 +167,9 @@ impl Shared {
         {
             serving.await;
         }
+        drop(open);
+        // The connection counts against the limit until its requests have ended.
+        _ = app.requests.acquire_many(HTTP2_REQUESTS as u32).await;
         None
     }
 
@@ -198,6 +217,7 @@ impl HttpServerApp for Http2 {
         _: &ShutdownWatch,
     ) -> Option<ReusedHttpStream> {
         self.has_begun.store(true, Relaxed);
+        let _place = self.requests.try_acquire().ok()?;
         let (_under_way, digest) = (self.shared.traffic.requests.token(), session.digest()?);
         let peer = peer(digest.socket_digest.as_deref(), digest.ssl_digest.is_some());
         // What only began like the preface has not been read.

@@ -92,7 +92,9 @@ impl Client for Session<'_> {
         if std::mem::take(&mut self.owes_continue) {
             self.send_interim(StatusCode::CONTINUE, &HeaderMap::new()).await?;
         }
-        within(self.patience, self.inner.read_request_body()).await
+        let read = within(self.patience, self.inner.read_request_body()).await;
+        // Pingora takes a broken body for ended, and would read the rest of it as a request.
+        read.inspect_err(|_| self.inner.set_keepalive(None))
     }
 
     async fn send_interim(&mut self, status: StatusCode, headers: &HeaderMap) -> io::Result<()> {

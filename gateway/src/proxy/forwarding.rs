@@ -32,6 +32,7 @@ impl Hops {
         let listed = |address: &IpAddr| proxies.iter().any(|network| network.contains(address));
         let (peer, mut client) = (peer.address, peer.address);
         if !listed(&peer) {
+            drop_claims(&mut request.headers);
             return Self { peer, trusted: false, client };
         }
         // The last word is the nearest proxy's. An earlier one may be the client's own.
@@ -89,14 +90,10 @@ fn relabel(
         write!(chain, "{peer}").ok().and(chain.try_into().ok())
     });
     rfc::strip_hop_by_hop(headers);
-    let is_unwanted = |name: &&HeaderName| match name.as_str() {
-        "expect" => true,
-        "forwarded" | "x-real-ip" => !keep_claims,
-        name => name.starts_with("x-forwarded-") && !keep_claims,
-    };
-    for name in headers.keys().filter(is_unwanted).cloned().collect::<Vec<_>>() {
-        headers.remove(name);
+    if !keep_claims && hops.is_none_or(|hops| hops.trusted) {
+        drop_claims(headers);
     }
+    headers.remove(header::EXPECT);
     headers.reserve(6);
     let scheme = HeaderValue::from_static(if request.https { "https" } else { "http" });
     for (name, value) in [(FOR, chain), (HOST, host), (PROTO, Some(scheme))] {
@@ -104,6 +101,17 @@ fn relabel(
     }
     headers.append(header::VIA, HeaderValue::from_static(VIA));
     trace.pass_on(headers);
+}
+
+/// Drops what a request says of its own way here.
+fn drop_claims(headers: &mut HeaderMap) {
+    let is_claim = |name: &&HeaderName| {
+        name.as_str().starts_with("x-forwarded-")
+            || matches!(name.as_str(), "forwarded" | "x-real-ip")
+    };
+    for name in headers.keys().filter(is_claim).cloned().collect::<Vec<_>>() {
+        headers.remove(name);
+    }
 }
 
 /// Drops the headers that `Connection` names. The origin will not see them, so if the key did, a

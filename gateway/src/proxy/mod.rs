@@ -2,6 +2,7 @@
 
 pub mod forwarding;
 mod invalidation;
+mod pace;
 mod pass;
 mod reply;
 
@@ -12,17 +13,18 @@ use std::time::{Duration, Instant};
 
 use bytes::{Bytes, BytesMut};
 use cache_core::key::Key;
-use cache_core::origin::Hints;
+use cache_core::origin::{Hints, OriginError};
 use cache_core::outcome::{Bypass, Outcome};
 use cache_core::request::Request;
 use cache_core::{Cache, CachedRoute, Look, Reply, Served, offload};
 use http::{Method, StatusCode, header};
 
 use self::forwarding::Hops;
+pub use self::pace::Pace;
 use crate::downstream::Client;
 use crate::problem::Problem;
 use crate::reload::Live;
-use crate::routes::{NeedsBody, Route, Routes};
+use crate::routes::{Body, Found, NeedsBody, Route, Routes};
 use crate::telemetry::{Record, Telemetry, Trace};
 
 /// The most of a body that is read to choose a route, or to find an id.
@@ -31,6 +33,7 @@ const MAX_ROUTED_BODY: usize = 1 << 20;
 pub struct Proxy {
     pub live: Arc<Live>,
     pub telemetry: Arc<Telemetry>,
+    pub pace: Pace,
 }
 
 /// The other end of a connection.
@@ -62,6 +65,7 @@ struct Visit<'a, C> {
     request: &'a mut Request,
     is_body_whole: bool,
     hops: Hops,
+    pace: Pace,
     trace: OnceLock<Trace>,
     route: Option<&'a Route>,
     outcome: Option<Outcome>,
@@ -86,6 +90,7 @@ impl Proxy {
             hops: Hops::read(request, peer, &routes.trusted_proxies),
             request,
             is_body_whole: false,
+            pace: self.pace,
             trace: OnceLock::new(),
             route: None,
             outcome: None,
@@ -105,7 +110,8 @@ impl Proxy {
 
 impl<'a, C: Client> Visit<'a, C> {
     async fn run(&mut self) -> Result<(), Stop> {
-        let route = self.find_route().await?;
+        let Found { place, is_doubtful } = self.find_route().await?;
+        let route = &self.routes.all[place];
         self.route = Some(route);
         let key = self.request.headers.remove(&self.routes.key_header);
         self.request.client = self.routes.client(route, key.as_ref())?;
@@ -119,6 +125,7 @@ impl<'a, C: Client> Visit<'a, C> {
             None => Bypass::NoCache,
             Some(_) if self.client.upgrade().is_some() => Bypass::Upgrade,
             Some(_) if !route.caches(&self.request.method) => Bypass::Method,
+            Some(_) if is_doubtful => Bypass::UnreadableBody,
             Some(cached) => match self.consult(cached).await? {
                 Ok(served) => return self.deliver(served).await,
                 Err(why) => why,
@@ -135,24 +142,27 @@ impl<'a, C: Client> Visit<'a, C> {
         self.trace.get_or_init(|| self.proxy.telemetry.trace(&self.request.headers))
     }
 
-    async fn find_route(&mut self) -> Result<&'a Route, Stop> {
+    async fn find_route(&mut self) -> Result<Found, Stop> {
         if self.request.method == Method::CONNECT {
             return Err(Problem::bad_request("this is no forward proxy").into());
         }
-        let found = match self.routes.find(self.request.as_ref(), false) {
+        let found = match self.routes.matcher.find(self.request.as_ref(), Body::Unread) {
             Ok(found) => found,
             Err(NeedsBody) => Box::pin(self.find_route_by_body()).await?,
         };
-        self.routes.check_path(self.request.as_ref(), found)?;
         let none =
             || Problem::new(StatusCode::NOT_FOUND, "no_route", "no route matches this request");
-        Ok(&self.routes.all[found.ok_or_else(none)?])
+        let found = found.ok_or_else(none)?;
+        self.routes.check_path(self.request.as_ref(), found.place)?;
+        Ok(found)
     }
 
-    async fn find_route_by_body(&mut self) -> Result<Option<usize>, Stop> {
+    async fn find_route_by_body(&mut self) -> Result<Option<Found>, Stop> {
         let (request, work) = self.with_body().await?;
-        let routes = Arc::clone(&self.routes.matcher);
-        Ok(offload::sized(work, move || routes.find(request.as_ref(), true).ok()?).await)
+        let is_all = self.is_body_whole && request.body.len() == self.request.body.len();
+        let (routes, body) =
+            (Arc::clone(&self.routes.matcher), if is_all { Body::Whole } else { Body::TooLarge });
+        Ok(offload::sized(work, move || routes.find(request.as_ref(), body).ok()?).await)
     }
 
     async fn check_existence(&mut self, route: &Route) -> Result<(), Stop> {
@@ -190,22 +200,23 @@ impl<'a, C: Client> Visit<'a, C> {
         let mut gathered = None;
         let mut size = self.request.body.len();
         while size <= limit && !self.is_body_whole {
+            let began = (size > 0).then(Instant::now);
             let Some(piece) = self.client.read_body().await? else {
                 self.is_body_whole = true;
                 break;
             };
             size += piece.len();
-            if size == piece.len() {
+            let Some(began) = began else {
                 self.request.body = piece;
                 continue;
-            }
+            };
+            self.pace.keep(began, piece.len())?;
             let (body, share) = gathered.get_or_insert_with(|| {
                 (BytesMut::from(&self.request.body[..]), self.cache().budget.share())
             });
             body.extend_from_slice(&piece);
             if size > pass::BUFFERED_BODY && !share.reach(body.capacity()) {
-                let detail = "the memory for requests under way is spent";
-                return Err(Problem::unavailable("overloaded", detail, 1).into());
+                return Err(OriginError::NoMemory.into());
             }
         }
         if let Some((body, share)) = gathered {

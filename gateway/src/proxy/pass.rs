@@ -2,6 +2,7 @@
 
 use std::io;
 use std::pin::pin;
+use std::time::Instant;
 
 use async_trait::async_trait;
 use bytes::Bytes;
@@ -9,7 +10,7 @@ use cache_core::origin::{Call, Hints, Urgency};
 use cache_core::outcome::{Bypass, Outcome};
 use http::header;
 
-use super::{Stop, Visit, forwarding, invalidation, reply};
+use super::{Pace, Stop, Visit, forwarding, invalidation, reply};
 use crate::downstream::Client;
 use crate::routes::Route;
 use crate::upstream::{Answer, Repeat, Upload};
@@ -20,13 +21,18 @@ pub(super) const BUFFERED_BODY: usize = 64 << 10;
 /// What is yet to be read of a body.
 struct Rest<'a, C> {
     client: &'a mut C,
+    pace: Pace,
     fault: Option<io::Error>,
 }
 
 #[async_trait]
 impl<C: Client> Upload for Rest<'_, C> {
     async fn piece(&mut self) -> Result<Option<Bytes>, ()> {
-        self.client.read_body().await.map_err(|fault| self.fault = Some(fault))
+        let (began, read) = (Instant::now(), self.client.read_body().await);
+        let paced = |piece: Option<Bytes>| {
+            self.pace.keep(began, piece.as_ref().map_or(0, Bytes::len)).map(|()| piece)
+        };
+        read.and_then(paced).map_err(|fault| self.fault = Some(fault))
     }
 }
 
@@ -52,7 +58,7 @@ impl<C: Client> Visit<'_, C> {
             reply::with_hints(self.client, &hints, pin!(route.link.send(call, repeat, None)))
                 .await?
         } else {
-            let mut rest = Rest { client: self.client, fault: None };
+            let mut rest = Rest { client: self.client, pace: self.pace, fault: None };
             let answer = Box::pin(route.link.send(call, Repeat::Never, Some(&mut rest))).await;
             rest.fault.map_or(Ok(()), Err)?;
             reply::flush_hints(self.client, &hints).await?;
@@ -69,7 +75,7 @@ impl<C: Client> Visit<'_, C> {
                     let (status, headers) = (response.status, &response.headers);
                     invalidation::invalidate(
                         &self.proxy.live.cache,
-                        self.routes,
+                        (self.routes, &route.link),
                         view,
                         status,
                         headers,

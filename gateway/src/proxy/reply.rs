@@ -4,6 +4,7 @@ use std::future::poll_fn;
 use std::io;
 use std::pin::Pin;
 use std::task::Poll;
+use std::time::Instant;
 
 use async_trait::async_trait;
 use bytes::Bytes;
@@ -125,11 +126,12 @@ impl<C: Client> Visit<'_, C> {
                 }
             };
             let chunk = chunk.map_err(|error| Stop::Cut(io::Error::other(error)))?;
-            let is_end = chunk.is_none();
-            self.client.send_body(chunk.unwrap_or_default(), is_end).await.map_err(Stop::Cut)?;
-            if is_end {
-                return Ok(());
-            }
+            let Some(chunk) = chunk else {
+                return self.client.send_body(Bytes::new(), true).await.map_err(Stop::Cut);
+            };
+            let (began, size) = (Instant::now(), chunk.len());
+            let sent = self.client.send_body(chunk, false).await;
+            sent.and_then(|()| self.pace.keep(began, size)).map_err(Stop::Cut)?;
         }
     }
 

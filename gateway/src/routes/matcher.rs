@@ -11,6 +11,21 @@ use minibar_config::{Glob, Match};
 /// The answer depends on a body that has not been read.
 pub struct NeedsBody;
 
+/// How much of a request's body is known.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Body {
+    Unread,
+    Whole,
+    TooLarge,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Found {
+    pub place: usize,
+    /// An earlier route was passed over only because the body could not be read.
+    pub is_doubtful: bool,
+}
+
 pub struct Matcher {
     /// In the routes' order, with hosts in lower case.
     all: Vec<Match>,
@@ -55,19 +70,20 @@ impl Matcher {
         Self { all, by_host, others }
     }
 
-    /// The place of the first route that matches.
-    pub fn find(
-        &self,
-        request: RequestRef<'_>,
-        has_body: bool,
-    ) -> Result<Option<usize>, NeedsBody> {
-        let mut from = 0;
+    /// The first route that matches.
+    pub fn find(&self, request: RequestRef<'_>, body: Body) -> Result<Option<Found>, NeedsBody> {
+        let (mut from, mut is_doubtful) = (0, false);
         while let Some(place) = self.first_by_head(request, from) {
-            match &self.all[place].body {
-                Some(_) if !has_body => return Err(NeedsBody),
-                Some(wanted) if !document::body_matches(wanted, request) => from = place + 1,
-                _ => return Ok(Some(place)),
+            let matches = match (&self.all[place].body, body) {
+                (None, _) => Some(true),
+                (Some(_), Body::Unread) => return Err(NeedsBody),
+                (Some(_), Body::TooLarge) => None,
+                (Some(wanted), Body::Whole) => document::body_matches(wanted, request).ok(),
+            };
+            if matches == Some(true) {
+                return Ok(Some(Found { place, is_doubtful }));
             }
+            (from, is_doubtful) = (place + 1, is_doubtful || matches.is_none());
         }
         Ok(None)
     }
@@ -147,10 +163,8 @@ mod tests {
                 route.path.as_ref().unwrap().matches(&path)
                     && route.host.as_ref().unwrap().to_lowercase().matches(&host)
             });
-            assert_eq!(
-                Matcher::new(routes.iter()).find(request.as_ref(), true).ok(),
-                Some(expected)
-            );
+            let found = Matcher::new(routes.iter()).find(request.as_ref(), Body::Whole);
+            assert_eq!(found.ok().flatten().map(|found| found.place), expected);
         }
     }
 }

@@ -16,7 +16,7 @@ use minibar_config::{Config, Exists, Network};
 use sha2::{Digest, Sha256};
 
 use self::limiter::Limiter;
-pub use self::matcher::{Matcher, NeedsBody};
+pub use self::matcher::{Body, Found, Matcher, NeedsBody};
 use crate::problem::Problem;
 use crate::telemetry::Meters;
 use crate::upstream::{Link, Upstream};
@@ -84,21 +84,26 @@ impl Routes {
         self.all.iter().find(|route| route.name == name)
     }
 
-    /// The place of the first route that matches.
-    pub fn find(
-        &self,
-        request: RequestRef<'_>,
-        has_body: bool,
-    ) -> Result<Option<usize>, NeedsBody> {
-        self.matcher.find(request, has_body)
-    }
-
     /// Refuses a path that a lax origin would take for another, or for an earlier route's.
-    pub fn check_path(&self, request: RequestRef<'_>, found: Option<usize>) -> Result<(), Problem> {
-        let Some(lax) = url::lax_reading(request.target.path) else { return Ok(()) };
-        let as_read = RequestRef { target: Target { path: &lax, ..request.target }, ..request };
-        let shadowed = self.matcher.takes_earlier(request, as_read, found.unwrap_or(0));
-        if shadowed || lax.split('/').any(|segment| matches!(segment, "." | "..")) {
+    pub fn check_path(&self, request: RequestRef<'_>, place: usize) -> Result<(), Problem> {
+        let climbs = |path: &str| path.split('/').any(|segment| matches!(segment, "." | ".."));
+        let misleads = |lax: String| {
+            let as_read = RequestRef { target: Target { path: &lax, ..request.target }, ..request };
+            climbs(&lax) || self.matcher.takes_earlier(request, as_read, place)
+        };
+        // Cutting a prefix can lay a dot segment bare, as in `/old..`.
+        let rewritten = self.all[place].link.rewrite.as_ref().and_then(|rule| {
+            let rest = request
+                .target
+                .path
+                .strip_prefix(&rule.from)
+                .filter(|rest| rest.starts_with('.'))?;
+            let joined = [&rule.to, rest].concat();
+            Some(url::lax_reading(&joined).unwrap_or(joined))
+        });
+        if url::lax_reading(request.target.path).is_some_and(misleads)
+            || rewritten.is_some_and(|path| climbs(&path))
+        {
             let detail = "servers read this path in different ways";
             return Err(Problem::new(StatusCode::BAD_REQUEST, "ambiguous_path", detail));
         }

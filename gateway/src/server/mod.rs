@@ -22,7 +22,7 @@ use self::sockets::Sockets;
 pub use self::sockets::free_address;
 use crate::admin::{Admin, AdminListener};
 use crate::downstream::{Front, Traffic};
-use crate::proxy::Proxy;
+use crate::proxy::{Pace, Proxy};
 use crate::reload::Live;
 use crate::telemetry::{self, Telemetry};
 use crate::tls::Certificate;
@@ -108,7 +108,11 @@ async fn serve(
     let admin_address = addresses.pop().context("no admin listener")?;
 
     let traffic = Arc::new(Traffic::default());
-    let proxy = Proxy { live: Arc::clone(&live), telemetry: Arc::clone(&telemetry) };
+    let proxy = Proxy {
+        pace: Pace::new(&config.limits),
+        live: Arc::clone(&live),
+        telemetry: Arc::clone(&telemetry),
+    };
     let mut front = Service::new("proxy".into(), Front::new(proxy, &config.limits, &traffic));
     for (address, certificate) in addresses.iter().zip(certificates) {
         front.add_listener(endpoint(*address, certificate)?);

@@ -121,6 +121,8 @@ impl Link {
                 Err(OriginError::BadReply)
                     if connection.was_pooled && want == Want::Any && repeat != Repeat::Never =>
                 {
+                    // The supplier may have counted the first.
+                    Box::pin(self.upstream.guard.take_quota(&call)).await?;
                     self.upstream.count_retry("closed");
                     want = Want::New;
                 }

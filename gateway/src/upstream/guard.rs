@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use cache_core::breaker::{Attempt, Breaker, Open};
 use cache_core::origin::{Call, OriginError, Urgency};
-use cache_core::quota::{Pauses, Quota};
+use cache_core::quota::{PauseRules, Pauses, Quota};
 use cache_core::{Cache, metrics};
 use http::{HeaderMap, StatusCode};
 use minibar_config::{self as config, Concurrency};
@@ -23,7 +23,7 @@ pub struct Guard {
     pub breaker: Arc<Breaker>,
     cache: Arc<Cache>,
     pauses: Arc<Pauses>,
-    max_pause: Duration,
+    pause_rules: PauseRules,
     places: Arc<Places>,
     quota: Quota,
     quota_wait: Duration,
@@ -45,6 +45,8 @@ struct Counted(IntGauge);
 /// Leave for one call. The breaker hears the verdict when this is dropped, if not before.
 pub(super) struct Pass {
     attempt: Option<Attempt>,
+    /// Set while `attempt` is put off.
+    breaker: Option<Arc<Breaker>>,
     place: Option<(OwnedSemaphorePermit, Counted)>,
     /// Whether the origin did well. `None` if the call says nothing about it.
     pub verdict: Option<bool>,
@@ -78,7 +80,7 @@ impl Guard {
             breaker,
             cache: Arc::clone(cache),
             pauses,
-            max_pause: settings.max_retry_after,
+            pause_rules: PauseRules::new(settings),
             places,
             quota,
             quota_wait: settings.quota_wait,
@@ -90,17 +92,17 @@ impl Guard {
     pub(super) async fn admit(&self, call: &Call<'_>) -> Result<Pass, OriginError> {
         // A call that the breaker will refuse does not queue first.
         let early = self.breaker.is_shut().then(|| self.ask_breaker()).transpose()?;
-        if !self.max_pause.is_zero() && self.pauses.may_apply() {
-            Box::pin(self.patiently(call, || self.pauses.check(call))).await?;
+        if !self.pause_rules.longest.is_zero() && self.pauses.may_apply() {
+            Box::pin(self.patiently(call, || self.pauses.check(call, self.pause_rules))).await?;
         }
         let place = Some(self.places.take(call.urgency).await.ok_or(OriginError::Busy)?);
         let attempt = Some(early.map_or_else(|| self.ask_breaker(), Ok)?);
         if self.quota.has_limits() {
-            Box::pin(self.patiently(call, || self.quota.take(call.tenant, call.urgency))).await?;
+            Box::pin(self.take_quota(call)).await?;
         }
         let mut retries = self.retries.lock();
         *retries = RETRY_RESERVE.min(*retries + self.retry_share);
-        Ok(Pass { attempt, place, verdict: None })
+        Ok(Pass { attempt, breaker: None, place, verdict: None })
     }
 
     fn ask_breaker(&self) -> Result<Attempt, OriginError> {
@@ -139,11 +141,15 @@ impl Guard {
             }
             *retries -= 1.0;
         }
-        self.quota.take(call.tenant, call.urgency).await.is_ok()
+        self.take_quota(call).await.is_ok()
+    }
+
+    pub(super) async fn take_quota(&self, call: &Call<'_>) -> Result<(), OriginError> {
+        self.patiently(call, || self.quota.take(call.tenant, call.urgency)).await
     }
 
     pub(super) async fn heed(&self, call: &Call<'_>, status: StatusCode, reply: &HeaderMap) {
-        self.pauses.heed(call, status, reply, self.max_pause).await;
+        self.pauses.heed(call, status, reply, self.pause_rules).await;
     }
 }
 
@@ -184,9 +190,15 @@ impl Drop for Counted {
 }
 
 impl Pass {
+    /// For a call that goes at a client's pace, which must not keep the place of the breaker's probe.
+    pub fn put_off(&mut self, guard: &Guard) {
+        (self.attempt, self.breaker) = (None, Some(Arc::clone(&guard.breaker)));
+    }
+
     /// Tells the breaker now.
     pub fn settle(&mut self) {
-        if let Some((attempt, verdict)) = self.attempt.take().zip(self.verdict) {
+        let attempt = self.attempt.take().or_else(|| self.breaker.take()?.admit().ok());
+        if let Some((attempt, verdict)) = attempt.zip(self.verdict) {
             attempt.finish(verdict);
         }
     }

@@ -118,6 +118,21 @@ impl Upstream {
 }
 
 impl Link {
+    /// The path and query by which a client reaches what the origin calls `url`, if it can.
+    pub fn client_url(&self, url: &str) -> Option<String> {
+        let url: http::Uri = url.parse().ok()?;
+        let is_named = |server: &&config::UpstreamUrl| {
+            url.authority().is_none_or(|host| *host == *server.authority)
+        };
+        let server = self.upstream.settings.servers().find(is_named)?;
+        let path = url.path_and_query()?.as_str().strip_prefix(&server.base_path)?;
+        let undone = self
+            .rewrite
+            .as_ref()
+            .and_then(|rule| Some([&rule.from, path.strip_prefix(&rule.to)?].concat()));
+        undone.or(Some(path.to_owned()))
+    }
+
     pub async fn send(
         &self,
         call: Call<'_>,
@@ -126,6 +141,9 @@ impl Link {
     ) -> Result<Answer, OriginError> {
         let upstream = &self.upstream;
         let mut pass = upstream.guard.admit(&call).await?;
+        if upload.is_some() {
+            pass.put_off(&upstream.guard);
+        }
         let mut retries =
             if repeat == Repeat::Search { upstream.settings.retry.attempts } else { 0 };
         let result = loop {
@@ -143,7 +161,7 @@ impl Link {
         };
         pass.verdict = match &result {
             Ok(open) => Some(!open.status.is_server_error()),
-            Err(OriginError::Internal) => None,
+            Err(OriginError::Internal | OriginError::QuotaExceeded { .. }) => None,
             Err(_) => Some(false),
         };
         let Open { status, mut headers, connection } = result?;
