@@ -36,4 +36,4 @@ pub mod url;
 pub mod warm;
 
 pub use self::cache::{Cache, Node, StartError};
-pub use self::route::{CachedRoute, Look, Pending, Reply, Served, StoredReply, is_light};
+pub use self::route::{CachedRoute, Look, Pending, Reply, Served, StoredReply};

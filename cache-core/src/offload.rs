@@ -40,14 +40,19 @@ pub fn sized<T: Send + 'static>(
     work: impl FnOnce() -> T + Send + 'static,
 ) -> impl Future<Output = T> {
     // Not `async`, which would keep room for `work` in the future of every caller.
-    if is_light(bytes) {
-        Either::Left(ready(work()))
-    } else {
-        Either::Right(hand_over(work).boxed())
-    }
+    if is_light(bytes) { Either::Left(ready(work())) } else { Either::Right(heavy(work).boxed()) }
 }
 
-async fn hand_over<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
+/// The same for work that only copies or checksums, which is many times quicker.
+pub fn copying<T: Send + 'static>(
+    bytes: usize,
+    work: impl FnOnce() -> T + Send + 'static,
+) -> impl Future<Output = T> {
+    sized(bytes / 8, work)
+}
+
+/// Runs `work` on a worker, whatever its size.
+pub async fn heavy<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
     let (done, result) = oneshot::channel();
     let job = Box::new(move || _ = done.send(catch_unwind(AssertUnwindSafe(work))));
     // No worker could be started, which leaves only this thread.

@@ -92,6 +92,13 @@ impl Request {
 }
 
 impl RequestRef<'_> {
+    /// The bytes that parsing its body may go through. A compressed one could be of any size.
+    pub fn parsing_work(self) -> usize {
+        let is_packed =
+            !self.body.is_empty() && self.headers.contains_key(http::header::CONTENT_ENCODING);
+        if is_packed { usize::MAX } else { self.body.len() }
+    }
+
     pub fn to_owned(self) -> Request {
         Request {
             method: self.method.clone(),

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, ensure};
 use arc_swap::ArcSwap;
-use minibar_config::{Config, ServerTls};
+use minibar_config::{ClientTls, Config, ServerTls};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::server::{ClientHello, ResolvesServerCert};
@@ -17,7 +17,7 @@ fn certificates(file: &Path) -> anyhow::Result<Vec<CertificateDer<'static>>> {
     found.with_context(|| format!("{} holds no certificate in PEM", file.display()))
 }
 
-pub fn identity(cert: &Path, key: &Path) -> anyhow::Result<CertifiedKey> {
+fn identity(cert: &Path, key: &Path) -> anyhow::Result<CertifiedKey> {
     let secret = PrivateKeyDer::from_pem_file(key).ok();
     let secret =
         secret.with_context(|| format!("{} holds no private key in PEM", key.display()))?;
@@ -27,7 +27,7 @@ pub fn identity(cert: &Path, key: &Path) -> anyhow::Result<CertifiedKey> {
         .with_context(|| format!("{} and {} are no pair", cert.display(), key.display()))
 }
 
-pub fn check_authorities(file: &Path) -> anyhow::Result<()> {
+fn check_authorities(file: &Path) -> anyhow::Result<()> {
     let (found, name) = (certificates(file)?, file.display());
     let sections = String::from_utf8_lossy(&std::fs::read(file)?).matches("-----BEGIN").count();
     ensure!(sections == found.len(), "{name} must hold nothing but certificates");
@@ -41,11 +41,13 @@ pub fn check(config: &Config) -> anyhow::Result<()> {
     for ServerTls { cert, key } in config.listen.iter().flat_map(|listener| &listener.tls) {
         identity(cert, key)?;
     }
-    for files in config.upstreams.values().flat_map(|upstream| &upstream.tls) {
-        files.ca.as_deref().map(check_authorities).transpose()?;
-        files.cert.as_deref().zip(files.key.as_deref()).map(|(a, b)| identity(a, b)).transpose()?;
-    }
-    Ok(())
+    config.upstreams.values().flat_map(|upstream| &upstream.tls).try_for_each(check_client)
+}
+
+/// Pingora would panic on a file that it cannot use.
+pub fn check_client(ClientTls { ca, cert, key }: &ClientTls) -> anyhow::Result<()> {
+    ca.as_deref().map(check_authorities).transpose()?;
+    cert.as_deref().zip(key.as_deref()).map_or(Ok(()), |(cert, key)| identity(cert, key).map(drop))
 }
 
 /// A listener's certificate, which a reload reads again.

@@ -14,13 +14,13 @@ use crate::compression::Coding;
 use crate::draft::{Draft, Made};
 use crate::inspect::header_tags;
 use crate::l2::{Lease, Parting, Rank};
+use crate::metrics;
 use crate::origin::{Call, OriginBody, OriginError, OriginResponse, Urgency, is_failure};
 use crate::outcome::{Outcome, Stored, Unstorable};
 use crate::purge::Snapshot;
 use crate::request::Request;
 use crate::resident::Resident;
 use crate::rfc::{self, Exchange, Usability};
-use crate::{metrics, offload};
 
 /// Copies of a body that exist while it is written to Redis.
 const COPIES_FOR_REDIS: usize = 3;
@@ -188,7 +188,7 @@ impl Fetch {
             let expected = size.max(length.unwrap_or(0));
             if expected > *self.route.cache.config.l1.max_entry_size {
                 return Ok(Err(Unstorable::TooLarge));
-            } else if !feed.share.reach(expected * 2) {
+            } else if !feed.expect(expected) {
                 return Ok(Err(Unstorable::NoMemory));
             } else if size > 0 && Some(size) != length && Instant::now() > deadline {
                 return Ok(Err(Unstorable::TooSlow));
@@ -206,8 +206,7 @@ impl Fetch {
             size += chunk.len();
             feed.push(chunk, Some(size) == length);
         }
-        let chunks = feed.chunks().to_vec();
-        Ok(Ok(offload::sized(size / 8, move || chunks.concat().into()).await))
+        Ok(Ok(feed.whole().await))
     }
 
     fn draft(&self, request: Request, head: &Head, bytes: Bytes) -> Draft {

@@ -8,6 +8,7 @@ use tokio::sync::mpsc;
 
 use crate::budget::Share;
 use crate::origin::{OriginBody, OriginError};
+use crate::{compression, offload};
 
 enum Piece {
     Chunk(Bytes),
@@ -41,51 +42,65 @@ impl OriginBody for Relay {
 
 /// The fetch's end of the relay.
 pub(super) struct Feed {
-    /// Covers the body as it arrives, and once more for putting it together.
+    /// Covers the body, and as much again for what waits for the leader or is made of the body.
     pub share: Arc<Share>,
-    chunks: Vec<Bytes>,
-    /// How many of them the leader has been sent, once it is being streamed to.
-    stream: Option<(mpsc::UnboundedSender<Piece>, usize)>,
+    arriving: Vec<u8>,
+    whole: Option<Bytes>,
+    /// Set once the leader is being streamed to.
+    stream: Option<mpsc::UnboundedSender<Piece>>,
     /// The leader sees the end only once the reply is stored, so its next request is a hit.
-    holds_last: bool,
+    last: Option<Bytes>,
+    has_last: bool,
 }
 
 impl Feed {
     pub fn new(share: Arc<Share>) -> Self {
-        Self { share, chunks: Vec::new(), stream: None, holds_last: false }
+        Self { share, arriving: Vec::new(), whole: None, stream: None, last: None, has_last: false }
+    }
+
+    /// Takes memory for a body of `size` bytes, if the budget has it.
+    pub fn expect(&mut self, size: usize) -> bool {
+        let fits = self.share.reach(size * 2);
+        if fits && self.arriving.is_empty() {
+            self.arriving.reserve_exact(size);
+        }
+        fits
     }
 
     /// The leader's end, the first time.
     pub fn body(&mut self) -> Option<Box<dyn OriginBody>> {
         self.stream.is_none().then_some(())?;
         let (sender, pieces) = mpsc::unbounded_channel();
-        self.stream = Some((sender, 0));
-        self.flush();
+        self.stream = Some(sender);
+        self.relay(self.whole.clone().unwrap_or_else(|| Bytes::copy_from_slice(&self.arriving)));
         Some(Box::new(Relay::Queued { pieces, _share: Arc::clone(&self.share) }))
     }
 
-    pub fn chunks(&self) -> &[Bytes] {
-        &self.chunks
-    }
-
     pub fn push(&mut self, chunk: Bytes, is_last: bool) {
-        self.chunks.push(chunk);
-        self.holds_last = is_last;
-        self.flush();
+        self.arriving.extend_from_slice(&chunk);
+        self.has_last = is_last;
+        self.relay(chunk);
     }
 
-    fn flush(&mut self) {
-        let Some((sender, sent)) = &mut self.stream else { return };
-        let ready = self.chunks.len() - usize::from(self.holds_last);
-        for chunk in &self.chunks[std::mem::replace(sent, ready)..ready] {
-            _ = sender.send(Piece::Chunk(chunk.clone()));
+    fn relay(&mut self, chunk: Bytes) {
+        match &self.stream {
+            Some(_) if self.has_last => self.last = Some(chunk),
+            Some(sender) if !chunk.is_empty() => _ = sender.send(Piece::Chunk(chunk)),
+            _ => {}
         }
+    }
+
+    /// Call when the body has ended.
+    pub async fn whole(&mut self) -> Bytes {
+        let body = std::mem::take(&mut self.arriving);
+        let copied = if body.len() == body.capacity() { 0 } else { body.len() };
+        self.whole.insert(offload::copying(copied, || compression::exact(body)).await).clone()
     }
 
     /// Ends the body, or hands over what is yet to be read of it.
     pub fn finish(mut self, rest: Option<Box<dyn OriginBody>>) {
-        self.holds_last = false;
-        self.flush();
+        self.has_last = false;
+        self.last.take().into_iter().for_each(|last| self.relay(last));
         self.send(rest.map_or(Piece::End(Ok(())), Piece::Rest));
     }
 
@@ -94,6 +109,6 @@ impl Feed {
     }
 
     fn send(self, last: Piece) {
-        self.stream.map(|(sender, _)| sender.send(last));
+        self.stream.map(|sender| sender.send(last));
     }
 }

@@ -144,7 +144,7 @@ impl L2 {
             let l2 = Arc::clone(self);
             tokio::spawn(async move {
                 let train = move || Dictionary::train(&samples, incumbent.as_deref());
-                let trained = offload::sized(usize::MAX, train).await;
+                let trained = offload::heavy(train).await;
                 let result = if trained.is_some() { "adopted" } else { "rejected" };
                 if let Some(new) = trained {
                     tracing::info!(dictionary = %new.id, "adopted a trained dictionary");

@@ -29,9 +29,6 @@ use crate::{Cache, metrics, offload};
 
 static WRITE: Script = Script::new(include_str!("write.lua"));
 
-/// Checksums and copies go through bytes this much faster than the work that `offload` reckons with.
-const COPY_SPEED: usize = 8;
-
 /// One route's entries.
 pub(crate) struct L2 {
     redis: Arc<Redis>,
@@ -89,8 +86,8 @@ impl L2 {
             bytes = Box::pin(self.redis.run(Lane::Bulk(self.max_entry_size), whole)).await.ok()?;
         }
         let bytes = Some(Bytes::from(bytes)).filter(|bytes| !bytes.is_empty())?;
-        let (work, whole) = (bytes.len() / COPY_SPEED, bytes.clone());
-        let entry = match offload::sized(work, move || Entry::decode(&whole)).await {
+        let (work, whole) = (bytes.len(), bytes.clone());
+        let entry = match offload::copying(work, move || Entry::decode(&whole)).await {
             Some(entry) => Some(entry),
             None => Box::pin(self.expand(&bytes)).await,
         };
@@ -139,7 +136,7 @@ impl L2 {
             (None, Some(resident)) => {
                 let size = resident.entry.body.len();
                 let encode = move || command.arg(&resident.entry.encode().unwrap_or_default()[..]);
-                (offload::sized(size / COPY_SPEED, encode).await, size)
+                (offload::copying(size, encode).await, size)
             }
         };
         let sign: i8 = self.redis.run(Lane::for_write(body_size), command).await?;

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use foldhash::HashMap;
-use http::{HeaderMap, StatusCode, header};
+use http::{HeaderMap, StatusCode};
 use minibar_config as config;
 use parking_lot::Mutex;
 
@@ -165,11 +165,11 @@ impl CachedRoute {
         self: &Arc<Self>,
         request: RequestRef<'_>,
     ) -> Result<Identity, Bypass> {
-        if is_light(request) {
+        if offload::is_light(request.parsing_work()) {
             return self.keys.identify(request);
         }
         let (route, owned) = (Arc::clone(self), Box::new(request.to_owned()));
-        offload::sized(usize::MAX, move || route.keys.identify(Request::as_ref(&owned))).await
+        Box::pin(offload::heavy(move || route.keys.identify(Request::as_ref(&owned)))).await
     }
 
     fn count_tenant(&self, identity: &Identity, request: RequestRef<'_>, outcome: Outcome) {
@@ -229,11 +229,4 @@ impl Identity {
     pub(crate) fn payer<'a>(&'a self, request: RequestRef<'a>) -> Option<&'a Tenant> {
         request.client.or(self.tenant.as_ref())
     }
-}
-
-/// Whether a request's body can be parsed on an I/O thread.
-pub fn is_light(request: RequestRef<'_>) -> bool {
-    request.body.is_empty()
-        || offload::is_light(request.body.len())
-            && !request.headers.contains_key(header::CONTENT_ENCODING)
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use http::{HeaderMap, StatusCode, header};
 
-use super::{CachedRoute, Reply, Served, is_light};
+use super::{CachedRoute, Reply, Served};
 use crate::clock::Timestamp;
 use crate::compression::{self, Coding};
 use crate::fetch::Own;
@@ -122,16 +122,13 @@ impl CachedRoute {
     }
 
     async fn echo(self: &Arc<Self>, of: &Arc<Resident>, body: Bytes, to: RequestRef<'_>) -> Bytes {
-        let echo = |route: &Self, resident: &Resident, body: &[u8], request: RequestRef<'_>| {
-            let values = route.inspector.echo_values(request);
-            compression::exact(resident.entry.meta.echo.apply(body, &values))
-        };
-        // Copying is far quicker than the parsing that `offload` reckons with.
-        if is_light(to) && offload::is_light(body.len() / 16) {
-            return echo(self, of, &body, to);
-        }
+        let work = if offload::is_light(to.parsing_work()) { body.len() } else { usize::MAX };
         let (route, resident, request) = (Arc::clone(self), Arc::clone(of), to.to_owned());
-        offload::sized(usize::MAX, move || echo(&route, &resident, &body, request.as_ref())).await
+        let echo = move || {
+            let values = route.inspector.echo_values(request.as_ref());
+            compression::exact(resident.entry.meta.echo.apply(&body, &values))
+        };
+        offload::copying(work, echo).await
     }
 }
 

@@ -111,7 +111,7 @@ impl Admin {
         described: Described,
     ) -> Result<(Option<routes::Found>, Request), Problem> {
         let (request, matcher) = (described.into_request()?, Arc::clone(&routes.matcher));
-        let work = if cache_core::is_light(request.as_ref()) { 0 } else { usize::MAX };
+        let work = request.as_ref().parsing_work();
         let find = move || (matcher.find(request.as_ref(), Body::Whole).ok().flatten(), request);
         let (found, mut request) = offload::sized(work, find).await;
         let key = request.headers.remove(&routes.key_header);
@@ -249,7 +249,7 @@ pub(super) async fn explain(State(admin): Shared, body: Bytes) -> Result<Json<Va
         Some((_, Some(cached))) => {
             let (keyed, asked) = (Arc::clone(&cached), request.clone());
             let parts = move || keyed.keys.explain(asked.as_ref());
-            answer["parts"] = json!(offload::sized(usize::MAX, parts).await);
+            answer["parts"] = json!(offload::heavy(parts).await);
             for looked_up in admin.cache.look_up(vec![(cached, request)]).await {
                 match looked_up {
                     Err(why) => answer["reason"] = <&str>::from(why).into(),

@@ -185,7 +185,7 @@ impl<'a, C: Client> Visit<'a, C> {
         if !fits {
             request.body.clear();
         }
-        let work = if cache_core::is_light(request.as_ref()) { 0 } else { usize::MAX };
+        let work = request.as_ref().parsing_work();
         Ok((request, work))
     }
 

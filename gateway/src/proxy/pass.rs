@@ -48,7 +48,8 @@ impl<C: Client> Visit<'_, C> {
             request.headers.insert(header::CONNECTION, header::UPGRADE.into());
         }
         let view = request.as_ref();
-        let named = route.cached.as_ref().filter(|_| cache_core::is_light(view));
+        let named =
+            route.cached.as_ref().filter(|_| cache_core::offload::is_light(view.parsing_work()));
         let tenant = request.client.clone().or_else(|| named?.keys.tenant(view));
         let hints = Hints::default();
         let call =

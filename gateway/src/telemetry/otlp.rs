@@ -118,7 +118,7 @@ impl Exporter {
         };
         let mut request = Request::new(Method::POST, PATH).ok()?;
         request.headers.insert(header::CONTENT_TYPE, HeaderValue::from_static("application/json"));
-        request.body = offload::sized(usize::MAX, encode).await.into();
+        request.body = offload::heavy(encode).await.into();
         let call = Call { request: &request, tenant: None, urgency: Urgency::Spare, hints: None };
         let mut response = self.0.collector.call(call).await.ok()?;
         let drain = async { while let Ok(Some(_)) = response.body.chunk().await {} };

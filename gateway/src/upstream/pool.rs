@@ -46,10 +46,8 @@ struct Known {
 }
 
 fn connector(files: &ClientTls) -> anyhow::Result<Arc<Connector>> {
-    // Pingora would panic on a file that it cannot use.
-    files.ca.as_deref().map(tls::check_authorities).transpose()?;
+    tls::check_client(files)?;
     let identity = files.cert.as_deref().zip(files.key.as_deref());
-    identity.map(|(cert, key)| tls::identity(cert, key)).transpose()?;
     let text = |path: &std::path::Path| path.to_string_lossy().into_owned();
     Ok(Arc::new(Connector::new(Some(ConnectorOptions {
         ca_file: files.ca.as_deref().map(text),

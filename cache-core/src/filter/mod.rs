@@ -2,9 +2,8 @@
 //!
 //! A change is announced as the purge of a tag, which outdates every node's copy just as it would
 //! an entry. A copy refuses an id only while the log vouches for it.
-//!
-//! In Redis a filter is one string: `MF`, a version byte, a byte that says whether loading has
-//! ended, the number of probes, the log's epoch, and then the bits in `SETBIT`'s order.
+
+mod bloom;
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -17,17 +16,13 @@ use parking_lot::Mutex;
 use percent_encoding::percent_decode_str;
 use serde::Serialize;
 
+use self::bloom::{Bloom, PROBES_AT, probes};
 use crate::document::select_text;
 use crate::purge::{Candidate, Count, PurgeError, Scope, Subject, Subjects, Verdict};
 use crate::redis::{Command, Lane, Redis, RedisError, Script};
 use crate::request::RequestRef;
 use crate::url::query_values;
 use crate::{Cache, offload};
-
-const MAGIC: &[u8] = b"MF\x01";
-const READY_AT: usize = 3;
-const PROBES_AT: usize = 4;
-const HEAD: usize = 13;
 
 const RELOAD_PACE: Duration = Duration::from_millis(100);
 
@@ -62,54 +57,11 @@ pub struct FilterState {
     /// This node refuses unknown ids now.
     pub active: bool,
     pub bytes: usize,
-    /// The share of unknown ids that get through, going by how full it is.
     pub false_positives: Option<f64>,
 }
 
-/// A filter in its stored form.
-#[derive(Clone)]
-struct Bloom(Vec<u8>);
-
-/// The bits of `id` in a filter of `len` bytes, counted from the start of the head.
-fn probes(id: &str, len: usize, count: u8) -> impl Iterator<Item = u64> {
-    let (digest, bits) = (crate::key::Key::of(id.as_bytes()), (len - HEAD) as u64 * 8);
-    let place = move |probe| digest.word(0).wrapping_add(digest.word(1).wrapping_mul(probe));
-    (0..u64::from(count)).map(move |probe| HEAD as u64 * 8 + place(probe) % bits)
-}
-
-impl Bloom {
-    fn new(capacity: usize, false_positives: f64, epoch: u64) -> Self {
-        // A little to spare, so that a full filter stays under its rate.
-        let per_id = -false_positives.log2() * 1.03;
-        let bytes = (capacity as f64 * per_id / std::f64::consts::LN_2 / 8.0) as usize + 8;
-        let mut stored =
-            [MAGIC, &[0, per_id.round().max(1.0) as u8], &epoch.to_le_bytes()].concat();
-        stored.resize(HEAD + bytes, 0);
-        Self(stored)
-    }
-
-    /// Whether `head` starts a filter of `len` bytes that no lost event can have changed.
-    fn is_sound(head: &[u8], len: usize, epoch: u64) -> bool {
-        let made_in = head.get(PROBES_AT + 1..HEAD);
-        len > HEAD && head.starts_with(MAGIC) && made_in == Some(&epoch.to_le_bytes())
-    }
-
-    fn add(&mut self, ids: &[String], ready: bool) {
-        let (len, count) = (self.0.len(), self.0[PROBES_AT]);
-        for bit in ids.iter().flat_map(|id| probes(id, len, count)) {
-            self.0[(bit / 8) as usize] |= 0x80 >> (bit % 8);
-        }
-        self.0[READY_AT] |= u8::from(ready);
-    }
-
-    fn may_hold(&self, id: &str) -> bool {
-        let mut bits = probes(id, self.0.len(), self.0[PROBES_AT]);
-        bits.all(|bit| self.0[(bit / 8) as usize] & 0x80 >> (bit % 8) != 0)
-    }
-}
-
 /// What this node last read.
-struct Copy {
+struct Loaded {
     bloom: Option<Bloom>,
     /// No change was announced up to this count.
     checked: AtomicU64,
@@ -119,7 +71,7 @@ pub struct Filter {
     cache: Arc<Cache>,
     tag: String,
     subjects: Subjects,
-    copy: ArcSwapOption<Copy>,
+    copy: ArcSwapOption<Loaded>,
     /// One change at a time.
     changing: tokio::sync::Mutex<()>,
 }
@@ -165,7 +117,7 @@ impl Filter {
     }
 
     fn hold(&self, bloom: Option<Bloom>, checked: Count) {
-        self.copy.store(Some(Arc::new(Copy { bloom, checked: checked.into() })));
+        self.copy.store(Some(Arc::new(Loaded { bloom, checked: checked.into() })));
     }
 
     async fn reload(&self, redis: &Redis) -> Result<(), RedisError> {
@@ -178,7 +130,7 @@ impl Filter {
     }
 
     /// This node's copy, unless it may be behind.
-    fn current(&self) -> Option<Arc<Copy>> {
+    fn current(&self) -> Option<Arc<Loaded>> {
         let (copy, Cache { purges, table, .. }) = (self.copy.load_full()?, &*self.cache);
         if purges.redis().is_none() {
             return Some(copy);
@@ -194,7 +146,7 @@ impl Filter {
     /// Whether the request names at least one id, and every one of them is surely unknown.
     pub fn refuses(&self, settings: &Exists, request: RequestRef<'_>) -> bool {
         let Some(copy) = self.current() else { return false };
-        let Some(bloom) = copy.bloom.as_ref().filter(|bloom| bloom.0[READY_AT] == 1) else {
+        let Some(bloom) = copy.bloom.as_ref().filter(|bloom| bloom.is_ready()) else {
             return false;
         };
         let ids = ids(settings, request);
@@ -207,16 +159,12 @@ impl Filter {
 
     pub async fn state(&self) -> FilterState {
         let copy = self.current();
-        offload::sized(usize::MAX, move || {
-            let stored = copy.as_ref().and_then(|copy| copy.bloom.as_ref()).map(|bloom| &bloom.0);
-            let rate = |stored: &Vec<u8>| {
-                let set: u64 = stored[HEAD..].iter().map(|byte| u64::from(byte.count_ones())).sum();
-                (set as f64 / ((stored.len() - HEAD) * 8) as f64).powi(stored[PROBES_AT].into())
-            };
+        offload::heavy(move || {
+            let bloom = copy.as_ref().and_then(|copy| copy.bloom.as_ref());
             FilterState {
-                active: stored.is_some_and(|stored| stored[READY_AT] == 1),
-                bytes: stored.map_or(0, Vec::len),
-                false_positives: stored.map(rate),
+                active: bloom.is_some_and(Bloom::is_ready),
+                bytes: bloom.map_or(0, |bloom| bloom.0.len()),
+                false_positives: bloom.map(Bloom::false_positives),
             }
         })
         .await
@@ -232,7 +180,7 @@ impl Filter {
         let _turn = self.changing.lock().await;
         let (capacity, rate) = (settings.capacity.max(ids.len()), *settings.false_positives);
         let epoch = self.epoch()?;
-        let bloom = offload::sized(usize::MAX, move || {
+        let bloom = offload::heavy(move || {
             let mut bloom = Bloom::new(capacity, rate, epoch);
             bloom.add(&ids, ready);
             bloom
@@ -268,7 +216,7 @@ impl Filter {
         let _turn = self.changing.lock().await;
         let Some(redis) = self.cache.purges.redis() else {
             let copy = self.copy.load_full();
-            let bloom = offload::sized(usize::MAX, move || {
+            let bloom = offload::heavy(move || {
                 let mut bloom = copy?.bloom.clone()?;
                 bloom.add(&ids, ready);
                 Some(bloom)
@@ -312,29 +260,4 @@ fn ids(settings: &Exists, request: RequestRef<'_>) -> Vec<String> {
     };
     ids.retain(|id| !id.is_empty());
     ids
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_full_filter_holds_every_id_and_keeps_its_rate() {
-        let ids = |range: std::ops::Range<u32>| range.map(|id| id.to_string()).collect::<Vec<_>>();
-        let (mut bloom, known) = (Bloom::new(20_000, 0.01, 7), ids(0..20_000));
-        bloom.add(&known, true);
-        assert!(known.iter().all(|id| bloom.may_hold(id)));
-        let passed = ids(20_000..120_000).iter().filter(|id| bloom.may_hold(id)).count();
-        assert!((600..1000).contains(&passed), "{passed} of 100,000");
-    }
-
-    #[test]
-    fn version_1_opens() {
-        const VERSION_1: &str = "4d46010107070000000000000005028040200000000008";
-        let mut made = Bloom::new(2, 0.01, 7);
-        made.add(&["6619".into()], true);
-        assert_eq!(hex::encode(made.0), VERSION_1);
-        let stored = hex::decode(VERSION_1).unwrap();
-        assert!(Bloom::is_sound(&stored, stored.len(), 7) && Bloom(stored).may_hold("6619"));
-    }
 }

@@ -1,0 +1,56 @@
+//! A digest of the settings that decide what an entry means, so that changing one leaves it behind.
+
+use minibar_config::{self as config, Unordered};
+
+use super::Key;
+
+pub(super) fn fingerprint(
+    route: &config::Route,
+    cache: &config::Cache,
+    upstream: &config::Upstream,
+) -> Key {
+    let mut lines =
+        vec![format!("{} {} {}", route.name, upstream.keep_host, cache.origin_headers as u8)];
+    let text = |selector: &Option<config::Selector>| {
+        selector.as_ref().map(ToString::to_string).unwrap_or_default()
+    };
+    let key = &cache.key;
+    lines.extend(
+        upstream
+            .servers()
+            .map(|url| format!("url {} {}{}", url.https, url.authority, url.base_path)),
+    );
+    lines.extend(upstream.sni.iter().map(|name| format!("sni {name}")));
+    let certificate = upstream.tls.iter().flat_map(|tls| tls.cert.as_ref()?.file_name());
+    lines.extend(certificate.map(|file| format!("certificate {}", file.display())));
+    lines.extend(
+        upstream.headers.iter().map(|(name, value)| format!("set {} {}", name.0, value.expose())),
+    );
+    lines.extend(
+        route.rewrite.iter().map(|rewrite| format!("rewrite {} {}", rewrite.from, rewrite.to)),
+    );
+    lines.push(format!("callers {} {}", cache.has_own_policy(), key.ignore_host));
+    lines.extend(key.headers.iter().map(|name| format!("header {}", name.0)));
+    lines.extend(key.ignore_headers.iter().map(|name| format!("ignore header {}", name.0)));
+    lines.extend(key.ignore_query.iter().map(|name| format!("ignore query {}", name.as_str())));
+    lines.extend(key.ignore_body.iter().map(|selector| format!("ignore body {selector}")));
+    lines.extend(key.unordered.iter().map(|list| match list {
+        Unordered::Body(selector) => format!("unordered {selector}"),
+        Unordered::Parameter(name) => format!("unordered {name}"),
+    }));
+    lines.extend(cache.tenant.iter().map(|tenant| {
+        let header = tenant.header.as_ref().map_or("", |name| name.as_str());
+        let pattern = tenant.pattern.as_ref().map_or("", |pattern| pattern.0.as_str());
+        format!(
+            "tenant {header} {} {} {pattern}",
+            tenant.query.as_deref().unwrap_or(""),
+            text(&tenant.body)
+        )
+    }));
+    lines.extend(
+        cache.tags.iter().map(|tag| format!("tag {} {} {}", tag.name, tag.from as u8, tag.select)),
+    );
+    lines.extend(cache.echo.iter().map(|echo| format!("echo {} {}", echo.request, echo.response)));
+    lines.extend(cache.drop_headers.iter().map(|name| format!("drop {}", name.as_str())));
+    Key::of(lines.join("\n").as_bytes())
+}
