@@ -2,7 +2,7 @@
 
 demo:
 	@.ci/install cmake
-	cargo run --release --locked -- demo
+	cargo run --locked -- demo
 
 test:
 	@.ci/install chromium chromedriver=chromium-driver cmake curl docker-compose promtool=prometheus redis-server

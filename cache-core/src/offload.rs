@@ -65,6 +65,14 @@ pub async fn heavy<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static)
     }
 }
 
+/// Call between the steps of long work. A busy core would otherwise switch back to its I/O thread
+/// only at the kernel's next tick, milliseconds later.
+pub fn give_way(bytes_so_far: usize) {
+    if !is_light(bytes_so_far) {
+        std::thread::yield_now();
+    }
+}
+
 pub fn is_light(bytes: usize) -> bool {
     bytes <= INLINE
 }

@@ -1,13 +1,14 @@
 //! A connection that HTTP/1.1 is spoken on, to a client or to a supplier: its buffers and its timer.
 
+use std::cell::Cell;
 use std::io::{self, IoSlice, Write};
 use std::pin::Pin;
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
-use bytes::BytesMut;
+use bytes::{Buf, BytesMut};
 use pingora_core::protocols::Stream;
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt, ReadBuf};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
 use tokio::time::{Instant, Sleep, sleep};
 
 /// As many as Pingora takes.
@@ -16,13 +17,31 @@ pub const MAX_HEADERS: usize = 256;
 /// A body up to this size is copied behind its head, which costs less than a vectored write.
 const COPIED_BODY: usize = 4 << 10;
 
+/// Room for reading a body.
+pub const LARGE_READ: usize = 64 << 10;
+
+/// The most that a connection moves before it lets the thread's other connections have a turn.
+const BURST: usize = 256 << 10;
+
+thread_local! {
+    /// A large buffer goes to whichever connection has something to read, so it stays in the CPU's
+    /// cache, and one that waits holds none.
+    static SPARE: Cell<BytesMut> = Cell::default();
+}
+
 pub struct Wire {
     pub stream: Stream,
     pub input: BytesMut,
     /// Goes out with the next [`Self::send`].
     pub output: Vec<u8>,
+    turn: Turn,
+}
+
+struct Turn {
     /// One timer for the connection's life, since moving a timer on is nearly free.
     alarm: Pin<Box<Sleep>>,
+    /// Bytes since the connection last waited.
+    moved: usize,
 }
 
 /// The length of the head that `input` starts with, given that none ends before `searched`.
@@ -43,43 +62,77 @@ pub fn content_length(digits: &[u8]) -> Option<u64> {
     digits.iter().try_fold(0, add).filter(|_| !digits.is_empty())
 }
 
-/// Runs `work` until the time that `deadline` gives, which is asked only if there is a wait.
-fn before<'a, T>(
-    alarm: &'a mut Pin<Box<Sleep>>,
-    deadline: impl Fn() -> Instant + 'a,
-    mut work: impl FnMut(&mut Context<'_>) -> Poll<io::Result<T>> + 'a,
-) -> impl Future<Output = io::Result<T>> + 'a {
-    let mut is_set = false;
-    std::future::poll_fn(move |context| {
-        if let Poll::Ready(done) = work(context) {
-            return Poll::Ready(done);
+impl Turn {
+    /// Runs `work`, which moves some bytes, until the time that `deadline` gives. That is asked only
+    /// if there is a wait.
+    async fn before(
+        &mut self,
+        deadline: impl Fn() -> Instant,
+        mut work: impl FnMut(&mut Context<'_>) -> Poll<io::Result<usize>>,
+    ) -> io::Result<usize> {
+        let mut is_set = false;
+        let attempt = |context: &mut Context<'_>| {
+            if let Poll::Ready(done) = work(context) {
+                return Poll::Ready(done);
+            }
+            if !std::mem::replace(&mut is_set, true) {
+                self.alarm.as_mut().reset(deadline());
+                self.moved = 0;
+            }
+            self.alarm.as_mut().poll(context).map(|()| Err(io::ErrorKind::TimedOut.into()))
+        };
+        let moved = std::future::poll_fn(attempt).await?;
+        self.moved += moved;
+        Ok(moved)
+    }
+
+    async fn give_way(&mut self) {
+        if self.moved >= BURST {
+            self.moved = 0;
+            tokio::task::yield_now().await;
         }
-        if !std::mem::replace(&mut is_set, true) {
-            alarm.as_mut().reset(deadline());
-        }
-        alarm.as_mut().poll(context).map(|()| Err(io::ErrorKind::TimedOut.into()))
-    })
+    }
 }
 
 impl Wire {
     pub fn new(stream: Stream, input: BytesMut) -> Self {
-        Self { stream, input, output: Vec::new(), alarm: Box::pin(sleep(Duration::ZERO)) }
+        let turn = Turn { alarm: Box::pin(sleep(Duration::ZERO)), moved: 0 };
+        Self { stream, input, output: Vec::new(), turn }
     }
 
-    /// Reads some more, with room for at least `room`, and says whether the connection is still open.
+    /// Reads some more, with about `room` for it, and says whether the connection is still open.
     pub async fn try_fill(
         &mut self,
         room: usize,
         deadline: impl Fn() -> Instant,
     ) -> io::Result<bool> {
-        let Self { stream, input, alarm, .. } = self;
-        // Also takes back the start of the buffer, if nothing refers to it any more.
-        if input.capacity() - input.len() < room / 2 || input.is_empty() && input.try_reclaim(room)
-        {
-            input.reserve(room);
+        let Self { stream, input, turn, .. } = self;
+        let read = |context: &mut Context<'_>| {
+            let borrows = room == LARGE_READ && input.is_empty();
+            if borrows && input.capacity() == 0 {
+                *input = SPARE.take();
+            }
+            // Also takes back the start of the buffer, if nothing refers to it any more.
+            if input.capacity() - input.len() < room / 2
+                || input.is_empty() && input.try_reclaim(room)
+            {
+                input.reserve(room);
+            }
+            let read = std::pin::pin!(stream.read_buf(input)).poll(context);
+            if borrows && read.is_pending() {
+                SPARE.set(std::mem::take(input));
+            }
+            read
+        };
+        turn.give_way().await;
+        Ok(turn.before(deadline, read).await? > 0)
+    }
+
+    /// Gives up its buffer, if that is empty, for a wait in a pool.
+    pub fn rest(&mut self) {
+        if self.input.is_empty() {
+            SPARE.set(std::mem::take(&mut self.input));
         }
-        let read = |context: &mut Context<'_>| std::pin::pin!(stream.read_buf(input)).poll(context);
-        Ok(before(alarm, deadline, read).await? > 0)
     }
 
     pub async fn fill(&mut self, room: usize, deadline: impl Fn() -> Instant) -> io::Result<()> {
@@ -120,41 +173,46 @@ impl Wire {
     /// Writes what is in `output`, then `body`, then `tail`, in one call if the socket takes it.
     /// `patience` is for a stall, not for the whole.
     pub async fn send(&mut self, body: &[u8], tail: &[u8], patience: Duration) -> io::Result<()> {
-        let Self { stream, output, alarm, .. } = self;
+        let Self { stream, output, turn, .. } = self;
         let deadline = || Instant::now() + patience;
-        let mut pieces;
-        let mut left = if body.len() <= COPIED_BODY {
+        let (body, tail) = if body.len() <= COPIED_BODY {
             output.extend_from_slice(body);
             output.extend_from_slice(tail);
-            pieces = [&output[..], &[], &[]].map(IoSlice::new);
-            &mut pieces[..usize::from(!output.is_empty())]
+            (&[][..], &[][..])
         } else {
-            pieces = [&output[..], body, tail].map(IoSlice::new);
-            &mut pieces[..]
+            (body, tail)
         };
-        while !left.is_empty() {
-            let write = |context: &mut Context<'_>| match &*left {
-                [only] => std::pin::pin!(stream.write(only)).poll(context),
-                several => std::pin::pin!(stream.write_vectored(several)).poll(context),
+        let mut left = Buf::chain(&output[..], body).chain(tail);
+        while left.has_remaining() {
+            turn.give_way().await;
+            let mut pieces = [IoSlice::new(&[]); 3];
+            let burst = Buf::take(&mut left, BURST);
+            let count = burst.chunks_vectored(&mut pieces);
+            let write = |context: &mut Context<'_>| match &pieces[..count] {
+                [only] => Pin::new(&mut *stream).poll_write(context, only),
+                several => Pin::new(&mut *stream).poll_write_vectored(context, several),
             };
-            match before(alarm, deadline, write).await? {
+            match turn.before(deadline, write).await? {
                 0 => return Err(io::ErrorKind::WriteZero.into()),
-                written => IoSlice::advance_slices(&mut left, written),
+                written => left.advance(written),
             }
         }
         output.clear();
-        before(alarm, deadline, |context| std::pin::pin!(stream.flush()).poll(context)).await
+        turn.before(deadline, |context| Pin::new(&mut *stream).poll_flush(context).map_ok(|()| 0))
+            .await
+            .map(drop)
     }
 
     /// Ends the sending, and reads on for a while, so that a reset does not overtake what was sent.
     pub async fn close(mut self, linger: Duration) {
         let (deadline, stream) = (Instant::now() + linger, &mut self.stream);
-        _ = before(
-            &mut self.alarm,
-            || deadline,
-            |context| std::pin::pin!(stream.shutdown()).poll(context),
-        )
-        .await;
+        _ = self
+            .turn
+            .before(
+                || deadline,
+                |context| Pin::new(&mut *stream).poll_shutdown(context).map_ok(|()| 0),
+            )
+            .await;
         while Instant::now() < deadline && self.fill(COPIED_BODY, || deadline).await.is_ok() {
             self.input.clear();
         }

@@ -14,6 +14,10 @@ use serde::{Deserialize, Serialize};
 pub use self::negotiate::{Accepted, relabel};
 pub use self::stream::StreamDecoder;
 use crate::document::media_type;
+use crate::offload;
+
+/// A larger body is coded in steps, between which its worker gives way.
+const AT_ONCE: usize = 256 << 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, strum::IntoStaticStr)]
 #[strum(serialize_all = "lowercase")]
@@ -55,16 +59,26 @@ pub enum DecodeError {
 }
 
 pub fn decode(coding: Coding, body: &Bytes, limit: usize) -> Result<Bytes, DecodeError> {
+    decode_into(Vec::new(), coding, body, limit)
+}
+
+fn decode_into(
+    room: Vec<u8>,
+    coding: Coding,
+    body: &Bytes,
+    limit: usize,
+) -> Result<Bytes, DecodeError> {
     if coding == Coding::Identity || body.is_empty() {
         return Ok(body.clone());
     }
-    let (mut decoder, mut plain) = (StreamDecoder::new(coding), Vec::new());
+    let (mut decoder, mut plain) = (StreamDecoder::new(coding), room);
     decoder.feed(body.clone());
     while let Some(piece) = decoder.step()? {
         if plain.len() + piece.len() > limit {
             return Err(DecodeError::TooLarge);
         }
         plain.extend_from_slice(&piece);
+        offload::give_way(plain.len());
     }
     decoder.finish().map(|()| exact(plain))
 }
@@ -72,8 +86,13 @@ pub fn decode(coding: Coding, body: &Bytes, limit: usize) -> Result<Bytes, Decod
 /// Decodes a body whose size is known, which spares zstd its streaming buffers.
 pub fn decode_stored(coding: Coding, body: &Bytes, plain_len: usize) -> Result<Bytes, DecodeError> {
     thread_local!(static ZSTD: RefCell<zstd::bulk::Decompressor<'static>> = RefCell::default());
-    if coding != Coding::Zstd {
-        return decode(coding, body, plain_len);
+    if coding == Coding::Identity {
+        return Ok(body.clone());
+    } else if coding == Coding::Gzip || plain_len > AT_ONCE {
+        // The size may have come from Redis.
+        let mut room = Vec::new();
+        room.try_reserve_exact(plain_len).or(Err(DecodeError::TooLarge))?;
+        return decode_into(room, coding, body, plain_len);
     }
     ZSTD.with_borrow_mut(|zstd| zstd.decompress(body, plain_len))
         .map(exact)
@@ -85,6 +104,11 @@ pub fn encode(coding: Coding, plain: &[u8]) -> Option<Bytes> {
     thread_local!(static ZSTD: RefCell<zstd::bulk::Compressor<'static>> = RefCell::default());
     let encoded = match coding {
         Coding::Identity => Ok(plain.to_vec()),
+        Coding::Zstd if plain.len() > AT_ONCE => zstd::Encoder::new(Vec::new(), level(plain.len()))
+            .and_then(|mut zstd| {
+                zstd.set_pledged_src_size(Some(plain.len() as u64))?;
+                write_in_steps(&mut zstd, plain).and_then(|()| zstd.finish())
+            }),
         Coding::Zstd => ZSTD.with_borrow_mut(|zstd| {
             zstd.set_compression_level(level(plain.len()))?;
             zstd.compress(plain)
@@ -92,15 +116,21 @@ pub fn encode(coding: Coding, plain: &[u8]) -> Option<Bytes> {
         Coding::Gzip => {
             let mut gzip =
                 flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::default());
-            gzip.write_all(plain).and_then(|()| gzip.finish())
+            write_in_steps(&mut gzip, plain).and_then(|()| gzip.finish())
         }
     };
     encoded.ok().map(exact)
 }
 
+fn write_in_steps(encoder: &mut impl Write, plain: &[u8]) -> std::io::Result<()> {
+    plain
+        .chunks(32 << 10)
+        .try_for_each(|step| encoder.write_all(step).map(|()| offload::give_way(plain.len())))
+}
+
 /// Small bodies are compressed on an I/O thread, and huge ones hold a worker for long.
 fn level(len: usize) -> i32 {
-    if crate::offload::is_light(len) || len > 2 << 20 { 1 } else { 3 }
+    if offload::is_light(len) || len > 2 << 20 { 1 } else { 3 }
 }
 
 /// Without spare capacity, which L1 would hold and not count.
@@ -126,8 +156,10 @@ mod tests {
 
     #[test]
     fn decoding_is_exact_bounded_and_notices_a_cut() {
-        let plain = Bytes::from("a room with a view ".repeat(20_000));
-        for coding in [Coding::Gzip, Coding::Zstd] {
+        for (coding, times) in
+            [(Coding::Gzip, 20_000), (Coding::Zstd, 2000), (Coding::Zstd, 20_000)]
+        {
+            let plain = Bytes::from("a room with a view ".repeat(times));
             let packed = encode(coding, &plain).unwrap();
             let twice = Bytes::from([&packed[..], &packed[..]].concat());
             let cut = packed.slice(..packed.len() - 2);

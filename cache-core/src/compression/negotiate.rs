@@ -49,9 +49,12 @@ pub fn relabel(headers: &mut HeaderMap, origin: Coding, served: Coding, negotiat
     if served != Coding::Identity {
         headers.insert(header::CONTENT_ENCODING, HeaderValue::from_static(served.into()));
     }
-    let varies =
-        list(headers, header::VARY).any(|name| name.eq_ignore_ascii_case("accept-encoding"));
-    if (negotiated || served != origin) && !varies {
+    let varies = negotiated || served != origin;
+    if varies && !headers.contains_key(header::VARY) {
+        headers.insert(header::VARY, HeaderValue::from_static("Accept-Encoding"));
+    } else if varies
+        && !list(headers, header::VARY).any(|name| name.eq_ignore_ascii_case("accept-encoding"))
+    {
         let names: Vec<_> = list(headers, header::VARY).chain(["Accept-Encoding"]).collect();
         if let Ok(names) = HeaderValue::try_from(names.join(", ")) {
             headers.insert(header::VARY, names);
@@ -60,7 +63,11 @@ pub fn relabel(headers: &mut HeaderMap, origin: Coding, served: Coding, negotiat
     if served == origin {
         return;
     }
-    for name in ["content-length", "content-md5", "content-digest", "repr-digest", "digest"] {
+    const OF_THE_BYTES: [&str; 5] =
+        ["content-length", "content-md5", "content-digest", "repr-digest", "digest"];
+    while let Some(name) =
+        headers.keys().find(|name| OF_THE_BYTES.contains(&name.as_str())).cloned()
+    {
         headers.remove(name);
     }
     // A strong validator promises the very same bytes (RFC 9110 §8.8.1).

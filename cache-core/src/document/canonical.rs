@@ -36,7 +36,7 @@ impl Document<'_> {
                 }
             }
         }
-        let out = Vec::with_capacity(self.source.len() + self.nodes.len() * 6);
+        let out = Vec::with_capacity(self.source.len() + self.nodes.len() * 2);
         let mut writer = Writer { document: self, roles, out };
         writer.node(0)?;
         Ok(writer.out)
@@ -44,7 +44,7 @@ impl Document<'_> {
 }
 
 impl Writer<'_> {
-    /// UTF-8 holds neither of these bytes, so they mark the ends of texts and of nodes.
+    /// Neither UTF-8 nor a node's first byte is ever one of these, so they mark the ends of texts and of nodes.
     const END_OF_TEXT: u8 = 0xff;
     const END_OF_NODE: u8 = 0xfe;
 
@@ -54,17 +54,21 @@ impl Writer<'_> {
         let (document, role) = (self.document, self.roles[index]);
         let node = document.node(index);
         let text = if matches!(role, Role::Blank | Role::Ignored) { "" } else { &node.text };
-        self.out.push(node.kind as u8);
-        for text in [&node.name, &*node.context, text] {
-            if !text.is_empty() {
-                self.out.extend_from_slice(text.as_bytes());
-            }
+        let has_parts = role != Role::Ignored && node.end > index + 1;
+        let texts = [&*node.name, &node.context, text];
+        // The first byte says what follows, so what is empty costs nothing.
+        let given = texts
+            .iter()
+            .fold(u8::from(has_parts), |bits, text| bits << 1 | u8::from(!text.is_empty()));
+        self.out.push(given << 3 | node.kind as u8);
+        for text in texts.into_iter().filter(|text| !text.is_empty()) {
+            self.out.extend_from_slice(text.as_bytes());
             self.out.push(Self::END_OF_TEXT);
         }
-        if role != Role::Ignored && node.end > index + 1 {
+        if has_parts {
             self.parts(index)?;
+            self.out.push(Self::END_OF_NODE);
         }
-        self.out.push(Self::END_OF_NODE);
         Ok(())
     }
 
@@ -74,7 +78,8 @@ impl Writer<'_> {
         let mut parts = Vec::with_capacity((document.node(parent).end - parent).min(64));
         parts.extend(document.children(parent));
         if kind == Kind::Object {
-            parts.sort_unstable_by_key(|&part| name(part));
+            // By length first, which settles most comparisons.
+            parts.sort_unstable_by_key(|&part| (name(part).len(), name(part)));
             if parts.windows(2).any(|pair| name(pair[0]) == name(pair[1])) {
                 return Err(Unreadable);
             }

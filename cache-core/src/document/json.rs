@@ -109,6 +109,9 @@ impl<'a> Parser<'a> {
         let word = &self.source[start..self.at];
         let is_plain =
             digits == word.len() && (digits == 1 || digits > 1 && !word.starts_with('0'));
-        (is_plain || serde_json::from_str::<serde::de::IgnoredAny>(word).is_ok()).then_some(word)
+        (is_plain
+            || matches!(word, "true" | "false" | "null")
+            || serde_json::from_str::<serde::de::IgnoredAny>(word).is_ok())
+        .then_some(word)
     }
 }

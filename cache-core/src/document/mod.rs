@@ -19,6 +19,7 @@ const MAX_DEPTH: usize = 128;
 /// Bounds the tree's memory, whatever the body's size.
 const MAX_NODES: usize = 2_000_000;
 
+/// The canonical form has room for eight.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
     Object,

@@ -10,6 +10,8 @@ use crate::budget::Share;
 use crate::origin::{OriginBody, OriginError};
 use crate::{compression, offload};
 
+const SMALL_CHUNK: usize = 48 << 10;
+
 enum Piece {
     Chunk(Bytes),
     /// The fetch keeps no more, and the leader reads on at its own pace.
@@ -17,7 +19,7 @@ enum Piece {
     End(Result<(), OriginError>),
 }
 
-/// The leader's view of a body. The queue shares the fetch's buffers, and so its bound.
+/// The leader's view of a body. The queue holds at most the body, which the share covers.
 enum Relay {
     Queued { pieces: mpsc::UnboundedReceiver<Piece>, _share: Arc<Share> },
     Direct(Box<dyn OriginBody>),
@@ -85,6 +87,10 @@ impl Feed {
     fn relay(&mut self, chunk: Bytes) {
         match &self.stream {
             Some(_) if self.has_last => self.last = Some(chunk),
+            // A copy, or a small chunk would keep a large read buffer alive while it is queued.
+            Some(sender) if (1..SMALL_CHUNK).contains(&chunk.len()) => {
+                _ = sender.send(Piece::Chunk(Bytes::copy_from_slice(&chunk)));
+            }
             Some(sender) if !chunk.is_empty() => _ = sender.send(Piece::Chunk(chunk)),
             _ => {}
         }

@@ -85,7 +85,9 @@ impl L1 {
 
     /// Keeps a variant whose fetch began later, so that a slow fetch overwrites nothing newer.
     pub fn insert(&self, key: Key, new: &Arc<Resident>) {
-        if !self.admits(&key) {
+        if !self.settings.enabled {
+            return;
+        } else if !self.admits(&key) {
             return self.map.change(key, |_| false, |_| None);
         }
         let meta = &new.entry.meta;
@@ -110,7 +112,7 @@ impl L1 {
     }
 
     fn admits(&self, key: &Key) -> bool {
-        self.settings.enabled && (self.settings.admit == Admit::All || self.hot.contains(key))
+        self.settings.admit == Admit::All || self.hot.contains(key)
     }
 
     fn change(&self, key: Key, change: impl FnOnce(&[Arc<Resident>]) -> Box<[Arc<Resident>]>) {

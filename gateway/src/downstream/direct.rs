@@ -16,10 +16,9 @@ use tokio::time::Instant;
 use super::head::{self, Parsed};
 use super::{Client, Head, Traffic, VIA, expects_continue, has_no_body};
 use crate::problem::Problem;
-use crate::wire::{MAX_HEADERS, Wire, head_length};
+use crate::wire::{LARGE_READ, MAX_HEADERS, Wire, head_length};
 
 const READ_SIZE: usize = 4 << 10;
-const BODY_READ_SIZE: usize = 64 << 10;
 
 const LINGER: Duration = Duration::from_secs(2);
 
@@ -148,7 +147,7 @@ impl Client for Direct {
                 .await?;
         }
         if self.wire.input.is_empty() {
-            let (room, patience) = (unread.min(BODY_READ_SIZE as u64), self.limits.client_timeout);
+            let (room, patience) = (unread.min(LARGE_READ as u64), self.limits.client_timeout);
             self.wire.fill(room as usize, || Instant::now() + patience).await?;
         }
         let taken = unread.min(self.wire.input.len() as u64);

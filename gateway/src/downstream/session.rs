@@ -14,6 +14,7 @@ use tokio::time::Instant;
 
 use super::{Client, Head, Traffic, VIA, expects_continue, has_no_body, is_h2c};
 use crate::upstream::Tunnel;
+use crate::wire::LARGE_READ;
 
 /// A body goes out in slices, so that the time-out is for a stall and not for the whole.
 const SLICE: usize = 64 << 10;
@@ -159,7 +160,7 @@ impl Client for Session<'_> {
                     Ok(Some(bytes)) => origin.send(&bytes, &[], self.patience).await?,
                     _ => return Ok(()),
                 },
-                answered = origin.fill(SLICE, || Instant::now() + SILENT_TUNNEL) => answered?,
+                answered = origin.fill(LARGE_READ, || Instant::now() + SILENT_TUNNEL) => answered?,
             }
         }
     }

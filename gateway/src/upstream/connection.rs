@@ -208,6 +208,7 @@ impl Connection {
         match self.session {
             Session::Http1(mut http1) => {
                 if http1.is_reusable() && idle.lock().len() < IDLE_CONNECTIONS {
+                    http1.wire.rest();
                     idle.lock().push((Instant::now(), http1));
                 }
             }

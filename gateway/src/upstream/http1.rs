@@ -11,9 +11,8 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, header};
 use tokio::time::Instant;
 
 use super::exchange::Outgoing;
-use crate::wire::{MAX_HEADERS, Wire, content_length, head_length};
+use crate::wire::{LARGE_READ, MAX_HEADERS, Wire, content_length, head_length};
 
-const READ_SIZE: usize = 64 << 10;
 const MAX_HEAD: usize = 256 << 10;
 
 /// For the line before a chunk, and for all trailers together.
@@ -87,7 +86,7 @@ impl Http1 {
                 None if self.wire.input.len() > MAX_HEAD => return Err(malformed()),
                 None => searched = self.wire.input.len(),
             }
-            self.wire.fill(READ_SIZE, || deadline).await?;
+            self.wire.fill(LARGE_READ, || deadline).await?;
         };
         let head = self.wire.input.split_to(length).freeze();
         let (status, mut headers, is_persistent) = parse(&head).ok_or_else(malformed)?;
@@ -105,7 +104,7 @@ impl Http1 {
                 return Ok(Some(piece.freeze()).filter(|piece| !piece.is_empty()));
             }
             let deadline = *deadline.get_or_insert_with(|| Instant::now() + self.patience);
-            match self.wire.try_fill(READ_SIZE, || deadline).await? {
+            match self.wire.try_fill(LARGE_READ, || deadline).await? {
                 true => {}
                 false if self.left == Left::UntilClose => self.left = Left::Nothing,
                 false => return Err(io::ErrorKind::UnexpectedEof.into()),
