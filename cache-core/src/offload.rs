@@ -1,8 +1,10 @@
 //! Keeps heavy work off the I/O threads.
 
+use std::cell::Cell;
 use std::num::NonZero;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::{Arc, LazyLock, mpsc};
+use std::time::{Duration, Instant};
 
 use futures::future::{Either, FutureExt, ready};
 use parking_lot::Mutex;
@@ -13,6 +15,14 @@ const INLINE: usize = 64 << 10;
 
 /// The workers' niceness, so that on a busy core a small hit goes before a large body.
 const NICENESS: i32 = 10;
+
+/// How long a worker goes on before it gives way.
+const TURN: Duration = Duration::from_micros(600);
+
+thread_local! {
+    /// `None` on any thread but a worker.
+    static WORKING_SINCE: Cell<Option<Instant>> = const { Cell::new(None) };
+}
 
 type Job = Box<dyn FnOnce() + Send>;
 
@@ -28,7 +38,10 @@ static WORKERS: LazyLock<mpsc::Sender<Job>> = LazyLock::new(|| {
             if cfg!(target_os = "linux") {
                 _ = rustix::process::nice(NICENESS);
             }
-            std::iter::from_fn(|| jobs.lock().recv().ok()).for_each(|job| job());
+            for job in std::iter::from_fn(|| jobs.lock().recv().ok()) {
+                WORKING_SINCE.set(Some(Instant::now()));
+                job();
+            }
         });
     }
     sender
@@ -67,9 +80,10 @@ pub async fn heavy<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static)
 
 /// Call between the steps of long work. A busy core would otherwise switch back to its I/O thread
 /// only at the kernel's next tick, milliseconds later.
-pub fn give_way(bytes_so_far: usize) {
-    if !is_light(bytes_so_far) {
+pub fn give_way() {
+    if WORKING_SINCE.get().is_some_and(|since| since.elapsed() > TURN) {
         std::thread::yield_now();
+        WORKING_SINCE.set(Some(Instant::now()));
     }
 }
 

@@ -1,7 +1,6 @@
 //! CPU, throughput and latency, beside nginx and Varnish or beside another setting.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use crate::harness::*;
 use crate::load::{Load, Vary, compare, compare_with, rounds};
@@ -113,17 +112,14 @@ pub fn tail() {
         let title =
             format!("{}: 1 KB hits while four 5 MB replies a second are stored", server.name);
         compare_with(&title, ["without", "with"], rounds(), |place| {
-            let done = AtomicBool::new(place == 0);
             std::thread::scope(|threads| {
-                threads.spawn(|| {
-                    while !done.load(Relaxed) {
-                        let (began, url) = (
-                            Instant::now(),
-                            format!(
-                                "http://127.0.0.1:{}/big/5m/{}",
-                                server.port,
-                                fastrand::u64(..)
-                            ),
+                for number in (0..4).filter(|_| place == 1) {
+                    threads.spawn(move || {
+                        std::thread::sleep(PACE * number + PACE / 10);
+                        let url = format!(
+                            "http://127.0.0.1:{}/big/5m/{}",
+                            server.port,
+                            fastrand::u64(..)
                         );
                         let curl = [
                             "-c",
@@ -137,12 +133,9 @@ pub fn tail() {
                             &url,
                         ];
                         assert!(run(std::process::Command::new("taskset").args(curl)).0);
-                        std::thread::sleep(PACE.saturating_sub(began.elapsed()));
-                    }
-                });
-                let figures = load.run(server, 1);
-                done.store(true, Relaxed);
-                figures
+                    });
+                }
+                load.run(server, 1)
             })
         });
     }

@@ -78,7 +78,7 @@ fn decode_into(
             return Err(DecodeError::TooLarge);
         }
         plain.extend_from_slice(&piece);
-        offload::give_way(plain.len());
+        offload::give_way();
     }
     decoder.finish().map(|()| exact(plain))
 }
@@ -125,7 +125,7 @@ pub fn encode(coding: Coding, plain: &[u8]) -> Option<Bytes> {
 fn write_in_steps(encoder: &mut impl Write, plain: &[u8]) -> std::io::Result<()> {
     plain
         .chunks(32 << 10)
-        .try_for_each(|step| encoder.write_all(step).map(|()| offload::give_way(plain.len())))
+        .try_for_each(|step| encoder.write_all(step).map(|()| offload::give_way()))
 }
 
 /// Small bodies are compressed on an I/O thread, and huge ones hold a worker for long.

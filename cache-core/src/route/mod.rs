@@ -214,9 +214,12 @@ impl CachedRoute {
         let (route, mut updates) = (Arc::downgrade(self), self.cache.purges.updates());
         self.cache.tasks.spawn(async move {
             loop {
-                let update = updates.recv().await;
+                // Now and then without an update too, to end when a reload has dropped the route.
+                let update = tokio::time::timeout(Duration::from_secs(60), updates.recv()).await;
                 let Some(route) = route.upgrade() else { break };
-                if let Some(update) = update.ok().filter(|update| update.route == route.name) {
+                if let Ok(Ok(update)) = update
+                    && update.route == route.name
+                {
                     route.promote(update.key).await;
                 }
             }
