@@ -121,18 +121,11 @@ pub fn tail() {
                             server.port,
                             fastrand::u64(..)
                         );
-                        let curl = [
-                            "-c",
-                            LOAD_CORE,
-                            "curl",
-                            "-sf",
-                            "--noproxy",
-                            "*",
-                            "-o",
-                            "/dev/null",
-                            &url,
-                        ];
-                        assert!(run(std::process::Command::new("taskset").args(curl)).0);
+                        // It shares wrk's core, and takes only what wrk leaves of it.
+                        let curl = format!(
+                            "-c {LOAD_CORE} chrt --idle 0 curl -sf --noproxy * -o /dev/null {url}"
+                        );
+                        assert!(run(std::process::Command::new("taskset").args(curl.split(' '))).0);
                     });
                 }
                 load.run(server, 1)
