@@ -5,7 +5,8 @@ demo:
 	cargo run --locked -- demo
 
 test:
-	@.ci/install chromium chromedriver=chromium-driver cmake curl docker-compose promtool=prometheus redis-server
+	@.ci/install chromium chromedriver=chromium-driver cmake curl docker-compose faketime \
+		libnss_wrapper.so=libnss-wrapper promtool=prometheus redis-server
 	cargo test --workspace --locked
 
 lint:

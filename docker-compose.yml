@@ -23,17 +23,21 @@ services:
     build: .
     command: [demo, --supplier, "0.0.0.0:8000"]
     init: true
+    restart: unless-stopped
     healthcheck: {disable: true}
   redis:
     image: redis:7
+    restart: unless-stopped
     command: [redis-server, /etc/redis.conf]
     volumes: ["./deploy/redis.conf:/etc/redis.conf:ro"]
   prometheus:
     image: prom/prometheus:v2.53.0
+    restart: unless-stopped
     volumes: ["./deploy/prometheus:/etc/prometheus:ro"]
     ports: ["127.0.0.1:9093:9090"]
   grafana:
     image: grafana/grafana:11.1.0
+    restart: unless-stopped
     depends_on: [prometheus]
     environment:
       GF_AUTH_ANONYMOUS_ENABLED: "true"

@@ -47,3 +47,18 @@ fn a_web_page_or_a_bad_body_purges_nothing() {
         node.admin("GET /v1/stats", &[], "").json()["routes"]["main"]["hits"] == 1
     });
 }
+
+#[test]
+fn a_body_or_a_batch_over_its_limit_is_refused() {
+    let node = Node::with(
+        "  max_body_size: 1KB\n  max_batch: 2\nupstreams: {up: {url: 'http://127.0.0.1:1'}}\nroutes: {upstream: up}",
+    );
+    for (tags, status, limit) in [(3, "400", "1 to 2"), (300, "413", "admin.max_body_size")] {
+        let refused = node.purge(serde_json::json!({"tags": vec!["tag"; tags]}));
+        assert!(
+            refused.subject() == status && refused.text().contains(limit),
+            "{}",
+            refused.text()
+        );
+    }
+}

@@ -21,18 +21,6 @@ fn a_reply_goes_through_both_tiers_compressed_and_unchanged() {
 }
 
 #[test]
-fn promotion_does_not_extend_a_life() {
-    let redis = Redis::start();
-    let origin = Origin::counting(&["Cache-Control: max-age=1000", "Age: 900"]);
-    let [a, b] = [(); 2].map(|()| Node::start(&origin, MINUTE, &redis.yaml()));
-    a.get("/");
-    redis.entries(1);
-    b.get("/").expect("detail=l2");
-    let hit = b.get("/").expect("detail=l1");
-    assert!((60..100).any(|ttl| hit.says(&format!("ttl={ttl}"))), "{:?}", hit.headers);
-}
-
-#[test]
 fn a_damaged_dead_or_frozen_redis_is_a_miss() {
     let (mut redis, origin) = (Redis::start(), Origin::counting(&[]));
     let node = Node::start(&origin, MINUTE, &format!("{}\nl1: {{enabled: false}}", redis.yaml()));
@@ -310,4 +298,23 @@ fn a_compressed_json_search_shares_its_entry_and_gets_its_own_token() {
     let second = zstd::encode_all(&br#"{"city": "PMI", "id": "a \"second\""}"#[..], 1).unwrap();
     let reply = node.call("POST /", &["Content-Encoding: zstd"], second).expect("hit");
     assert_eq!(reply.json(), serde_json::json!({"id": "a \"second\"", "city": "PMI"}));
+}
+
+#[test]
+fn a_revalidated_reply_carries_its_own_callers_token() {
+    let origin = Origin::new(|request, _, wire| match request.header("if-none-match") {
+        "" => {
+            let headers =
+                ["Content-Type: application/json", "Cache-Control: no-cache", "ETag: \"v\""];
+            wire.reply(200, &headers, &request.body);
+        }
+        _ => wire.reply(304, &[], ""),
+    });
+    let node = Node::start(&origin, "{ttl: 1h, echo: {request: $.id, response: $.id}}", "");
+    for (body, said) in [(r#"{"id":"a"}"#, "fwd-status=200"), (r#"{"id":"b"}"#, "fwd-status=304")] {
+        assert_eq!(
+            node.call("GET /", &["Content-Type: application/json"], body).expect(said).text(),
+            body
+        );
+    }
 }

@@ -98,3 +98,40 @@ fn an_incomplete_purge_fails_and_a_closed_pipe_is_no_panic() {
     let (_, said) = run(Command::new(binary()).args(["stats", "--admin", &admin]).stdout(closed));
     assert!(said.contains("Broken pipe") && !said.contains("panicked"), "{said}");
 }
+
+#[test]
+fn check_catches_what_would_not_start_or_would_do_nothing() {
+    for (top, route, valid, expected) in [
+        ("redis: {url: 'redis://a:63x79'}", "", false, "HOST:PORT"),
+        ("redis: {url: 'redis://:se/cret@a'}", "", false, "goes in `password`"),
+        ("redis: {url: 'redis://u:p@[::1]/2'}", "", true, "is valid"),
+        ("listen: 0.0.0.0:9090", "", false, "another listener"),
+        ("listen: 8080", "", false, "such as 127.0.0.1:8080"),
+        ("l1: {max_size: 256}", "", true, "only 256 bytes"),
+        ("", "exists: {segment: 1}", false, "to have a `name`"),
+        ("", "match: {methods: POST}, cache: {ttl: 1m}", true, "caches none"),
+        ("", "match: {path: '/hotels/{id}'}", true, "no placeholders"),
+        ("", "cache: ", true, "is blank"),
+    ] {
+        let (passed, said) = check(&format!(
+            "{top}\nupstreams: {{up: {{url: 'http://a.example'}}}}\nroutes: [{{upstream: up, {route}}}]"
+        ));
+        assert!(passed == valid && said.contains(expected) && !said.contains("cret"), "{said}");
+    }
+}
+
+#[test]
+fn a_path_is_routed_and_purged_as_people_write_it_and_never_taken_for_a_tag() {
+    let origin = Origin::counting(&[]);
+    let node = Node::with(&format!(
+        "upstreams: {{up: {{url: '{}'}}}}\nroutes: {{match: {{path: /café/*}}, upstream: up, cache: {{ttl: 1h}}}}",
+        origin.url
+    ));
+    for purge in [["--url", "/café/São Paulo"], ["--pattern", "*/São *"]] {
+        node.get("/caf%c3%a9/S%C3%A3o%20Paulo").expect("stored");
+        assert!(node.command_line(&["purge", purge[0], purge[1]]).0);
+    }
+    let (succeeded, said) = node.command_line(&["purge", "/café/1"]);
+    assert!(!succeeded && said.contains("--url"), "{said}");
+    node.get("/caf%C3%A9/S%C3%A3o%20Paulo").expect("stored");
+}

@@ -38,6 +38,7 @@ fn an_unknown_id_in_a_path_query_or_body_gets_404_without_a_call() {
         );
     }
     node.admin("POST /v1/reload", &[], "");
+    assert_eq!(node.call("PUT /hotels/9", &[], "").subject(), "200");
     let before = origin.calls();
     for (request, body) in [
         ("GET /hotels/9/rooms", ""),

@@ -214,3 +214,59 @@ fn a_body_that_the_budget_cannot_hold_decoded_is_decoded_in_steps() {
         assert!(reply.body == plain && reply.header("transfer-encoding") == "chunked");
     }
 }
+
+#[test]
+fn a_reply_that_http_1_0_cannot_be_given_a_length_for_is_refused() {
+    let origin = Origin::new(|request, _, wire| {
+        let size = request.subject()[1..].parse().unwrap();
+        wire.reply(200, &["Transfer-Encoding: chunked"], vec![b'x'; size]);
+    });
+    for (limits, size, expected) in
+        [("{buffers: 1MB}", 2 << 20, "503 overloaded"), ("{}", 33 << 20, "505 http_1_1_required")]
+    {
+        let node = Node::start(&origin, "null", &format!("limits: {limits}"));
+        let mut client = Wire::to(node.port);
+        client.write(format!("GET /{size} HTTP/1.0\r\n\r\n"));
+        assert_eq!(client.read().unwrap().problem(), expected);
+    }
+}
+
+#[test]
+fn clients_that_do_not_read_leave_memory_for_other_fetches() {
+    let (body, gates) = (offers(8_000_000), [(); 6].map(|()| Gate::default()));
+    let (sent, held) = (body.clone(), gates.clone());
+    let origin = Origin::new(move |_, number, wire| {
+        wire.write(format!("HTTP/1.1 200 OK\r\nContent-Length: {}\r\n\r\n", sent.len()));
+        wire.write(&sent[..1000]);
+        held[number - 1].wait();
+        wire.write(&sent[1000..]);
+    });
+    let node = Node::start(&origin, "{ttl: 1h}", "limits: {buffers: 36MB}");
+    let stall = |number: usize| {
+        let mut client = node.begin(&format!("GET /{number}"), &[], "");
+        let head = client.head().unwrap().expect("stored");
+        gates[number].open();
+        node.await_metric(&format!("minibar_l1_entries {}", number + 1));
+        (client, head)
+    };
+    for (mut client, head) in (0..gates.len()).map(stall).collect::<Vec<_>>() {
+        assert!(client.finish(head).unwrap().body == body);
+    }
+    node.await_metric("minibar_buffered_bytes 0");
+}
+
+#[test]
+fn a_slow_redis_costs_a_few_time_outs_and_then_nothing() {
+    let (redis, origin) = (Redis::start(), Origin::counting(&[]));
+    let relay = Relay::to(redis.port);
+    let [node] =
+        Node::fleet(&origin, &format!("redis: {{url: 'redis://127.0.0.1:{}'}}", relay.port));
+    relay.delay(std::time::Duration::from_millis(150));
+    let mut paths = (0..).map(|number| format!("/{number}"));
+    eventually("it is left alone", || {
+        node.get(&paths.next().unwrap()).expect("stored");
+        is_shut_off(&node)
+    });
+    relay.delay(std::time::Duration::ZERO);
+    node.await_metric("minibar_breaker_state{breaker=\"redis\"} 0");
+}

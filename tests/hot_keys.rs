@@ -170,3 +170,19 @@ fn a_key_that_is_hot_by_name_is_forgotten_when_nobody_asks_for_it() {
     eventually("it is listed", || node.get("/once").subject() == "200" && urls(&node) == ["/once"]);
     eventually("it is forgotten", || urls(&node).is_empty());
 }
+
+#[test]
+fn failed_refreshes_are_few_and_open_no_breaker() {
+    let origin = Origin::new(|request, number, wire| {
+        wire.reply(if number == 1 || request.text() == "other" { 200 } else { 500 }, &[], "");
+    });
+    let node = Node::before(&origin, "breaker: {failures: 1, open_for: 1h}", &ahead("6s"), QUICK);
+    let stored = || {
+        let only_stored = ["Cache-Control: only-if-cached"];
+        node.call("POST /search", &only_stored, "PMI").subject() == "200"
+    };
+    search(&node);
+    eventually("it expires", || !stored());
+    assert!((2..=4).contains(&origin.calls()), "{}", origin.calls());
+    node.call("POST /search", &[], "other").expect("stored");
+}

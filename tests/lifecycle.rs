@@ -127,3 +127,31 @@ fn sigterm_lets_an_http2_reply_go_out_whole() {
     assert!(whole && body.len() == 3 << 20);
     node.process.await_success();
 }
+
+#[test]
+fn without_redis_an_old_process_serves_no_hit_once_the_new_one_takes_the_purges() {
+    let gate = Gate::default();
+    let held = gate.clone();
+    let origin = Origin::new(move |request, number, wire| {
+        (request.subject() == "/slow").then(|| held.wait());
+        wire.reply(200, &[], number.to_string());
+    });
+    let [node] = Node::fleet(&origin, "");
+    let mut old = node.begin("GET /", &[], "");
+    old.read().unwrap().expect("stored");
+    let _keeps_it_running = node.begin("GET /slow", &[], "");
+    let _successor = node.successor();
+    node.process.signal("QUIT");
+    node.await_log("stopping");
+    old.send("GET / HTTP/1.1", &["Host: 127.0.0.1"], "");
+    assert_ne!(old.read().unwrap().expect("detail=superseded").text(), "1");
+    gate.open();
+}
+
+#[test]
+fn a_reloads_warnings_go_to_the_log() {
+    let node = Node::start(&Origin::counting(&[]), "{}", "log: {format: json}");
+    node.edit_config("cache: {}}", "cache: {}}, {upstream: up}");
+    node.process.signal("HUP");
+    assert!(node.await_log("is unreachable").starts_with('{'));
+}

@@ -24,5 +24,6 @@ mod rfc;
 mod schemas;
 mod status_page;
 mod suppliers;
+mod time;
 mod upstreams;
 mod warming;

@@ -113,6 +113,20 @@ fn a_producer_purges_with_xadd_and_a_lost_log_revives_nothing() {
 }
 
 #[test]
+fn a_purge_trimmed_from_the_log_before_a_node_read_it_still_ends_its_entries() {
+    let (redis, origin) = (Redis::start(), Origin::counting(&["Surrogate-Key: t"]));
+    let [node] = Node::fleet(&origin, &redis.yaml());
+    node.get("/");
+    redis.entries(1);
+    let purge_and_trim = "for _, tag in ipairs({'t', 'other'}) do
+        redis.call('XADD', KEYS[1], 'MAXLEN', 1, '*', 'tags', tag)
+    end";
+    redis.run::<()>(&["EVAL", purge_and_trim, "1", "minibar:purges"]);
+    node.await_metric("minibar_purge_log_resets_total 1");
+    assert_eq!(node.get("/").text(), "2");
+}
+
+#[test]
 fn a_soft_purge_leaves_a_stand_in_and_a_hard_one_does_not() {
     let origin =
         Origin::new(|_, number, wire| wire.reply(if number == 1 { 200 } else { 500 }, &[], ""));

@@ -182,3 +182,42 @@ fn a_call_sent_again_costs_quota_and_the_configs_account_is_paused_as_one() {
     shared.call("GET /slow-down", &["Authorization: a"], "");
     assert_eq!(shared.call("GET /", &["Authorization: b"], "").problem(), "429 quota_exceeded");
 }
+
+#[test]
+fn a_call_that_waits_for_quota_holds_no_place() {
+    let origin = Origin::counting(&[]);
+    let upstream = "quota: {requests: 1, per: 1h, per_tenant: true}, quota_wait: 2h, \
+                    concurrency: {max: 1, queue: 1, wait: 5s}";
+    let node = Node::before(&origin, upstream, "{ttl: 1h, tenant: {header: Api-Key}}", "");
+    node.call("GET /1", &["Api-Key: a"], "").expect("stored");
+    let _both = [(); 2].map(|()| node.begin("GET /2", &["Api-Key: a"], ""));
+    node.await_metric("minibar_waiting_requests 1");
+    node.call("GET /1", &["Api-Key: b"], "").expect("stored");
+}
+
+#[test]
+fn a_pause_holds_for_queued_calls_and_not_for_another_server() {
+    let (origin, gate) = Origin::gated(503, &["Retry-After: 600"]);
+    let (redis, other) = (Redis::start(), Origin::counting(&[]));
+    let node = node(&origin, "concurrency: {max: 1, wait: 1m}", &redis.yaml());
+    let wires: Vec<_> = (0..4).map(|n| node.begin(&format!("GET /{n}"), &[], "")).collect();
+    node.await_metric("minibar_upstream_concurrency{state=\"queued\",upstream=\"up\"} 3");
+    gate.open();
+    wires.into_iter().for_each(|mut wire| assert_eq!(wire.read().unwrap().subject(), "503"));
+    assert_eq!(origin.calls(), 1);
+    node.edit_config(&origin.url, &other.url);
+    node.admin("POST /v1/reload", &[], "");
+    node.get("/").expect("stored");
+}
+
+#[test]
+fn a_quota_that_the_fleet_has_spent_stays_spent_without_redis() {
+    let (mut redis, origin) = (Redis::start(), Origin::counting(&[]));
+    let [a, b] = [(); 2].map(|()| node(&origin, "quota: {requests: 2, per: 1h}", &redis.yaml()));
+    assert_eq!(
+        [a.get("/1").subject(), a.get("/2").subject(), b.get("/3").subject()],
+        ["200", "200", "429"]
+    );
+    redis.process.kill();
+    assert_eq!(b.get("/3").problem(), "429 quota_exceeded");
+}

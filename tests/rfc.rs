@@ -134,6 +134,7 @@ fn response_directives_are_parsed_exactly_and_obeyed() {
 fn request_directives_and_authorization_are_obeyed() {
     const FRESH: &str = "CC: max-age=600 | Age: 100";
     const STALE: &str = "CC: max-age=60 | Age: 100";
+    const RESCUER: &str = "CC: max-age=60, stale-if-error=300 | Age: 100";
     const USER: &str = "Authorization: Basic YTpi";
     assert_reuse(
         "{}",
@@ -152,8 +153,11 @@ fn request_directives_and_authorization_are_obeyed() {
             ("", "CC: s-maxage=60 | Age: 100", "CC: max-stale", false),
             ("", STALE, "X-Status: 500", false),
             ("", STALE, "X-Status: 500 | CC: stale-if-error=300", true),
-            ("", "CC: max-age=60, stale-if-error=300 | Age: 100", "X-Status: 503", true),
+            ("", RESCUER, "X-Status: 503", true),
             ("", "CC: max-age=60, stale-if-error=20 | Age: 100", "X-Status: 503", false),
+            ("", RESCUER, "X-Status: 503 | CC: no-cache", false),
+            ("", RESCUER, "CC: only-if-cached", false),
+            ("", FRESH, "CC: only-if-cached, no-store", true),
             (USER, FRESH, USER, false),
             (USER, "CC: max-age=600, public", "", true),
             (USER, "CC: s-maxage=600", "", true),
@@ -297,12 +301,12 @@ fn conditions_and_ranges_are_answered_from_the_cache() {
 
 #[test]
 fn one_clients_conditions_do_not_decide_what_waiters_get() {
-    for condition in ["If-None-Match: \"v\"", "Range: bytes=5-", "If-Match: \"other\""] {
+    for condition in ["If-None-Match: \"v\"", "Range: bytes=5-"] {
         let gate = Gate::default();
         let held = gate.clone();
         let origin = Origin::new(move |request, _, wire| {
             held.wait();
-            let answers = [("if-none-match", 304), ("range", 206), ("if-match", 412)];
+            let answers = [("if-none-match", 304), ("range", 206)];
             match answers.iter().find(|(name, _)| !request.header(name).is_empty()) {
                 Some((_, status)) => wire.reply(*status, &["Cache-Control: max-age=600"], ""),
                 None => {
@@ -437,4 +441,39 @@ fn a_range_of_what_cannot_be_stored_is_asked_of_the_origin() {
     node.get("/");
     node.call("GET /", &["Range: bytes=0-0"], "").expect("detail=conditional");
     assert_eq!(origin.last().header("range"), "bytes=0-0");
+}
+
+#[test]
+fn a_precondition_goes_to_the_origin_and_holds_nobody_up() {
+    let node = Node::start(&Origin::obliging(), "{}", "");
+    for condition in ["If-Match: \"other\"", "If-Unmodified-Since: <-100>"] {
+        let refused = ask(&node, "GET /", condition, "412 | CC: max-age=600");
+        assert_eq!(refused.expect("detail=conditional").subject(), "412");
+    }
+}
+
+#[test]
+fn a_304_for_another_entity_confirms_nothing() {
+    let node = Node::start(&Origin::obliging(), "{}", "");
+    ask(&node, "GET /", "", "CC: no-cache | ETag: \"1\" | Last-Modified: <-100>");
+    let by_date = "X-Unchanged: ETag: \"2\" | X-Unchanged: CC: max-age=600";
+    assert_eq!(ask(&node, "GET /", by_date, "CC: max-age=600").text(), "3");
+    assert_eq!(node.get("/").expect("hit").text(), "3");
+}
+
+#[test]
+fn a_reply_that_is_not_stored_still_ends_the_stale_entry_unless_it_is_about_its_caller() {
+    let (redis, origin) = (Redis::start(), Origin::obliging());
+    let node = Node::start(&origin, "{}", &redis.yaml());
+    for (number, reply) in ["404", "CC: no-store", "Set-Cookie: a=1"].into_iter().enumerate() {
+        let request = format!("GET /{number}");
+        let is_stored = || ask(&node, &request, "CC: only-if-cached, max-stale", "").says("hit");
+        ask(&node, &request, "", "CC: max-age=60 | Age: 100");
+        redis.entries(1);
+        ask(&node, &request, "", "401");
+        assert!(is_stored());
+        ask(&node, &request, "", reply);
+        redis.entries(0);
+        assert!(!is_stored(), "{reply}");
+    }
 }

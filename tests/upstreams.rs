@@ -109,15 +109,28 @@ fn addresses_take_turns_and_one_that_is_down_or_unhealthy_is_passed_over() {
 }
 
 #[test]
-fn a_name_is_resolved_and_headers_are_set_from_the_config() {
+fn a_name_is_followed_as_its_address_changes() {
+    let (name, port) = (Name::at("127.0.0.1"), free_port());
+    let _origins = ["127.0.0.1", "127.0.0.2"].map(|address| {
+        Origin::at(&format!("{address}:{port}"), move |_, _, wire| wire.reply(200, &[], address))
+    });
+    let upstream = format!("{{url: 'http://{}:{port}', resolve_every: 50ms}}", Name::TEXT);
+    let yaml = format!("upstreams: {{up: {upstream}}}\nroutes: {{upstream: up}}");
+    let node = Node::within(name.environment(), &yaml);
+    assert_eq!(node.get("/").text(), "127.0.0.1");
+    name.move_to("127.0.0.2");
+    eventually("the new address is called", || {
+        node.get("/").expect("fwd=bypass").text() == "127.0.0.2"
+    });
+    assert_eq!(node.get("/").text(), "127.0.0.2");
+}
+
+#[test]
+fn headers_are_set_from_the_config() {
     let origin = Origin::counting(&[]);
-    let url = origin.url.replace("127.0.0.1", "localhost");
-    let node = node(&format!("url: '{url}', resolve_every: 50ms, headers: {{Api-Key: ours}}"));
+    let node = Node::before(&origin, "headers: {Api-Key: ours}", "{ttl: 1h}", "");
     node.call("GET /", &["Api-Key: theirs"], "").expect("stored");
-    assert_eq!(
-        (origin.last().header("api-key"), origin.last().header("host")),
-        ("ours", &url[7..])
-    );
+    assert_eq!(origin.last().header("api-key"), "ours");
 }
 
 #[test]
@@ -162,4 +175,14 @@ fn an_origin_may_refuse_an_upload_before_it_has_read_it() {
     drop(origin);
     client.write(vec![b'x'; 8_000_000]);
     assert_eq!(client.read().unwrap().text(), "too much");
+}
+
+#[test]
+fn an_http2_connection_that_falls_silent_is_replaced() {
+    let relay = Relay::to(modern_origin(None));
+    let node = node(&format!("url: 'http://127.0.0.1:{}', http2: true, timeout: 2s", relay.port));
+    node.get("/1").expect("stored");
+    relay.silence();
+    assert_eq!(node.get("/2").problem(), "504 upstream_timeout");
+    node.get("/3").expect("stored");
 }

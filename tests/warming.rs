@@ -111,3 +111,15 @@ fn warming_takes_a_host_refreshes_what_is_stale_and_leaves_quota_to_clients() {
     node.await_metric("minibar_l1_entries 4");
     node.get("/live").expect("stored");
 }
+
+#[test]
+fn what_no_tier_takes_is_not_warm_and_a_json_body_has_its_type() {
+    let (mut redis, origin) = (Redis::start(), Origin::counting(&[]));
+    let more = format!("l1: {{admit: hot}}\n{}", redis.yaml());
+    let node = Node::start(&origin, "{ttl: 1h, methods: [GET, POST]}", &more);
+    assert!(warm(&node, r#"{"method": "POST", "url": "/", "body": {"city": "PMI"}}"#, &[]).0);
+    node.call("POST /", &["Content-Type: application/json"], r#"{"city":"PMI"}"#).expect("hit");
+    redis.process.kill();
+    let (succeeded, said) = warm(&node, "/cold", &[]);
+    assert!(!succeeded && said.contains("neither L1 nor Redis"), "{said}");
+}

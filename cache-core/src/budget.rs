@@ -11,16 +11,34 @@ use crate::metrics;
 pub struct Budget {
     limit: usize,
     used: AtomicUsize,
+    /// The part of `used` that only waits for clients to read it.
+    lent: AtomicUsize,
+}
+
+fn take(used: &AtomicUsize, more: usize, limit: usize) -> bool {
+    let fits = |used: usize| used.checked_add(more).filter(|total| *total <= limit);
+    more == 0 || used.fetch_update(Relaxed, Relaxed, fits).is_ok()
 }
 
 impl Budget {
     pub(crate) fn new(limit: usize) -> Arc<Self> {
-        Arc::new(Self { limit, used: AtomicUsize::new(0) })
+        Arc::new(Self { limit, used: AtomicUsize::new(0), lent: AtomicUsize::new(0) })
     }
 
     /// An empty share, to be grown.
     pub fn share(self: &Arc<Self>) -> Arc<Share> {
-        Arc::new(Share { budget: Arc::clone(self), bytes: AtomicUsize::new(0) })
+        self.share_with(0)
+    }
+
+    /// For a copy that a client could do without. Such copies get half of the budget at most, so
+    /// that slow clients leave room for fetches.
+    pub(crate) fn lend(self: &Arc<Self>, size: usize) -> Option<Arc<Share>> {
+        let loan = take(&self.lent, size, self.limit / 2).then(|| self.share_with(size));
+        loan.filter(|loan| loan.reach(size))
+    }
+
+    fn share_with(self: &Arc<Self>, lent: usize) -> Arc<Share> {
+        Arc::new(Share { budget: Arc::clone(self), bytes: AtomicUsize::new(0), lent })
     }
 }
 
@@ -29,21 +47,31 @@ impl Budget {
 pub struct Share {
     budget: Arc<Budget>,
     bytes: AtomicUsize,
+    lent: usize,
 }
 
 impl Share {
     /// Grows to `total` bytes, or stays as it is if the budget lacks them.
     #[must_use]
     pub fn reach(&self, total: usize) -> bool {
-        let (Budget { limit, used }, more) =
-            (&*self.budget, total.saturating_sub(self.bytes.load(Relaxed)));
-        let fits = |used: usize| used.checked_add(more).filter(|total| total <= limit);
-        let taken = more == 0 || used.fetch_update(Relaxed, Relaxed, fits).is_ok();
+        let more = total.saturating_sub(self.bytes.load(Relaxed));
+        let taken = take(&self.budget.used, more, self.budget.limit);
         if taken {
             self.bytes.fetch_add(more, Relaxed);
             metrics::BUFFERED_BYTES.add(more as i64);
         }
         taken
+    }
+
+    /// Gives back what it has beyond `total` bytes.
+    pub(crate) fn shrink(&self, total: usize) {
+        let spare = self.bytes.fetch_min(total, Relaxed).saturating_sub(total);
+        self.budget.used.fetch_sub(spare, Relaxed);
+        metrics::BUFFERED_BYTES.sub(spare as i64);
+    }
+
+    pub(crate) fn budget(&self) -> &Arc<Budget> {
+        &self.budget
     }
 
     /// Ties the share to `bytes`, so that it is given back when their last reader is done.
@@ -65,9 +93,8 @@ impl Share {
 
 impl Drop for Share {
     fn drop(&mut self) {
-        let bytes = *self.bytes.get_mut();
-        self.budget.used.fetch_sub(bytes, Relaxed);
-        metrics::BUFFERED_BYTES.sub(bytes as i64);
+        self.shrink(0);
+        self.budget.lent.fetch_sub(self.lent, Relaxed);
     }
 }
 

@@ -86,11 +86,12 @@ pub trait OriginBody: Send {
     fn hand_over(&mut self) {}
 }
 
-/// A body that is all there.
+/// A body that is all there. It comes in steps, by which a client's pace is judged.
 #[async_trait]
 impl OriginBody for Bytes {
     async fn chunk(&mut self) -> Result<Option<Bytes>, OriginError> {
-        Ok(Some(std::mem::take(self)).filter(|rest| !rest.is_empty()))
+        const STEP: usize = 256 << 10;
+        Ok(Some(self.split_to(self.len().min(STEP))).filter(|step| !step.is_empty()))
     }
 }
 

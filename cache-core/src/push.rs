@@ -14,7 +14,7 @@ use http::{HeaderMap, StatusCode};
 use crate::compression::Coding;
 use crate::draft::{Draft, Made};
 use crate::key::Key;
-use crate::l2::Rank;
+use crate::l2::{Change, Rank};
 use crate::outcome::{Bypass, Stored, Tier, Unstorable};
 use crate::purge::{Event, Purge, PurgeError, Report, Update};
 use crate::redis::RedisError;
@@ -138,7 +138,8 @@ impl Push {
             };
         }
         let rank = if let Some(l2) = &route.l2 {
-            l2.write(&key, resident.as_ref(), Rank::Version(version)).await?.rank
+            let change = resident.as_ref().map_or(Change::Erase(<_>::default()), Change::Put);
+            l2.write(&key, change, Rank::Version(version)).await?.rank
         } else {
             let mut rank = Ordering::Greater;
             cache.versions.entry(key).and_upsert_with(|known| {

@@ -68,7 +68,7 @@ impl Request {
             https,
             authority: authority.rsplit('@').next().unwrap_or("").to_owned(),
             path: crate::url::normalize_path(uri.path()).into_owned(),
-            query: uri.query().map(str::to_owned),
+            query: uri.query().map(|query| crate::url::escape_text(query).into()),
             headers: HeaderMap::new(),
             body: Bytes::new(),
             client: None,
@@ -114,12 +114,20 @@ impl RequestRef<'_> {
 }
 
 #[derive(Debug, thiserror::Error)]
-#[error("{0:?} is neither a path that starts with `/` nor an http or https URL")]
-pub struct InvalidUrl(String);
+#[error("{start:?} {fault}")]
+pub struct InvalidUrl {
+    start: String,
+    fault: &'static str,
+}
 
 impl InvalidUrl {
     /// Leaves the query out, since it may hold a credential.
     pub(crate) fn new(url: &str) -> Self {
-        Self(url.chars().take_while(|c| *c != '?').take(200).collect())
+        let starts_well = ["/", "http://", "https://"].iter().any(|start| url.starts_with(start));
+        let fault = match starts_well {
+            true => "or its query is malformed; a space, say, is written %20",
+            false => "is neither a path that starts with `/` nor an http or https URL",
+        };
+        Self { start: url.chars().take_while(|c| *c != '?').take(200).collect(), fault }
     }
 }

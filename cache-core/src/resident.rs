@@ -1,6 +1,6 @@
 //! An entry in this node's memory: how far it has been checked, and its ready-made renditions.
 
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
@@ -25,6 +25,8 @@ pub struct Resident {
     softened_at: AtomicU64,
     /// A request for it is remembered, to refresh it with.
     pub(crate) has_caller: AtomicBool,
+    /// Tries at that.
+    pub(crate) refreshes: AtomicU8,
     /// The coding that clients are offered first.
     preferred: Coding,
     heads: [OnceLock<Box<[u8]>>; 3],
@@ -43,6 +45,7 @@ impl Resident {
             checked: checked.into(),
             softened_at,
             has_caller: false.into(),
+            refreshes: 0.into(),
             preferred,
             heads: <_>::default(),
             renditions: <_>::default(),

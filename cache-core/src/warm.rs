@@ -67,7 +67,6 @@ async fn warm(
     loop {
         let pending = Pending::new(route, identity.clone(), asked, Purpose::Warm);
         let served = pending.resolve(request.as_ref(), || request.clone(), None).await;
-        let is_streamed = matches!(served.reply, Ok(Reply::Streamed(_)));
         let status = match served.reply {
             Err(
                 OriginError::QuotaExceeded { retry_after } | OriginError::Paused { retry_after },
@@ -78,25 +77,12 @@ async fn warm(
             Err(error) => return Err(error.into()),
             Ok(Reply::Stored(stored)) => stored.status(),
             Ok(Reply::Whole(status, ..)) => status,
-            Ok(Reply::Streamed(mut response)) => {
-                // Beyond these bounds nothing is stored, and the body may never end.
-                let (mut room, deadline) =
-                    (*route.cache.config.l1.max_entry_size, Instant::now() + route.timeout);
-                while served.outcome.unstored().is_none()
-                    && Instant::now() < deadline
-                    && let Some(left) =
-                        response.body.chunk().await?.and_then(|chunk| room.checked_sub(chunk.len()))
-                {
-                    room = left;
-                }
-                response.status
-            }
+            Ok(Reply::Streamed(response)) => response.status,
         };
         let is_stored = match served.outcome {
             Outcome::Hit { .. } => true,
-            Outcome::Fetched { stored: Stored::Yes, .. } if !is_streamed => true,
             Outcome::Fetched { stored: Stored::No(_), .. } | Outcome::Rescued { .. } => false,
-            // A streamed reply's head only foretells, and what was shared may be a failure.
+            // Both tiers may have refused it, and what was shared may be a failure.
             _ => {
                 let (key, headers) = (&identity.key, &request.headers);
                 route.cache.l1.get(key, headers).is_ok()

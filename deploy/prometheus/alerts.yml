@@ -30,7 +30,7 @@ groups:
         annotations: {summary: "{{ $labels.instance }} holds purges that the other nodes have not seen."}
       - alert: MinibarSupplierFailing
         expr: |
-          sum by (upstream) (rate(minibar_upstream_calls_total{result=~"5xx|error|timeout"}[5m]))
+          sum by (upstream) (rate(minibar_upstream_calls_total{result=~"5xx|error|timeout", upstream!="traces:otlp"}[5m]))
             / sum by (upstream) (rate(minibar_upstream_calls_total[5m])) > 0.1
         for: 5m
         labels: {severity: warning}

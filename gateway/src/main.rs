@@ -23,7 +23,7 @@ use clap::{CommandFactory, Parser};
 use minibar_config::{Config, Loaded};
 use serde_json::json;
 
-use crate::commands::say;
+use crate::commands::{remark, say};
 use crate::server::Launch;
 
 #[global_allocator]
@@ -77,11 +77,15 @@ enum Command {
     Completions { shell: clap_complete::Shell },
 }
 
-fn load(file: &Path) -> anyhow::Result<Config> {
+fn load(file: &Path, warn: impl Fn(String)) -> anyhow::Result<Config> {
     let Loaded { config, warnings } = Config::load(file)?;
-    warnings.lines().for_each(|warning| eprintln!("warning: {warning}"));
+    warnings.lines().for_each(warn);
     tls::check(&config)?;
     Ok(config)
+}
+
+fn print_warning(warning: String) {
+    remark(format_args!("warning: {warning}"));
 }
 
 /// A config of one cached route, with the admin API on its usual port if that is free.
@@ -98,7 +102,8 @@ fn one_route(listen: SocketAddr, url: &str, cache: &serde_json::Value) -> anyhow
 fn execute(command: Command) -> anyhow::Result<()> {
     match command {
         Command::Run { config: Some(file), upgrade, .. } => {
-            server::run(load(&file)?, Launch { file: Some(file), upgrade }, |_, _| {})
+            let config = load(&file, print_warning)?;
+            server::run(config, Launch { file: Some(file), upgrade }, |_, _| {})
         }
         Command::Run { upstream, ttl, listen, .. } => server::run(
             one_route(listen, &upstream.unwrap_or_default(), &json!({"ttl": ttl}))?,
@@ -106,7 +111,8 @@ fn execute(command: Command) -> anyhow::Result<()> {
             |_, _| {},
         ),
         Command::Check { config } => {
-            load(&config).and_then(|_| say(format_args!("{} is valid", config.display())))
+            load(&config, print_warning)?;
+            say(format_args!("{} is valid", config.display()))
         }
         Command::Demo { supplier: Some(address) } => demo::run_supplier(address),
         Command::Demo { supplier: None } => demo::run(),
@@ -129,7 +135,7 @@ fn main() -> ExitCode {
     match execute(Command::parse()) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            eprintln!("{error:#}");
+            remark(format_args!("{error:#}"));
             ExitCode::FAILURE
         }
     }

@@ -56,7 +56,7 @@ impl Live {
         let (cache, old) = (Arc::clone(&self.cache), self.routes.load_full());
         let certificates = self.certificates.clone();
         let read = move || {
-            let config = crate::load(&file)?;
+            let config = crate::load(&file, |warning| tracing::warn!(warning, "in the config"))?;
             let routes = Routes::new(&config, &cache, Some(&old))?;
             certificates.iter().try_for_each(|certificate| certificate.renew())?;
             anyhow::Ok((routes, config))

@@ -4,6 +4,8 @@ pub mod corpus;
 mod node;
 mod origin;
 mod redis;
+mod relay;
+mod system;
 mod tls;
 mod wire;
 
@@ -15,6 +17,8 @@ use std::time::{Duration, Instant};
 pub use self::node::{Node, Process, binary, minibar, run};
 pub use self::origin::{Gate, Origin};
 pub use self::redis::Redis;
+pub use self::relay::Relay;
+pub use self::system::{Clock, Name};
 pub use self::tls::{Authority, modern_origin};
 pub use self::wire::{Message, Wire};
 

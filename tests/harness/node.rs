@@ -7,6 +7,7 @@ use std::process::{Child, Command, Stdio};
 use serde_json::Value;
 use tempfile::TempDir;
 
+use super::system::Environment;
 use super::{Message, Origin, Wire, eventually, free_port};
 
 /// The binary that was built with the tests, or the one that `MINIBAR` names.
@@ -61,6 +62,7 @@ pub struct Node {
     pub port: u16,
     pub admin_port: u16,
     pub folder: TempDir,
+    environment: Environment,
 }
 
 impl Node {
@@ -71,33 +73,43 @@ impl Node {
 
     /// The same, with `upstream` as further settings of the upstream `up`.
     pub fn before(origin: &Origin, upstream: &str, cache: &str, more: &str) -> Self {
+        Self::with(&Self::yaml(origin, upstream, cache, more))
+    }
+
+    pub fn yaml(origin: &Origin, upstream: &str, cache: &str, more: &str) -> String {
         let url = &origin.url;
-        Self::with(&format!(
+        format!(
             "upstreams: {{up: {{url: '{url}', {upstream}}}}}\nroutes: [{{name: main, upstream: up, cache: {cache}}}]\n{more}"
-        ))
+        )
     }
 
     /// `yaml` may add to the `admin` block by starting with indented lines, and may bring its own
     /// `listen`, with `$PORT` in it.
     pub fn with(yaml: &str) -> Self {
+        Self::within(Environment::new(), yaml)
+    }
+
+    pub fn within(environment: Environment, yaml: &str) -> Self {
         let (port, admin_port, folder) = (free_port(), free_port(), tempfile::tempdir().unwrap());
         let listen = if yaml.contains("$PORT") { "" } else { "listen: 127.0.0.1:$PORT\n" };
         let all =
             format!("{listen}state_dir: state\nadmin:\n  listen: 127.0.0.1:{admin_port}\n{yaml}");
         std::fs::write(folder.path().join("minibar.yaml"), all.replace("$PORT", &port.to_string()))
             .unwrap();
-        Self { process: Self::run(&folder, admin_port), port, admin_port, folder }
+        let process = Self::run(&folder, &environment, admin_port);
+        Self { process, port, admin_port, folder, environment }
     }
 
-    fn command(folder: &TempDir) -> Command {
+    fn command(folder: &TempDir, environment: &Environment) -> Command {
         let log = File::options().create(true).append(true).open(folder.path().join("log"));
         let mut command = Command::new(binary());
         command.args(["run", "--config", "minibar.yaml"]).current_dir(folder).stderr(log.unwrap());
+        command.envs(environment.iter().cloned());
         command
     }
 
-    fn run(folder: &TempDir, admin_port: u16) -> Process {
-        let process = Process::listening_on(admin_port, &mut Self::command(folder));
+    fn run(folder: &TempDir, environment: &Environment, admin_port: u16) -> Process {
+        let process = Process::listening_on(admin_port, &mut Self::command(folder, environment));
         let ready = begin(admin_port, "GET /readyz", &[], b"").read();
         assert!(ready.is_some(), "{:?}", std::fs::read_to_string(folder.path().join("log")));
         process
@@ -105,7 +117,8 @@ impl Node {
 
     /// A second process, waiting to take over.
     pub fn successor(&self) -> Process {
-        let process = Process(Self::command(&self.folder).arg("--upgrade").spawn().unwrap());
+        let mut command = Self::command(&self.folder, &self.environment);
+        let process = Process(command.arg("--upgrade").spawn().unwrap());
         self.await_log("SIGQUIT");
         process
     }
@@ -128,7 +141,7 @@ impl Node {
 
     pub fn crash_and_restart(&mut self) {
         self.process.kill();
-        self.process = Self::run(&self.folder, self.admin_port);
+        self.process = Self::run(&self.folder, &self.environment, self.admin_port);
     }
 
     /// Sends a request such as `GET /a`, and leaves the reply to be read.

@@ -14,7 +14,14 @@ pub struct Origin {
 impl Origin {
     /// `script` gets each request, its number from 1, and the connection to answer on.
     pub fn new(script: impl Fn(&Message, usize, &mut Wire) + Send + Sync + 'static) -> Self {
-        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        Self::at("127.0.0.1:0", script)
+    }
+
+    pub fn at(
+        address: &str,
+        script: impl Fn(&Message, usize, &mut Wire) + Send + Sync + 'static,
+    ) -> Self {
+        let listener = TcpListener::bind(address).unwrap();
         let origin = Self {
             url: format!("http://{}", listener.local_addr().unwrap()),
             seen: Arc::default(),

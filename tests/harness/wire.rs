@@ -128,7 +128,12 @@ impl Wire {
 
     /// `None` unless the whole message arrives.
     pub fn read(&mut self) -> Option<Message> {
-        let mut message = self.head()?;
+        let head = self.head()?;
+        self.finish(head)
+    }
+
+    /// Reads the body that belongs to a head.
+    pub fn finish(&mut self, mut message: Message) -> Option<Message> {
         if message.header("transfer-encoding") != "chunked" {
             message.body = self.bytes(message.header("content-length").parse().unwrap_or(0))?;
             return Some(message);

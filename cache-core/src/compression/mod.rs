@@ -12,7 +12,8 @@ use minibar_config as config;
 use serde::{Deserialize, Serialize};
 
 pub use self::negotiate::{Accepted, relabel};
-pub use self::stream::StreamDecoder;
+pub use self::stream::Decoded;
+use self::stream::StreamDecoder;
 use crate::document::media_type;
 use crate::offload;
 

@@ -2,18 +2,61 @@
 
 use std::io::Write;
 
+use async_trait::async_trait;
 use bytes::{Buf, Bytes};
 use flate2::write::MultiGzDecoder;
 use zstd::stream::raw::{DParameter, Decoder, Operation};
 
 use super::{Coding, DecodeError};
+use crate::origin::{OriginBody, OriginError};
 
 const STEP: usize = 64 << 10;
 
 /// 8 MiB, the most that the `zstd` content coding may use (RFC 9659).
 const MAX_WINDOW_LOG: u32 = 23;
 
-pub struct StreamDecoder {
+/// A body without the coding that it came in.
+pub struct Decoded {
+    coded: Box<dyn OriginBody>,
+    decoder: StreamDecoder,
+    skip: usize,
+}
+
+impl Decoded {
+    pub fn new(coded: Box<dyn OriginBody>, coding: Coding) -> Self {
+        Self { coded, decoder: StreamDecoder::new(coding), skip: 0 }
+    }
+
+    /// Leaves out so many bytes at its start.
+    pub(crate) fn skip(self, skip: usize) -> Self {
+        Self { skip, ..self }
+    }
+}
+
+#[async_trait]
+impl OriginBody for Decoded {
+    async fn chunk(&mut self) -> Result<Option<Bytes>, OriginError> {
+        loop {
+            match self.decoder.step().or(Err(OriginError::BadReply))? {
+                Some(piece) if piece.len() > self.skip => {
+                    return Ok(Some(piece.slice(std::mem::take(&mut self.skip)..)));
+                }
+                Some(skipped) => {
+                    self.skip -= skipped.len();
+                    tokio::task::yield_now().await;
+                }
+                None => match self.coded.chunk().await? {
+                    Some(chunk) => self.decoder.feed(chunk),
+                    None => {
+                        return self.decoder.finish().map(|()| None).or(Err(OriginError::BadReply));
+                    }
+                },
+            }
+        }
+    }
+}
+
+pub(super) struct StreamDecoder {
     input: Bytes,
     started: bool,
     state: State,

@@ -13,14 +13,14 @@ use crate::clock::Timestamp;
 use crate::compression::Coding;
 use crate::draft::{Draft, Made};
 use crate::inspect::header_tags;
-use crate::l2::{Lease, Parting, Rank};
-use crate::metrics;
+use crate::l2::{Change, Lease, Parting, Rank};
 use crate::origin::{Call, OriginBody, OriginError, OriginResponse, Urgency, is_failure};
 use crate::outcome::{Outcome, Stored, Unstorable};
 use crate::purge::Snapshot;
 use crate::request::Request;
 use crate::resident::Resident;
-use crate::rfc::{self, Exchange, Usability};
+use crate::rfc::{self, Exchange, Usability, Variant};
+use crate::{metrics, offload};
 
 /// Copies of a body that exist while it is written to Redis.
 const COPIES_FOR_REDIS: usize = 3;
@@ -56,17 +56,24 @@ impl Fetch {
         self.count_refresh(if made { "done" } else { "failed" });
         match end {
             Ok(End::Made(head, made)) => {
+                let outdated = match made.stored {
+                    Stored::No(why) if !made.failure => self.outdate(&head, why),
+                    _ => None,
+                };
                 let stored = self.deliver(&head, made, feed);
                 drop(head);
                 if let Some(resident) = stored {
                     return self.store(&resident, lease).await;
                 }
+                Box::pin(self.erase(outdated, lease)).await;
             }
             Ok(End::Unshared(head, why, mut rest)) => {
                 rest.iter_mut().for_each(|rest| rest.hand_over());
+                let outdated = self.outdate(&head, why);
                 self.land(Landing::Unshared);
                 self.stream(&head, Stored::No(why), &mut feed);
-                feed.finish(rest);
+                feed.abandon(rest);
+                Box::pin(self.erase(outdated, lease)).await;
             }
             Ok(End::Rescued) => {
                 _ = self.parting.get_or_insert(Parting::Error(OriginError::BadReply))
@@ -114,12 +121,25 @@ impl Fetch {
         }
         let (began, requested_at) = (cache.table.snapshot(), cache.clock.now());
         let stale = self.stale.as_ref().map(|(stale, _)| Arc::clone(stale));
-        let stale = stale
+        let mut stale = stale
             .filter(|stale| request.method == Method::GET && self.route.lifetime(stale).is_some());
-        rfc::prepare_fetch(&mut request.headers, stale.as_ref().map(|stale| &stale.entry.headers));
         request.headers.insert(header::ACCEPT_ENCODING, HeaderValue::from_static("gzip"));
+        loop {
+            rfc::prepare_fetch(&mut request.headers, stale.as_ref().map(|own| &own.entry.headers));
+            let OriginResponse { mut status, mut headers, body } =
+                self.route.origin.call(self.call_with(request)).await?;
+            let unchanged = stale.take().filter(|_| status == StatusCode::NOT_MODIFIED);
+            if let Some(stored) = unchanged.as_ref().map(|stale| &stale.entry) {
+                let Some(fresh) = rfc::freshen(&stored.headers, headers) else { continue };
+                (status, headers) = (stored.status, fresh);
+            }
+            let times = (requested_at, cache.clock.now());
+            return Ok((Head { status, headers, unchanged, began, times }, body));
+        }
+    }
 
-        let call = Call {
+    fn call_with<'a>(&'a self, request: &'a Request) -> Call<'a> {
+        Call {
             request,
             tenant: self.identity.payer(Request::as_ref(request)),
             urgency: match self.purpose {
@@ -128,16 +148,7 @@ impl Fetch {
                 Purpose::Answer | Purpose::Revalidate => Urgency::Live,
             },
             hints: self.leader.as_ref().and_then(|leader| leader.hints.as_ref()),
-        };
-        let OriginResponse { mut status, mut headers, body } = self.route.origin.call(call).await?;
-        let unchanged = stale.filter(|_| status == StatusCode::NOT_MODIFIED);
-        if let Some(stale) = &unchanged {
-            (status, headers) = (stale.entry.status, rfc::freshen(&stale.entry.headers, headers));
         }
-        Ok((
-            Head { status, headers, unchanged, began, times: (requested_at, cache.clock.now()) },
-            body,
-        ))
     }
 
     /// Whether the reply will be stored, as far as its head can tell.
@@ -182,7 +193,8 @@ impl Fetch {
             .get(header::CONTENT_LENGTH)
             .and_then(|value| value.to_str().ok()?.parse().ok());
         // Once the leader has the head, a stale entry can no longer stand in.
-        let (may_stream, linger) = (self.stand_in().is_none(), Instant::now() + LINGER);
+        let may_stream = self.purpose == Purpose::Answer && self.stand_in().is_none();
+        let linger = Instant::now() + LINGER;
         let (mut size, deadline) = (0, linger + self.route.timeout);
         loop {
             let expected = size.max(length.unwrap_or(0));
@@ -194,17 +206,19 @@ impl Fetch {
                 return Ok(Err(Unstorable::TooSlow));
             }
             let mut next = body.chunk();
-            let chunk = tokio::select! {
-                biased;
-                chunk = &mut next => chunk,
-                () = sleep_until(linger), if may_stream && self.leader.is_some() => {
-                    self.stream(head, forecast, feed);
-                    next.await
+            let chunk = loop {
+                tokio::select! {
+                    biased;
+                    never = feed.relay(), if Some(size) != length => match never {},
+                    chunk = &mut next => break chunk?,
+                    () = sleep_until(linger), if may_stream && self.leader.is_some() => {
+                        self.stream(head, forecast, feed);
+                    }
                 }
             };
-            let Some(chunk) = chunk? else { break };
+            let Some(chunk) = chunk else { break };
             size += chunk.len();
-            feed.push(chunk, Some(size) == length);
+            feed.push(&chunk);
         }
         Ok(Ok(feed.whole().await))
     }
@@ -272,14 +286,37 @@ impl Fetch {
         let is_own = |name| name != header::CONTENT_LENGTH && !entry.headers.contains_key(name);
         let own = head.headers.iter().filter(|(name, _)| is_own(*name));
         let headers = own.map(|(name, value)| (name.clone(), value.clone())).collect();
-        let plain = feed.share.reach(plain.len()).then(|| feed.share.cover(plain));
+        let is_repacked = entry.meta.coding == Coding::Zstd
+            && Coding::of(&head.headers) == Some(Coding::Identity);
+        feed.finish(is_repacked.then_some(&entry.body));
+        let plain = match self.leader {
+            Some(_) if offload::is_light(plain.len()) => Some(plain),
+            Some(_) => route.cache.budget.lend(plain.len()).map(|loan| loan.cover(plain)),
+            None => None,
+        };
         let own = Box::new(Own { headers, plain });
         self.tell(Lead::Whole(self.outcome(head, stored), Arc::clone(&resident), Some(own)));
-        feed.finish(None);
         if stored != Stored::Yes && shared && failure {
             self.parting = Parting::reply(entry);
         }
         (stored == Stored::Yes).then_some(resident)
+    }
+
+    /// Takes the stale entry out of L1, if a reply that is not stored has replaced it (RFC 9111
+    /// §4.3.3). One that may be about its caller alone, such as a 401, has not.
+    fn outdate(&self, head: &Head, why: Unstorable) -> Option<Variant> {
+        let replaces = matches!(head.status.as_u16(), 200..400 | 404 | 410)
+            && !matches!(why, Unstorable::Authorization | Unstorable::Purged)
+            && !matches!(self.purpose, Purpose::Ahead(_));
+        let (stale, _) = self.stale.as_ref().filter(|_| replaces)?;
+        self.route.cache.l1.remove(self.identity.key, stale);
+        Some(stale.entry.meta.variant)
+    }
+
+    async fn erase(&self, outdated: Option<Variant>, lease: Option<&Lease>) {
+        if let (Some(variant), Some(l2), Some(lease)) = (outdated, &self.route.l2, lease) {
+            _ = l2.write(&self.identity.key, Change::Erase(variant), Rank::Turn(lease)).await;
+        }
     }
 
     /// Writes to Redis, unless a later fetch or a push has since this one's turn. Says if it could.
@@ -289,8 +326,10 @@ impl Fetch {
         if let Some((l2, lease)) = route.l2.as_ref().zip(lease) {
             let share = route.cache.budget.share();
             if share.reach(entry.body.len() * COPIES_FOR_REDIS) {
-                written =
-                    l2.write(&self.identity.key, Some(resident), Rank::Turn(lease)).await.ok();
+                written = l2
+                    .write(&self.identity.key, Change::Put(resident), Rank::Turn(lease))
+                    .await
+                    .ok();
             }
             metrics::L2_SKIPPED.inc_by(written.is_none().into());
         }

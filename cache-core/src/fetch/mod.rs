@@ -190,7 +190,7 @@ impl Fetch {
             // A client that waits may have the part of the quota that warming may not.
             (self.parting, self.seat) = (Some(Parting::Declined), None);
             self.tell(Lead::Failed(error));
-        } else if !self.rescue() {
+        } else if error == OriginError::NotCached || !self.rescue() {
             self.land(Landing::Failed(error));
             self.tell(Lead::Failed(error));
         }

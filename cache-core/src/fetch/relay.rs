@@ -1,5 +1,9 @@
 //! Passes a body on to the leader without ever making the fetch wait for it.
+//!
+//! The leader gets pieces while it keeps up, and what it lacks when the fetch has ended. So it sees
+//! the end only once the reply is stored, and its next request is a hit.
 
+use std::convert::Infallible;
 use std::sync::Arc;
 
 use async_trait::async_trait;
@@ -7,22 +11,26 @@ use bytes::Bytes;
 use tokio::sync::mpsc;
 
 use crate::budget::Share;
+use crate::compression::{self, Coding, Decoded};
+use crate::offload;
 use crate::origin::{OriginBody, OriginError};
-use crate::{compression, offload};
 
-const SMALL_CHUNK: usize = 48 << 10;
+const PIECE: usize = 32 << 10;
+const QUEUED: usize = 2;
+
+/// Read from the last to the first.
+type Bodies = Vec<Box<dyn OriginBody>>;
 
 enum Piece {
     Chunk(Bytes),
-    /// The fetch keeps no more, and the leader reads on at its own pace.
-    Rest(Box<dyn OriginBody>),
-    End(Result<(), OriginError>),
+    /// The leader reads on at its own pace.
+    Rest(Result<Bodies, OriginError>),
 }
 
-/// The leader's view of a body. The queue holds at most the body, which the share covers.
+/// The leader's view of a body.
 enum Relay {
-    Queued { pieces: mpsc::UnboundedReceiver<Piece>, _share: Arc<Share> },
-    Direct(Box<dyn OriginBody>),
+    Queued(mpsc::Receiver<Piece>),
+    Direct(Bodies),
 }
 
 #[async_trait]
@@ -30,13 +38,17 @@ impl OriginBody for Relay {
     async fn chunk(&mut self) -> Result<Option<Bytes>, OriginError> {
         loop {
             match self {
-                Self::Direct(rest) => return rest.chunk().await,
-                Self::Queued { pieces, .. } => match pieces.recv().await {
-                    Some(Piece::Chunk(chunk)) => return Ok(Some(chunk)),
-                    Some(Piece::Rest(rest)) => *self = Self::Direct(rest),
-                    Some(Piece::End(end)) => return end.map(|()| None),
-                    None => return Err(OriginError::Internal),
+                Self::Queued(pieces) => match pieces.recv().await.ok_or(OriginError::Internal)? {
+                    Piece::Chunk(chunk) => return Ok(Some(chunk)),
+                    Piece::Rest(rest) => *self = Self::Direct(rest?),
                 },
+                Self::Direct(bodies) => {
+                    let Some(body) = bodies.last_mut() else { return Ok(None) };
+                    match body.chunk().await? {
+                        None => drop(bodies.pop()),
+                        chunk => return Ok(chunk),
+                    }
+                }
             }
         }
     }
@@ -44,20 +56,23 @@ impl OriginBody for Relay {
 
 /// The fetch's end of the relay.
 pub(super) struct Feed {
-    /// Covers the body, and as much again for what waits for the leader or is made of the body.
-    pub share: Arc<Share>,
+    /// Covers the body, and as much again for what is made of it.
+    share: Arc<Share>,
     arriving: Vec<u8>,
     whole: Option<Bytes>,
     /// Set once the leader is being streamed to.
-    stream: Option<mpsc::UnboundedSender<Piece>>,
-    /// The leader sees the end only once the reply is stored, so its next request is a hit.
-    last: Option<Bytes>,
-    has_last: bool,
+    stream: Option<Stream>,
+}
+
+struct Stream {
+    pieces: mpsc::Sender<Piece>,
+    last: mpsc::OwnedPermit<Piece>,
+    sent: usize,
 }
 
 impl Feed {
     pub fn new(share: Arc<Share>) -> Self {
-        Self { share, arriving: Vec::new(), whole: None, stream: None, last: None, has_last: false }
+        Self { share, arriving: Vec::new(), whole: None, stream: None }
     }
 
     /// Takes memory for a body of `size` bytes, if the budget has it.
@@ -72,28 +87,26 @@ impl Feed {
     /// The leader's end, the first time.
     pub fn body(&mut self) -> Option<Box<dyn OriginBody>> {
         self.stream.is_none().then_some(())?;
-        let (sender, pieces) = mpsc::unbounded_channel();
-        self.stream = Some(sender);
-        self.relay(self.whole.clone().unwrap_or_else(|| Bytes::copy_from_slice(&self.arriving)));
-        Some(Box::new(Relay::Queued { pieces, _share: Arc::clone(&self.share) }))
+        let (pieces, queued) = mpsc::channel(QUEUED + 1);
+        let last = pieces.clone().try_reserve_owned().ok()?;
+        self.stream = Some(Stream { pieces, last, sent: 0 });
+        Some(Box::new(Relay::Queued(queued)))
     }
 
-    pub fn push(&mut self, chunk: Bytes, is_last: bool) {
-        self.arriving.extend_from_slice(&chunk);
-        self.has_last = is_last;
-        self.relay(chunk);
+    pub fn push(&mut self, chunk: &[u8]) {
+        self.arriving.extend_from_slice(chunk);
     }
 
-    fn relay(&mut self, chunk: Bytes) {
-        match &self.stream {
-            Some(_) if self.has_last => self.last = Some(chunk),
-            // A copy, or a small chunk would keep a large read buffer alive while it is queued.
-            Some(sender) if (1..SMALL_CHUNK).contains(&chunk.len()) => {
-                _ = sender.send(Piece::Chunk(Bytes::copy_from_slice(&chunk)));
-            }
-            Some(sender) if !chunk.is_empty() => _ = sender.send(Piece::Chunk(chunk)),
-            _ => {}
+    /// Passes on what has arrived, for as long as it is awaited.
+    pub async fn relay(&mut self) -> Infallible {
+        while let Some(Stream { pieces, sent, .. }) = &mut self.stream
+            && let Some(piece) = self.arriving[*sent..].chunks(PIECE).next()
+            && let Ok(room) = pieces.reserve().await
+        {
+            room.send(Piece::Chunk(Bytes::copy_from_slice(piece)));
+            *sent += piece.len();
         }
+        std::future::pending().await
     }
 
     /// Call when the body has ended.
@@ -103,18 +116,36 @@ impl Feed {
         self.whole.insert(offload::copying(copied, || compression::exact(body)).await).clone()
     }
 
-    /// Ends the body, or hands over what is yet to be read of it.
-    pub fn finish(mut self, rest: Option<Box<dyn OriginBody>>) {
-        self.has_last = false;
-        self.last.take().into_iter().for_each(|last| self.relay(last));
-        self.send(rest.map_or(Piece::End(Ok(())), Piece::Rest));
+    /// Ends a body that has become an entry. If slow clients hold all the memory that they may, the
+    /// leader gets the rest from `packed`, the entry's own compression of it.
+    pub fn finish(self, packed: Option<&Bytes>) {
+        let Self { share, whole, stream, .. } = self;
+        let Some((Stream { last, sent, .. }, whole)) = stream.zip(whole) else { return };
+        let unsent = whole.slice(sent..);
+        share.shrink(packed.unwrap_or(&whole).len());
+        let rest: Box<dyn OriginBody> = match packed {
+            None => Box::new(share.cover(unsent)),
+            Some(packed) => match share.budget().lend(whole.len()) {
+                Some(loan) => Box::new(loan.cover(unsent)),
+                None => {
+                    let packed = Box::new(share.cover(packed.clone()));
+                    Box::new(Decoded::new(packed, Coding::Zstd).skip(sent))
+                }
+            },
+        };
+        last.send(Piece::Rest(Ok(vec![rest])));
+    }
+
+    /// Hands over a body that the fetch does not keep, with what is yet to be read of it.
+    pub fn abandon(self, unread: Option<Box<dyn OriginBody>>) {
+        let Self { share, arriving, whole, stream } = self;
+        let Some(Stream { last, sent, .. }) = stream else { return };
+        share.shrink(whole.as_ref().map_or(arriving.capacity(), Bytes::len));
+        let unsent = share.cover(whole.unwrap_or(arriving.into()).slice(sent..));
+        last.send(Piece::Rest(Ok(unread.into_iter().chain([Box::new(unsent) as _]).collect())));
     }
 
     pub fn fail(self, error: OriginError) {
-        self.send(Piece::End(Err(error)));
-    }
-
-    fn send(self, last: Piece) {
-        self.stream.map(|sender| sender.send(last));
+        self.stream.map(|stream| stream.last.send(Piece::Rest(Err(error))));
     }
 }

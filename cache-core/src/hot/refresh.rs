@@ -29,6 +29,9 @@ const TICK: Duration = Duration::from_millis(50);
 /// The longest between two looks at a key, whose entry may be replaced by a shorter-lived one.
 const RECHECK: Duration = Duration::from_secs(1);
 
+/// How often a node tries to refresh one entry.
+const TRIES: u8 = 3;
+
 const CONCURRENT: usize = 32;
 const REQUEST_BYTES: u64 = 16 << 20;
 
@@ -162,7 +165,12 @@ async fn tend(route: &Arc<CachedRoute>, key: Key, caller: Option<&Caller>) -> Op
     if due > now {
         return Some(due.since(now).min(RECHECK));
     }
-    if let Some(Caller { identity, request, .. }) = caller {
+    if let Some(Caller { identity, request, .. }) = caller
+        && current.refreshes.load(Relaxed) < TRIES
+    {
+        current.refreshes.fetch_add(1, Relaxed);
+        // If this request has expired, the next caller's will not have.
+        current.has_caller.store(false, Relaxed);
         let meta = &current.entry.meta;
         let fetch = Fetch {
             route: Arc::clone(route),
@@ -178,6 +186,6 @@ async fn tend(route: &Arc<CachedRoute>, key: Key, caller: Option<&Caller>) -> Op
         };
         _ = Box::new(fetch).spawn(request.clone()).await;
     }
-    // If nothing came of it, a few more tries fit before the end.
+    // If nothing came of it, another try or another node's copy may come before the end.
     Some((end.since(cache.clock.now()) / 3).max(TICK * 2))
 }

@@ -39,9 +39,15 @@ pub(crate) struct L2 {
     trainer: Trainer,
 }
 
+#[derive(Clone, Copy)]
+pub(crate) enum Change<'a> {
+    Put(&'a Arc<Resident>),
+    Erase(Variant),
+}
+
 /// What gives a write its place among the others.
 pub(crate) enum Rank<'a> {
-    /// When a fetch began, by Redis's own clock. The write ends its lease.
+    /// When a fetch began, by Redis's own clock. Putting an entry ends its lease.
     Turn(&'a Lease),
     Version(u64),
 }
@@ -111,15 +117,20 @@ impl L2 {
     pub async fn write(
         self: &Arc<Self>,
         key: &Key,
-        resident: Option<&Arc<Resident>>,
+        change: Change<'_>,
         rank: Rank<'_>,
     ) -> Result<Written, RedisError> {
+        let (resident, variant) = match change {
+            Change::Put(resident) => (Some(resident), resident.entry.meta.variant),
+            Change::Erase(variant) => (None, variant),
+        };
         let entry = resident.map(|resident| &resident.entry);
         let life = entry.map(|entry| entry.meta.lifetime.keep_until().since(self.clock.now()));
-        let slot = self.slot(key, entry.map(|entry| entry.meta.variant).unwrap_or_default());
+        let slot = self.slot(key, variant);
         let (order, latest) = (self.name("order", key), self.name("entry", key));
         let (kind, rank, (lease, token)) = match rank {
-            Rank::Turn(lease) => ("fetch", lease.turn, lease.name_and_token()),
+            Rank::Turn(lease) if entry.is_some() => ("fetch", lease.turn, lease.name_and_token()),
+            Rank::Turn(lease) => ("fetch", lease.turn, (lease.name_and_token().0, "")),
             Rank::Version(version) => ("push", version, (&*order, "")),
         };
         let millis = life.unwrap_or_default().as_millis().max(1) as u64;

@@ -27,7 +27,7 @@ else
 end
 
 if bytes == '' then
-  redis.call('DEL', latest)
+  redis.call('DEL', latest, slot)
 else
   redis.call('SET', latest, bytes, 'PX', millis)
   if slot ~= latest then redis.call('SET', slot, bytes, 'PX', millis) end

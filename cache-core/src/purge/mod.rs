@@ -17,6 +17,7 @@ mod table;
 
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
 use minibar_config as config;
@@ -72,6 +73,7 @@ struct Ledger {
     table: Arc<Table>,
     audit: Audit,
     updates: broadcast::Sender<Update>,
+    is_superseded: AtomicBool,
 }
 
 impl Ledger {
@@ -105,8 +107,8 @@ impl Purges {
         tasks: &Tasks,
     ) -> Result<Self, StartError> {
         let (node, clock, audit) = (node.clone(), clock.clone(), Audit::default());
-        let ledger =
-            Arc::new(Ledger { node, clock, table, audit, updates: broadcast::Sender::new(4096) });
+        let (updates, is_superseded) = (broadcast::Sender::new(4096), false.into());
+        let ledger = Arc::new(Ledger { node, clock, table, audit, updates, is_superseded });
         let Some(redis) = redis else { return Ok(Self { ledger, fleet: None }) };
 
         let fleet = Arc::new(Fleet {
@@ -138,6 +140,15 @@ impl Purges {
     /// Whether this node may answer from what it holds.
     pub(crate) fn may_serve(&self) -> bool {
         self.fleet.as_ref().is_none_or(|fleet| fleet.standing.may_serve())
+    }
+
+    /// Says whether another process takes this node's purges. Only a log would pass them on.
+    pub fn set_superseded(&self, is_superseded: bool) {
+        self.ledger.is_superseded.store(is_superseded && self.fleet.is_none(), SeqCst);
+    }
+
+    pub(crate) fn is_superseded(&self) -> bool {
+        self.ledger.is_superseded.load(SeqCst)
     }
 
     /// Whether this node and the log know all of each other's purges, as using L2 requires.

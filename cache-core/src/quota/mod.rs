@@ -12,7 +12,7 @@ use std::time::Duration;
 use minibar_config as config;
 use parking_lot::Mutex;
 
-pub use self::pause::{PauseRules, Pauses};
+pub use self::pause::Pauses;
 use crate::key::{Tenant, TenantId};
 use crate::origin::{OriginError, Urgency};
 use crate::redis::{Lane, Script};
@@ -57,6 +57,8 @@ struct Window {
     slots: VecDeque<(u64, u64)>,
     /// Calls that Redis has not heard of.
     unreported: u64,
+    /// The millisecond until which the fleet has used it all, by its last answer.
+    spent_until: u64,
 }
 
 impl Allowance {
@@ -140,11 +142,17 @@ impl Quota {
         // All at once, and in an order that no reload changes.
         let mut own: Vec<_> = allowances.iter().map(|one| (one, one.window.lock())).collect();
         let (waits, uses): (Vec<_>, Vec<_>) = (own.iter_mut())
-            .map(|(one, window)| window.wait(now, (one.usable / nodes).max(1)))
-            .map(|(wait, used)| (wait, used * nodes))
+            .map(|(one, window)| {
+                let (wait, used) = window.wait(now, (one.usable / nodes).max(1));
+                (wait.max(window.spent_until.saturating_sub(now)), used * nodes)
+            })
             .unzip();
         let (wait, uses) = agreed.unwrap_or((waits.into_iter().max().unwrap_or(0), uses));
         for ((one, window), used) in own.iter_mut().zip(uses) {
+            if !is_alone {
+                let wait = wait.min(one.account.0.as_millis() as u64);
+                window.spent_until = if used >= one.requests { now + wait } else { 0 };
+            }
             if wait == 0 {
                 window.add(now, one.slot_millis());
                 window.unreported += u64::from(is_alone);

@@ -11,7 +11,7 @@ use minibar_config::{self as config, is_credential_header};
 use parking_lot::Mutex;
 
 use crate::clock::Timestamp;
-use crate::key::TenantId;
+use crate::key::{Key, TenantId};
 use crate::origin::{Call, OriginError};
 use crate::redis::{Command, Lane, Script};
 use crate::{Cache, rfc};
@@ -34,28 +34,34 @@ static ADD: Script = Script::new(
 pub struct Pauses {
     cache: Arc<Cache>,
     upstream: String,
+    rules: Rules,
     ends: Mutex<HashMap<String, Timestamp>>,
     asked: Mutex<Option<Instant>>,
 }
 
-/// How an upstream's pauses are taken.
-#[derive(Clone, Copy)]
-pub struct PauseRules {
-    pub longest: Duration,
+/// How an upstream's pauses are taken. None outlives a change of these.
+#[derive(PartialEq)]
+struct Rules {
+    longest: Duration,
     /// The config gives the credentials, so to the supplier all callers are one.
     one_account: bool,
+    /// Of the servers, and of `longest`.
+    digest: Key,
 }
 
-impl PauseRules {
-    pub fn new(settings: &config::Upstream) -> Self {
+impl Rules {
+    fn new(settings: &config::Upstream) -> Self {
         let has_certificate = settings.tls.as_ref().is_some_and(|tls| tls.cert.is_some());
         let one_account = has_certificate
             || settings.headers.keys().any(|name| is_credential_header(name.as_str()));
-        Self { longest: settings.max_retry_after, one_account }
+        let longest = settings.max_retry_after;
+        let servers = settings.servers().flat_map(|url| [&*url.authority, &url.base_path, " "]);
+        let subject = format!("{}{}", servers.collect::<String>(), longest.as_millis());
+        Self { longest, one_account, digest: Key::of(subject.as_bytes()) }
     }
 
     /// A tenant, or else a digest of the credentials.
-    fn caller(self, call: &Call<'_>) -> String {
+    fn caller(&self, call: &Call<'_>) -> String {
         let of_credentials = || {
             let names_account =
                 |name: &HeaderName| is_credential_header(name.as_str()) && name != header::COOKIE;
@@ -70,22 +76,32 @@ impl PauseRules {
 }
 
 impl Pauses {
-    pub fn new(cache: &Arc<Cache>, upstream: &str) -> Self {
-        let (cache, upstream) = (Arc::clone(cache), upstream.to_owned());
-        Self { cache, upstream, ends: Mutex::default(), asked: Mutex::default() }
+    /// `previous` itself, if the settings are alike.
+    pub fn new(
+        cache: &Arc<Cache>,
+        upstream: &str,
+        settings: &config::Upstream,
+        previous: Option<&Arc<Self>>,
+    ) -> Arc<Self> {
+        let rules = Rules::new(settings);
+        previous.filter(|old| old.rules == rules).cloned().unwrap_or_else(|| {
+            let (cache, upstream) = (Arc::clone(cache), upstream.to_owned());
+            Arc::new(Self { cache, upstream, rules, ends: <_>::default(), asked: <_>::default() })
+        })
     }
 
     fn name(&self, prefix: &str) -> String {
-        format!("{prefix}:pauses:{}", self.upstream)
+        format!("{prefix}:pauses:{}:{:.16}", self.upstream, self.rules.digest.to_string())
     }
 
     /// False if [`Self::check`] would surely let a call go.
     pub fn may_apply(&self) -> bool {
         let is_due = || self.asked.lock().is_none_or(|asked| asked.elapsed() >= ASK_EVERY);
-        !self.ends.lock().is_empty() || self.cache.redis.is_some() && is_due()
+        !self.rules.longest.is_zero()
+            && (!self.ends.lock().is_empty() || self.cache.redis.is_some() && is_due())
     }
 
-    pub async fn check(&self, call: &Call<'_>, rules: PauseRules) -> Result<(), OriginError> {
+    pub async fn check(&self, call: &Call<'_>) -> Result<(), OriginError> {
         self.ask_fleet().await;
         let mut ends = self.ends.lock();
         if ends.is_empty() {
@@ -94,7 +110,7 @@ impl Pauses {
         let now = self.cache.clock.now();
         ends.retain(|_, end| *end > now);
         let left = |who: &str| ends.get(who).map(|end| end.since(now));
-        match (left(EVERYONE), left(&rules.caller(call))) {
+        match (left(EVERYONE), left(&self.rules.caller(call))) {
             (Some(retry_after), _) => Err(OriginError::Paused { retry_after }),
             (_, Some(retry_after)) => Err(OriginError::QuotaExceeded { retry_after }),
             (None, None) => Ok(()),
@@ -102,20 +118,14 @@ impl Pauses {
     }
 
     /// Heeds a reply that asks for a pause.
-    pub async fn heed(
-        &self,
-        call: &Call<'_>,
-        status: StatusCode,
-        reply: &HeaderMap,
-        rules: PauseRules,
-    ) {
+    pub async fn heed(&self, call: &Call<'_>, status: StatusCode, reply: &HeaderMap) {
         let who = match status {
             StatusCode::SERVICE_UNAVAILABLE => EVERYONE.to_owned(),
-            StatusCode::TOO_MANY_REQUESTS => rules.caller(call),
+            StatusCode::TOO_MANY_REQUESTS => self.rules.caller(call),
             _ => return,
         };
         let now = self.cache.clock.now();
-        let pause = rfc::retry_after(reply, now).unwrap_or_default().min(rules.longest);
+        let pause = rfc::retry_after(reply, now).unwrap_or_default().min(self.rules.longest);
         if pause.is_zero() {
             return;
         }

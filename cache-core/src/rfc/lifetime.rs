@@ -230,8 +230,8 @@ impl Lifetime {
 
     /// Whether it may stand in for a failing origin (RFC 5861 §4).
     pub fn may_rescue(&self, now: Timestamp, asked: &Directives) -> bool {
-        let allowed =
-            asked.stale_if_error.filter(|_| !self.must_revalidate).unwrap_or(self.stale_if_error);
+        let usual = if asked.no_cache { Duration::ZERO } else { self.stale_if_error };
+        let allowed = asked.stale_if_error.filter(|_| !self.must_revalidate).unwrap_or(usual);
         !allowed.is_zero() && now < self.fresh_until + allowed
     }
 }

@@ -15,6 +15,11 @@ pub fn is_conditional(request: &HeaderMap) -> bool {
     request.keys().any(|name| CONDITIONS.contains(name))
 }
 
+/// Conditions that only the origin can judge (§4.3.2).
+pub fn has_precondition(request: &HeaderMap) -> bool {
+    request.contains_key(header::IF_MATCH) || request.contains_key(header::IF_UNMODIFIED_SINCE)
+}
+
 /// Swaps one client's conditions for the cache's own, so that the reply suits every waiter.
 pub fn prepare_fetch(request: &mut HeaderMap, stored: Option<&HeaderMap>) {
     if is_conditional(request) {
@@ -30,13 +35,21 @@ pub fn prepare_fetch(request: &mut HeaderMap, stored: Option<&HeaderMap>) {
 }
 
 /// The stored headers as a 304 updates them. Those that describe the stored bytes stay (§3.2).
-pub fn freshen(stored: &HeaderMap, mut not_modified: HeaderMap) -> HeaderMap {
+///
+/// `None` if it names another entity (§4.3.4), as from an origin that went by the date alone. With
+/// no date to go by, it can only mean the tag that was sent, however it spells that.
+pub fn freshen(stored: &HeaderMap, mut not_modified: HeaderMap) -> Option<HeaderMap> {
+    let tag = |headers| list(headers, header::ETAG).next().map(|tag| tag.trim_start_matches("W/"));
+    let is_other = tag(stored).zip(tag(&not_modified)).is_some_and(|(old, new)| old != new);
+    if is_other && stored.contains_key(header::LAST_MODIFIED) {
+        return None;
+    }
     for name in ["content-length", "content-encoding", "content-range", "content-md5", "etag"] {
         not_modified.remove(name);
     }
     let mut headers = stored.clone();
     headers.extend(not_modified);
-    headers
+    Some(headers)
 }
 
 #[derive(Debug, PartialEq, Eq)]

@@ -72,7 +72,11 @@ impl Pending {
                         let (reply, lead) = oneshot::channel();
                         let mut fetch = self.fetch(seat, stale, Some(Leader { reply, hints }));
                         if !fetch.look_again(request.headers, None).await {
-                            drop(fetch.spawn(forwarded()));
+                            let running = fetch.spawn(forwarded());
+                            // Warming is to learn whether Redis has taken it.
+                            if self.purpose == Purpose::Warm {
+                                _ = running.await;
+                            }
                         }
                         break self.lead(request, lead.await.ok()).await;
                     }

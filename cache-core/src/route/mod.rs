@@ -132,7 +132,9 @@ impl CachedRoute {
     ) -> Result<Look, Bypass> {
         let identity = self.identify(request).await?;
         let (key, asked) = (identity.key, Directives::of_request(&self.settings, request.headers));
-        if asked.no_store {
+        if self.cache.purges.is_superseded() {
+            return Err(Bypass::Superseded);
+        } else if asked.no_store && !asked.only_if_cached {
             return Err(Bypass::NoStore);
         }
         let now = self.cache.clock.now();
@@ -147,13 +149,15 @@ impl CachedRoute {
         {
             refresher.remember(&identity, held.as_deref(), forwarded());
         }
-        if held.is_none()
-            && rfc::is_conditional(request.headers)
-            && self.uncacheable.contains_key(&key)
-        {
-            return Err(Bypass::Conditional);
-        }
+        let is_missing = held.is_none();
         let Some((resident, lifetime)) = held.zip(lifetime) else {
+            let is_for_origin = rfc::has_precondition(request.headers)
+                || is_missing
+                    && rfc::is_conditional(request.headers)
+                    && self.uncacheable.contains_key(&key);
+            if is_for_origin && !asked.only_if_cached {
+                return Err(Bypass::Conditional);
+            }
             return Ok(Look::Miss(Pending::new(self, identity, asked, Purpose::Answer)));
         };
         let outcome = Outcome::Hit { tier: Tier::L1, ttl: lifetime.ttl(now) };

@@ -55,8 +55,9 @@ impl CachedRoute {
         let meta = &resident.entry.meta;
         let shared = !matches!(outcome, Outcome::Fetched { .. });
         let (age, saved) = shared.then(|| (meta.lifetime.age(now), meta.cost)).unzip();
+        let is_anothers = shared || matches!(outcome, Outcome::Fetched { status: 304, .. });
         let (echoes, conditional) =
-            (shared && !meta.echo.is_empty(), rfc::is_conditional(request.headers));
+            (is_anothers && !meta.echo.is_empty(), rfc::is_conditional(request.headers));
         let coding = match echoes || conditional && request.headers.contains_key(header::RANGE) {
             true => Coding::Identity,
             false => resident.coding_for(request.headers),
@@ -101,8 +102,10 @@ impl CachedRoute {
     ) -> Result<Bytes, OriginError> {
         // L1 may not keep it for as long as a slow client does.
         let size = Some(resident.entry.meta.plain_len).filter(|size| !offload::is_light(*size));
-        let share =
-            size.map(|size| Some(self.cache.budget.share()).filter(|share| share.reach(size)));
+        let share = size.map(|size| match echo_to {
+            Some(_) => Some(self.cache.budget.share()).filter(|share| share.reach(size)),
+            None => self.cache.budget.lend(size),
+        });
         let share = share.map(|share| share.ok_or(OriginError::NoMemory)).transpose()?;
         let mut body = match ready {
             Some(body) => body,

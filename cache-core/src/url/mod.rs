@@ -5,7 +5,8 @@ mod path;
 mod query;
 
 pub use locator::{Locator, UrlPattern, UrlPurge};
-pub use path::{lax_reading, normalize_path};
+pub(crate) use path::escape_text;
+pub use path::{lax_reading, normalize_escapes, normalize_path};
 pub use query::{Parameter, QueryFilter, parameters, query_values};
 
 /// A host as keys and purges spell it. An address or `localhost` names a node rather than a site,

@@ -3,13 +3,16 @@
 use std::borrow::Cow;
 use std::fmt::Write;
 
-/// Decodes escaped unreserved characters, upper-cases other escapes, and removes dot segments.
+use percent_encoding::{CONTROLS, utf8_percent_encode};
+
+/// With [`normalize_escapes`], and without dot segments.
 pub fn normalize_path(path: &str) -> Cow<'_, str> {
-    let plain = !path.contains('%') && !path.contains("/.");
+    let is_odd = |byte: u8| byte == b'%' || !byte.is_ascii_graphic();
+    let plain = !path.bytes().fold(false, |odd, byte| odd | is_odd(byte)) && !path.contains("/.");
     if plain && path.starts_with('/') {
         return Cow::Borrowed(path);
     }
-    Cow::Owned(without_dot_segments(&with_normal_escapes(path)))
+    Cow::Owned(without_dot_segments(&normalize_escapes(path)))
 }
 
 /// How a lax server would read a normalised path, if that differs: with `\` and escaped slashes as
@@ -29,7 +32,14 @@ pub fn lax_reading(path: &str) -> Option<String> {
     (lax != path).then_some(lax)
 }
 
-fn with_normal_escapes(path: &str) -> String {
+/// Escapes spaces and what is not ASCII, as clients do with what people write.
+pub(crate) fn escape_text(text: &str) -> Cow<'_, str> {
+    utf8_percent_encode(text, const { &CONTROLS.add(b' ') }).into()
+}
+
+/// Escapes what must be, decodes escaped unreserved characters, and upper-cases other escapes.
+pub fn normalize_escapes(path: &str) -> String {
+    let path = escape_text(path);
     let mut pieces = path.split('%');
     let mut normal = pieces.next().unwrap_or_default().to_owned();
     for piece in pieces {
@@ -79,7 +89,7 @@ mod tests {
             ("/search/%2e%2E/book", "/book"),
             ("/../../a/./b/..", "/a/"),
             ("/%68otel%2f1%c3%a9", "/hotel%2F1%C3%A9"),
-            ("/%%32e%/é%4", "/%252e%25/é%254"),
+            ("/%%32e%/é%4", "/%252e%25/%C3%A9%254"),
             ("/.well-known/..x", "/.well-known/..x"),
         ] {
             assert_eq!(normalize_path(spelled), normal, "{spelled}");

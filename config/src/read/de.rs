@@ -30,7 +30,9 @@ pub(super) enum Error {
 
 impl de::Error for Error {
     fn custom<T: Display>(message: T) -> Self {
-        Self::Invalid(message.to_string())
+        // The standard library's words for a bad `SocketAddr` give no example.
+        let address = "expected an IP address and a port, such as 127.0.0.1:8080 or [::]:80";
+        Self::Invalid(message.to_string().replace("invalid socket address syntax", address))
     }
 
     fn missing_field(name: &'static str) -> Self {

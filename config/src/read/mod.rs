@@ -43,7 +43,17 @@ pub(crate) fn read(
         return Err(Diagnostics::new(mistakes));
     }
     let warnings = report.warnings.into_iter().filter_map(|finding| locate(&root, finding));
-    Ok(Loaded { config, warnings: Diagnostics::new(warnings.collect()) })
+    let warnings = Diagnostics::new(warnings.chain(blank_caches(&root)).collect());
+    Ok(Loaded { config, warnings })
+}
+
+/// The model cannot tell a `cache:` with nothing after it from none.
+fn blank_caches(root: &Node) -> impl Iterator<Item = Diagnostic> {
+    let routes = root.member("routes").into_iter();
+    let routes = routes.flat_map(|routes| routes.children().into_iter().chain([routes]));
+    let caches = routes.filter_map(|route| route.member("cache"));
+    let blank = caches.filter(|cache| matches!(cache.kind, Kind::Null));
+    blank.map(|cache| cache.says("is blank, so nothing is cached; `{}` is a standard cache"))
 }
 
 /// Pins a finding on the nearest node, unless it may only follow from a mistake already reported.
@@ -67,7 +77,7 @@ fn complete(config: &mut Config, folder: &Path) {
         [&mut tls.ca, &mut tls.cert, &mut tls.key].into_iter().flatten()
     }
     for (index, route) in config.routes.iter_mut().enumerate() {
-        if route.name.is_empty() {
+        if route.name.is_empty() && route.exists.is_none() {
             route.name = format!("route-{}", index + 1);
         }
     }

@@ -3,10 +3,11 @@
 mod routes;
 mod upstream;
 
+use std::net::SocketAddr;
 use std::path::Path;
 use std::time::Duration;
 
-use crate::{Admit, ClientTls, Config, HotKeys, Redis};
+use crate::{Admit, ClientTls, Config, HotKeys, Redis, Size};
 
 pub(crate) struct Finding {
     pub path: Vec<String>,
@@ -66,6 +67,11 @@ impl Place<'_> {
         self.at(name).require(value >= least, format!("must be at least {least_text}"));
     }
 
+    fn memory(&mut self, name: &str, size: Size) {
+        let message = format!("is only {} bytes; a size takes a unit, as in 256MiB", *size);
+        self.at(name).warn_if(*size < 64 << 10, message);
+    }
+
     fn one_of(&mut self, given: &[bool], names: &str) {
         let given = given.iter().filter(|given| **given).count();
         self.require(given == 1, format!("needs exactly one of {names}"));
@@ -102,6 +108,11 @@ pub(crate) fn validate(config: &Config) -> Report {
     report
 }
 
+fn overlap(a: SocketAddr, b: SocketAddr) -> bool {
+    let either_is_any = a.is_ipv4() == b.is_ipv4() && a.ip().min(b.ip()).is_unspecified();
+    a.port() != 0 && a.port() == b.port() && (a.ip() == b.ip() || either_is_any)
+}
+
 fn node(top: &mut Place<'_>, config: &Config) {
     let Config { admin, limits, listen, .. } = config;
     top.at("listen").require(!listen.is_empty(), "needs an address");
@@ -109,7 +120,7 @@ fn node(top: &mut Place<'_>, config: &Config) {
         let mut place = top.at("listen");
         let mut place = place.at(index);
         let mut others = listen[..index].iter().map(|other| other.address).chain([admin.listen]);
-        let shared = listener.address.port() != 0 && others.any(|other| other == listener.address);
+        let shared = others.any(|other| overlap(other, listener.address));
         place.require(!shared, "another listener has this address");
         if let Some(tls) = &listener.tls {
             place.at("tls").file("cert", &tls.cert);
@@ -134,6 +145,7 @@ fn node(top: &mut Place<'_>, config: &Config) {
     place.time("keepalive_timeout", limits.keepalive_timeout, SECOND);
     let fits = (1 << 10..=1 << 20).contains(&*limits.max_header_size);
     place.at("max_header_size").require(fits, "must be from 1KiB to 1MiB");
+    place.memory("buffers", limits.buffers);
     place.count("min_rate", *limits.min_rate, 1 << 30);
     place.count("max_connections", limits.max_connections, 100 * MILLION);
 }
@@ -149,6 +161,7 @@ fn stores(top: &mut Place<'_>, config: &Config) {
     let message = "without `redis`, nothing would be cached";
     place.at("enabled").require_given(&["redis"], l1.enabled || has_redis, message);
     place.count("max_entry_size", *l1.max_entry_size, 500 << 20);
+    place.memory("max_size", l1.max_size);
     place.time("idle", l1.idle, MILLISECOND);
     if l1.admit == Admit::Hot {
         place.at("admit").require(config.hot_keys.enabled, "needs `hot_keys`, which is off");
@@ -188,7 +201,10 @@ fn redis(place: &mut Place<'_>, redis: &Redis) {
     place.one_of(&given, "`url`, `cluster` and `sentinel`");
     let sentinels = redis.sentinel.iter().flat_map(|sentinel| &sentinel.urls);
     for url in redis.url.iter().chain(&redis.cluster).chain(sentinels) {
-        let scheme = url.expose().split_once("://").map(|(scheme, _)| scheme);
+        let (scheme, rest) = url.expose().split_once("://").unzip();
+        let message = "expected redis://USER:PASSWORD@HOST:PORT/DATABASE, or a part of that; \
+                       a password with `/`, `?` or `#` goes in `password`";
+        place.require(scheme == Some("unix") || rest.is_none_or(is_redis_address), message);
         let known = matches!(scheme, Some("redis" | "rediss" | "unix"));
         place.require(known, "a Redis URL starts with redis://, rediss:// or unix://");
         place
@@ -200,6 +216,16 @@ fn redis(place: &mut Place<'_>, redis: &Redis) {
     if let Some(tls) = &redis.tls {
         client_tls(&mut place.at("tls"), tls);
     }
+}
+
+/// What follows the scheme.
+fn is_redis_address(text: &str) -> bool {
+    let text = text.split(['?', '#']).next().unwrap_or_default();
+    let (authority, database) = text.split_once('/').unwrap_or((text, ""));
+    let server = authority.rsplit('@').next().unwrap_or_default();
+    let (host, port) =
+        server.rsplit_once(':').filter(|_| !server.ends_with(']')).unwrap_or((server, "0"));
+    !host.is_empty() && port.parse::<u16>().is_ok() && database.bytes().all(|b| b.is_ascii_digit())
 }
 
 fn client_tls(place: &mut Place<'_>, tls: &ClientTls) {

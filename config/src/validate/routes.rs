@@ -11,9 +11,14 @@ pub(super) fn check(routes: &mut Place<'_>, config: &Config) {
     routes.require(!config.routes.is_empty(), "`routes` needs at least one route");
     for (index, settings) in config.routes.iter().enumerate() {
         let (place, earlier) = (&mut routes.at(index), &config.routes[..index]);
-        place.at("name").name(&settings.name);
-        let unique = earlier.iter().all(|other| other.name != settings.name);
-        place.at("name").require(unique, "an earlier route has this name");
+        if settings.name.is_empty() {
+            // A default name passes to another route when one is added before it.
+            place.at("exists").require(false, "needs the route to have a `name` for its filter");
+        } else {
+            place.at("name").name(&settings.name);
+            let unique = earlier.iter().all(|other| other.name != settings.name);
+            place.at("name").require(unique, "an earlier route has this name");
+        }
         if let Some(wider) = earlier.iter().find(|other| covers(&other.matches, &settings.matches))
         {
             let name = &wider.name;
@@ -22,6 +27,10 @@ pub(super) fn check(routes: &mut Place<'_>, config: &Config) {
         route(place, settings, config);
         if let Some(policy) = &settings.cache {
             cache(&mut place.at("cache"), policy, config);
+            let taken = &settings.matches.methods;
+            let idle = !taken.is_empty() && !taken.iter().any(|one| policy.methods.contains(one));
+            let message = "caches none of `match.methods`; list them in `cache.methods`";
+            place.at("cache").warn_if(idle, message);
             if !settings.require_client_key {
                 callers(&mut place.at("cache"), policy);
             }
@@ -42,6 +51,11 @@ fn route(place: &mut Place<'_>, route: &Route, config: &Config) {
     let path = route.matches.path.as_ref().map_or("/", Glob::as_str);
     let is_pattern = path.starts_with(['/', '*']) && !path.contains('?');
     place.at("match").at("path").require(is_pattern, "expected a path, without a query");
+    let is_template = path.contains('{') || path.contains("/:");
+    place
+        .at("match")
+        .at("path")
+        .warn_if(is_template, "has no placeholders; `*` stands for any text");
     let host = route.matches.host.as_ref().map_or("", Glob::as_str);
     let bare = !host.contains('/') && (host.ends_with(']') || !host.contains(':'));
     place.at("match").at("host").require(bare, "expected a host, without a scheme or port");

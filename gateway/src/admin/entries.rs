@@ -10,7 +10,7 @@ use cache_core::compression::Coding;
 use cache_core::push::{Found, Push, PushError};
 use cache_core::request::Request;
 use cache_core::{CachedRoute, offload, rfc};
-use http::{HeaderMap, StatusCode, header};
+use http::{HeaderMap, HeaderValue, StatusCode, header};
 use minibar_config::parse_duration;
 use serde::Deserialize;
 use serde_json::value::RawValue;
@@ -64,8 +64,12 @@ fn content(
     if map.len() < headers.len() {
         return Err(Problem::bad_request("give each header once, and at most 256"));
     }
-    let body =
-        body.map(|raw| serde_json::from_str(raw.get()).unwrap_or_else(|_| raw.get().to_owned()));
+    let body = body.map(|raw| {
+        serde_json::from_str(raw.get()).unwrap_or_else(|_| {
+            map.entry(header::CONTENT_TYPE).or_insert(HeaderValue::from_static("application/json"));
+            raw.get().to_owned()
+        })
+    });
     Ok((map, body.unwrap_or_default().into()))
 }
 

@@ -3,7 +3,7 @@
 use axum::Json;
 use axum::extract::State;
 use bytes::Bytes;
-use cache_core::outcome::Outcome;
+use cache_core::outcome::{Outcome, Stored};
 use cache_core::warm::{WarmError, Warmed};
 use http::HeaderMap;
 use serde::Deserialize;
@@ -38,7 +38,11 @@ fn result(warmed: Result<Warmed, WarmError>) -> Value {
     let mut result =
         json!({"warm": is_stored, "status": status.as_u16(), "outcome": Outcome::label(outcome)});
     if !is_stored {
-        let why = outcome.unstored().map(|why| format!(": {}", <&str>::from(why)));
+        let why = match outcome {
+            Outcome::Fetched { stored: Stored::Yes, .. } => Some("neither L1 nor Redis took it"),
+            _ => outcome.unstored().map(<&str>::from),
+        };
+        let why = why.map(|why| format!(": {why}"));
         result["code"] = "not_stored".into();
         result["error"] =
             format!("a {} was not stored{}", status.as_u16(), why.unwrap_or_default()).into();

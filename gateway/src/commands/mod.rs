@@ -52,7 +52,7 @@ impl Admin {
     pub fn hot(&self) -> anyhow::Result<()> {
         const COLUMNS: [&str; 4] = ["count", "route", "key", "url"];
         let row = |[count, route, key, url]: [String; 4]| {
-            format!("{count:>10}  {route:<20}  {key:<16.16}  {url}")
+            format!("{count:>10}  {route:<20}  {key:<64}  {url}")
         };
         let reply = self.ask(Method::GET, "/v1/hot", String::new())?;
         let keys = reply["keys"].as_array().into_iter().flatten();
@@ -99,6 +99,11 @@ impl Admin {
 /// Unlike `println!`, does not panic on a closed pipe.
 pub fn say(line: impl Display) -> anyhow::Result<()> {
     Ok(writeln!(std::io::stdout(), "{line}")?)
+}
+
+/// The same for standard error, where nobody is left to tell of a failure.
+pub fn remark(line: impl Display) {
+    _ = writeln!(std::io::stderr(), "{line}");
 }
 
 /// A value from a reply as one line, which must not steer the terminal.

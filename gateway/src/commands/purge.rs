@@ -1,10 +1,10 @@
 //! `minibar purge`.
 
-use anyhow::ensure;
+use anyhow::{bail, ensure};
 use http::Method;
 use serde::Serialize;
 
-use super::{Admin, text};
+use super::{Admin, remark, text};
 
 #[derive(clap::Args, Serialize)]
 pub struct PurgeArgs {
@@ -41,6 +41,14 @@ pub struct PurgeArgs {
 
 impl PurgeArgs {
     pub fn run(mut self) -> anyhow::Result<()> {
+        if self.bare_tags.iter().any(|tag| tag.starts_with('/') || tag.contains("://")) {
+            bail!(
+                "a bare argument is a tag; give a URL with --url or --pattern, or insist with --tag"
+            );
+        }
+        if self.urls.iter().any(|url| url.contains('*')) {
+            remark("note: in --url a `*` stands for itself; in --pattern, for any text");
+        }
         self.tags.append(&mut self.bare_tags);
         let reply = self.admin.ask(Method::POST, "/v1/purge", serde_json::to_string(&self)?)?;
         let fields = ["id", "complete", "acked", "pending"].into_iter();

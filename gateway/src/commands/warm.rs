@@ -10,7 +10,7 @@ use http::Method;
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
-use super::{Admin, say, text};
+use super::{Admin, remark, say, text};
 use crate::admin::Described;
 
 /// Rounds of `concurrency` in one call, which is how often the bar moves.
@@ -94,8 +94,8 @@ impl WarmArgs {
             serde_json::from_str(request.get()).is_ok_and(|one: Described| !one.names_host())
         };
         if self.host.is_none() && !self.admin.json && requests.iter().any(lacks_host) {
-            eprintln!(
-                "note: without --host, paths are warmed for clients that call the gateway by address"
+            remark(
+                "note: without --host, paths are warmed for clients that call the gateway by address",
             );
         }
         let mut failures = BTreeMap::<String, Vec<usize>>::new();

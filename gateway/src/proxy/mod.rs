@@ -118,7 +118,8 @@ impl<'a, C: Client> Visit<'a, C> {
         if let Some(limiter) = &route.limiter {
             limiter.admit(self.request.client.as_ref(), self.hops.client)?;
         }
-        if route.existence.is_some() {
+        // A PUT may be what creates the id.
+        if route.existence.is_some() && self.request.method != Method::PUT {
             Box::pin(self.check_existence(route)).await?;
         }
         let why = match &route.cached {

@@ -6,9 +6,8 @@ use std::pin::Pin;
 use std::task::Poll;
 use std::time::Instant;
 
-use async_trait::async_trait;
 use bytes::Bytes;
-use cache_core::compression::{self, Accepted, Coding, StreamDecoder};
+use cache_core::compression::{self, Accepted, Coding, Decoded};
 use cache_core::document::media_type;
 use cache_core::origin::{Hints, OriginBody, OriginError, OriginResponse};
 use cache_core::outcome::Outcome;
@@ -16,6 +15,7 @@ use http::{HeaderMap, Method, StatusCode, header};
 
 use super::{Stop, Visit};
 use crate::downstream::{Client, Head};
+use crate::problem::Problem;
 
 /// The most that is held back so that an HTTP/1.0 client can be given a length.
 const MAX_MEASURED: usize = 32 << 20;
@@ -46,24 +46,6 @@ pub(super) async fn flush_hints(client: &mut impl Client, hints: &Hints) -> Resu
     Ok(())
 }
 
-/// A body without the coding that it came in.
-struct Decoded(Box<dyn OriginBody>, StreamDecoder);
-
-#[async_trait]
-impl OriginBody for Decoded {
-    async fn chunk(&mut self) -> Result<Option<Bytes>, OriginError> {
-        loop {
-            if let Some(piece) = self.1.step().or(Err(OriginError::BadReply))? {
-                return Ok(Some(piece));
-            }
-            match self.0.chunk().await? {
-                Some(chunk) => self.1.feed(chunk),
-                None => return self.1.finish().map(|()| None).or(Err(OriginError::BadReply)),
-            }
-        }
-    }
-}
-
 impl<C: Client> Visit<'_, C> {
     pub(super) async fn send_whole(
         &mut self,
@@ -86,7 +68,7 @@ impl<C: Client> Visit<'_, C> {
             let served = if accepted { origin } else { Coding::Identity };
             compression::relabel(&mut response.headers, origin, served, true);
             if !accepted {
-                response.body = Box::new(Decoded(response.body, StreamDecoder::new(origin)));
+                response.body = Box::new(Decoded::new(response.body, origin));
             }
         }
         self.send_streamed(outcome, response).await
@@ -135,19 +117,22 @@ impl<C: Client> Visit<'_, C> {
         }
     }
 
-    /// Reads a body of unknown length to its end, if memory allows, and gives it its length.
+    /// Reads a body of unknown length to its end, and gives it its length. Events need none.
     async fn measure(
         &mut self,
         headers: &mut HeaderMap,
         body: &mut dyn OriginBody,
-    ) -> Result<Bytes, OriginError> {
+    ) -> Result<Bytes, Stop> {
         let endless = media_type(headers).0.eq_ignore_ascii_case("text/event-stream");
         let (share, mut read) = (self.cache().budget.share(), Vec::new());
-        while !endless
-            && !headers.contains_key(header::CONTENT_LENGTH)
-            && read.len() <= MAX_MEASURED
-            && share.reach(read.capacity())
-        {
+        while !endless && !headers.contains_key(header::CONTENT_LENGTH) {
+            if read.len() > MAX_MEASURED {
+                let detail = "HTTP/1.0 could not tell whether a reply this long is whole";
+                let status = StatusCode::HTTP_VERSION_NOT_SUPPORTED;
+                return Err(Problem::new(status, "http_1_1_required", detail).into());
+            } else if !share.reach(read.capacity()) {
+                return Err(OriginError::NoMemory.into());
+            }
             match body.chunk().await? {
                 Some(chunk) => read.extend_from_slice(&chunk),
                 None => _ = headers.insert(header::CONTENT_LENGTH, read.len().into()),

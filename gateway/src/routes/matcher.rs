@@ -3,8 +3,8 @@
 
 use std::borrow::Cow;
 
-use cache_core::document;
 use cache_core::request::RequestRef;
+use cache_core::{document, url};
 use foldhash::HashMap;
 use minibar_config::{Glob, Match};
 
@@ -27,7 +27,7 @@ pub struct Found {
 }
 
 pub struct Matcher {
-    /// In the routes' order, with hosts in lower case.
+    /// In the routes' order, and spelled as requests are.
     all: Vec<Match>,
     by_host: HashMap<String, Prefixes>,
     /// Those without a host, or with a pattern for one.
@@ -56,9 +56,12 @@ impl Prefixes {
 
 impl Matcher {
     pub fn new<'a>(routes: impl Iterator<Item = &'a Match>) -> Self {
-        let lower =
-            |one: &Match| Match { host: one.host.as_ref().map(Glob::to_lowercase), ..one.clone() };
-        let all: Vec<_> = routes.map(lower).collect();
+        let normal = |one: &Match| Match {
+            host: one.host.as_ref().map(Glob::to_lowercase),
+            path: one.path.as_ref().map(|path| Glob::new(url::normalize_escapes(path.as_str()))),
+            ..one.clone()
+        };
+        let all: Vec<_> = routes.map(normal).collect();
         let (mut by_host, mut others) = (HashMap::<_, Prefixes>::default(), Prefixes::default());
         for (place, Match { host, path, .. }) in all.iter().enumerate() {
             let index = match host.as_ref().map(Glob::as_str).filter(|host| !host.contains('*')) {

@@ -12,7 +12,7 @@ use cache_core::key::Tenant;
 use cache_core::request::{RequestRef, Target};
 use cache_core::{Cache, CachedRoute, url};
 use http::{Method, StatusCode};
-use minibar_config::{Config, Exists, Network};
+use minibar_config::{Config, Exists, Network, Rewrite};
 use sha2::{Digest, Sha256};
 
 use self::limiter::Limiter;
@@ -56,7 +56,11 @@ impl Routes {
         let mut all = Vec::new();
         for route in &config.routes {
             let upstream = Arc::clone(upstreams.get(&route.upstream).context("no such upstream")?);
-            let link = Arc::new(Link { upstream, rewrite: route.rewrite.clone() });
+            let rewrite = route.rewrite.as_ref().map(|Rewrite { from, to }| Rewrite {
+                from: url::normalize_escapes(from),
+                to: to.clone(),
+            });
+            let link = Arc::new(Link { upstream, rewrite });
             let old_limiter = || previous?.named(&route.name)?.limiter.as_ref();
             all.push(Route {
                 name: route.name.clone(),

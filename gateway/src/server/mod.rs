@@ -140,13 +140,15 @@ async fn serve(
             _ = terminate.recv() => break GRACE_ON_STOP,
             _ = interrupt.recv() => break GRACE_ON_STOP,
             _ = hangup.recv() => drop(live.reload().await),
-            _ = quit.recv() => match sockets.hand_over(&node.state_dir).await {
-                Ok(()) => {
+            _ = quit.recv() => {
+                cache.purges.set_superseded(true);
+                let Err(cause) = sockets.hand_over(&node.state_dir).await else {
                     stop_admin.send_replace(true);
                     break GRACE_ON_UPGRADE;
-                }
-                Err(cause) => tracing::error!(%cause, "not upgraded; this process goes on"),
-            },
+                };
+                cache.purges.set_superseded(false);
+                tracing::error!(%cause, "not upgraded; this process goes on");
+            }
             _ = &mut serving => bail!("the listeners could not be started"),
         }
     };

@@ -202,6 +202,14 @@ impl Connection {
         }
     }
 
+    /// Call after a time-out. The connection may be dead, and Pingora would go on choosing it.
+    pub async fn retire(self) {
+        if let Session::Http2(http2) = &self.session {
+            http2.conn.mark_shutdown();
+            self.release().await;
+        }
+    }
+
     /// Call when the reply has been read to its end.
     pub async fn release(self) {
         let Server { idle, connector, peer, .. } = &*self.server;

@@ -126,6 +126,10 @@ impl Link {
                     self.upstream.count_retry("closed");
                     want = Want::New;
                 }
+                Err(OriginError::Timeout) => {
+                    Box::pin(connection.retire()).await;
+                    return Err(OriginError::Timeout);
+                }
                 Err(error) => return Err(error),
             }
         }

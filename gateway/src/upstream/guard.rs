@@ -5,11 +5,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use cache_core::breaker::{Attempt, Breaker, Open};
+use cache_core::breaker::{Attempt, Breaker, BreakerState, Open};
 use cache_core::origin::{Call, OriginError, Urgency};
-use cache_core::quota::{PauseRules, Pauses, Quota};
+use cache_core::quota::{Pauses, Quota};
 use cache_core::{Cache, metrics};
-use http::{HeaderMap, StatusCode};
 use minibar_config::{self as config, Concurrency};
 use parking_lot::Mutex;
 use prometheus::IntGauge;
@@ -22,8 +21,7 @@ const RETRY_RESERVE: f64 = 10.0;
 pub struct Guard {
     pub breaker: Arc<Breaker>,
     cache: Arc<Cache>,
-    pauses: Arc<Pauses>,
-    pause_rules: PauseRules,
+    pub(super) pauses: Arc<Pauses>,
     places: Arc<Places>,
     quota: Quota,
     quota_wait: Duration,
@@ -35,6 +33,8 @@ struct Places {
     limits: Concurrency,
     free: Arc<Semaphore>,
     queue: Semaphore,
+    /// For calls that wait for quota, which hold no place.
+    bench: Semaphore,
     active: IntGauge,
     queued: IntGauge,
 }
@@ -71,16 +71,15 @@ impl Guard {
             Some(old) => Arc::clone(&old.places),
             None => Places::new(name, settings.concurrency),
         };
-        let (pauses, quota) = match previous {
-            Some((old, _)) => (Arc::clone(&old.pauses), old.quota.with_limits(&settings.quota)),
-            None => (Arc::new(Pauses::new(cache, name)), Quota::new(cache, name, &settings.quota)),
+        let quota = match previous {
+            Some((old, _)) => old.quota.with_limits(&settings.quota),
+            None => Quota::new(cache, name, &settings.quota),
         };
         let retry_share = *settings.retry.budget;
         Self {
             breaker,
             cache: Arc::clone(cache),
-            pauses,
-            pause_rules: PauseRules::new(settings),
+            pauses: Pauses::new(cache, name, settings, previous.map(|(old, _)| &old.pauses)),
             places,
             quota,
             quota_wait: settings.quota_wait,
@@ -90,19 +89,38 @@ impl Guard {
     }
 
     pub(super) async fn admit(&self, call: &Call<'_>) -> Result<Pass, OriginError> {
+        self.patiently(call, || self.admit_now(call)).await
+    }
+
+    async fn admit_now(&self, call: &Call<'_>) -> Result<Pass, OriginError> {
+        // A replayed request may fail for its own sake, so the breaker does not hear of it.
+        let is_spare = call.urgency == Urgency::Spare;
+        if is_spare && self.breaker.state() != BreakerState::Closed {
+            return Err(OriginError::Busy);
+        }
         // A call that the breaker will refuse does not queue first.
         let early = self.breaker.is_shut().then(|| self.ask_breaker()).transpose()?;
-        if !self.pause_rules.longest.is_zero() && self.pauses.may_apply() {
-            Box::pin(self.patiently(call, || self.pauses.check(call, self.pause_rules))).await?;
-        }
-        let place = Some(self.places.take(call.urgency).await.ok_or(OriginError::Busy)?);
-        let attempt = Some(early.map_or_else(|| self.ask_breaker(), Ok)?);
+        self.check_pauses(call).await?;
+        let place = match Arc::clone(&self.places.free).try_acquire_owned() {
+            Ok(place) => place,
+            Err(_) if is_spare => return Err(OriginError::Busy),
+            Err(_) => {
+                let place = Box::pin(self.places.queue()).await.ok_or(OriginError::Busy)?;
+                self.check_pauses(call).await.map(|()| place)?
+            }
+        };
+        let place = Some((place, Counted::new(&self.places.active)));
+        let attempt = Some(early.map_or_else(|| self.ask_breaker(), Ok)?).filter(|_| !is_spare);
         if self.quota.has_limits() {
-            Box::pin(self.take_quota(call)).await?;
+            Box::pin(self.quota.take(call.tenant, call.urgency)).await?;
         }
         let mut retries = self.retries.lock();
         *retries = RETRY_RESERVE.min(*retries + self.retry_share);
         Ok(Pass { attempt, breaker: None, place, verdict: None })
+    }
+
+    async fn check_pauses(&self, call: &Call<'_>) -> Result<(), OriginError> {
+        if self.pauses.may_apply() { Box::pin(self.pauses.check(call)).await } else { Ok(()) }
     }
 
     fn ask_breaker(&self) -> Result<Attempt, OriginError> {
@@ -113,21 +131,25 @@ impl Guard {
     }
 
     /// Asks again for as long as the wait that is named ends within `quota_wait`.
-    async fn patiently<F: Future<Output = Result<(), OriginError>>>(
+    async fn patiently<T, F: Future<Output = Result<T, OriginError>>>(
         &self,
         call: &Call<'_>,
         ask: impl Fn() -> F,
-    ) -> Result<(), OriginError> {
-        let deadline = Instant::now() + self.quota_wait;
+    ) -> Result<T, OriginError> {
+        let mut deadline = None;
         loop {
-            match ask().await {
-                Err(
-                    OriginError::QuotaExceeded { retry_after }
-                    | OriginError::Paused { retry_after },
-                ) if call.urgency == Urgency::Live && Instant::now() + retry_after <= deadline => {
-                    sleep(retry_after).await;
-                }
-                answer => return answer,
+            let answer = ask().await;
+            if let Err(
+                OriginError::QuotaExceeded { retry_after } | OriginError::Paused { retry_after },
+            ) = answer
+                && call.urgency == Urgency::Live
+                && let now = Instant::now()
+                && now + retry_after <= *deadline.get_or_insert(now + self.quota_wait)
+                && let Ok(_waiting) = self.places.bench.try_acquire()
+            {
+                Box::pin(sleep(retry_after)).await;
+            } else {
+                return answer;
             }
         }
     }
@@ -147,32 +169,24 @@ impl Guard {
     pub(super) async fn take_quota(&self, call: &Call<'_>) -> Result<(), OriginError> {
         self.patiently(call, || self.quota.take(call.tenant, call.urgency)).await
     }
-
-    pub(super) async fn heed(&self, call: &Call<'_>, status: StatusCode, reply: &HeaderMap) {
-        self.pauses.heed(call, status, reply, self.pause_rules).await;
-    }
 }
 
 impl Places {
     fn new(upstream: &str, limits: Concurrency) -> Arc<Self> {
         let gauge = |state| metrics::UPSTREAM_CONCURRENCY.with_label_values(&[upstream, state]);
-        let (free, queue) = (Arc::new(Semaphore::new(limits.max)), Semaphore::new(limits.queue));
-        Arc::new(Self { limits, free, queue, active: gauge("active"), queued: gauge("queued") })
+        Arc::new(Self {
+            limits,
+            free: Arc::new(Semaphore::new(limits.max)),
+            queue: Semaphore::new(limits.queue),
+            bench: Semaphore::new(limits.max + limits.queue),
+            active: gauge("active"),
+            queued: gauge("queued"),
+        })
     }
 
-    async fn take(&self, urgency: Urgency) -> Option<(OwnedSemaphorePermit, Counted)> {
-        let place = match Arc::clone(&self.free).try_acquire_owned() {
-            Ok(place) => place,
-            Err(_) if urgency == Urgency::Spare => return None,
-            Err(_) => {
-                let _waiting = (self.queue.try_acquire().ok()?, Counted::new(&self.queued));
-                Box::pin(timeout(self.limits.wait, Arc::clone(&self.free).acquire_owned()))
-                    .await
-                    .ok()?
-                    .ok()?
-            }
-        };
-        Some((place, Counted::new(&self.active)))
+    async fn queue(&self) -> Option<OwnedSemaphorePermit> {
+        let _waiting = (self.queue.try_acquire().ok()?, Counted::new(&self.queued));
+        timeout(self.limits.wait, Arc::clone(&self.free).acquire_owned()).await.ok()?.ok()
     }
 }
 

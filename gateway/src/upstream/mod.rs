@@ -166,7 +166,7 @@ impl Link {
         };
         let Open { status, mut headers, connection } = result?;
         if is_failure(status) {
-            Box::pin(upstream.guard.heed(&call, status, &headers)).await;
+            Box::pin(upstream.guard.pauses.heed(&call, status, &headers)).await;
         }
         if status.is_informational() {
             let asked = call.request.headers.contains_key(header::UPGRADE);

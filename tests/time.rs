@@ -1,0 +1,70 @@
+//! What becomes of entries, breakers and quotas as a controlled clock moves.
+
+use crate::harness::*;
+
+const HOUR: u64 = 3600;
+
+fn node(clock: &Clock, origin: &Origin, upstream: &str, cache: &str, more: &str) -> Node {
+    Node::within(clock.environment(), &Node::yaml(origin, upstream, cache, more))
+}
+
+#[test]
+fn an_entry_is_fresh_then_refreshed_behind_then_a_stand_in_then_gone() {
+    let (clock, origin) = (Clock::stopped(), Origin::obliging());
+    let cache = "{ttl: 100s, jitter: 0%, stale_while_revalidate: 10s, stale_if_error: 50s}";
+    let node = node(&clock, &origin, "breaker: {failures: 1000}", cache, "");
+    let failing = || node.call("GET /", &["X-Status: 500"], "");
+    node.get("/").expect("stored");
+    clock.advance(99);
+    assert_eq!((failing().expect("ttl=1").header("age"), origin.calls()), ("99", 1));
+    clock.advance(10);
+    assert_eq!(failing().expect("hit").expect("ttl=-10").text(), "1");
+    node.await_metric("minibar_refreshes_total{kind=\"stale\",result=\"failed\",route=\"main\"} 1");
+    clock.advance(40);
+    assert_eq!((&*failing().expect("ttl=-50").text(), origin.calls()), ("1", 3));
+    clock.advance(2);
+    assert_eq!(failing().subject(), "500");
+}
+
+#[test]
+fn promotion_does_not_extend_a_life() {
+    let (clock, redis, origin) = (Clock::stopped(), Redis::start(), Origin::counting(&[]));
+    let [a, b] =
+        [(); 2].map(|()| node(&clock, &origin, "", "{ttl: 1h, jitter: 0%}", &redis.yaml()));
+    a.get("/");
+    redis.entries(1);
+    clock.advance(HOUR - 1);
+    b.get("/").expect("detail=l2").expect("ttl=1");
+    b.get("/").expect("detail=l1").expect("ttl=1");
+    clock.advance(1);
+    assert_eq!(b.get("/").text(), "2");
+}
+
+#[test]
+fn a_breaker_stays_open_for_its_time_and_again_after_a_failed_probe() {
+    let (clock, origin) = (Clock::stopped(), Origin::obliging());
+    let node = node(&clock, &origin, "breaker: {failures: 1, open_for: 1h}", "null", "");
+    for _ in 0..2 {
+        assert_eq!(node.call("GET /", &["X-Status: 500"], "").subject(), "500");
+        clock.advance(HOUR - 7);
+        let refused = node.get("/");
+        assert_eq!((&*refused.problem(), refused.header("retry-after")), ("503 circuit_open", "7"));
+        clock.advance(7);
+    }
+    assert_eq!([node.get("/").text(), node.get("/").text()], ["3", "4"]);
+}
+
+#[test]
+fn a_daily_quota_slides_and_comes_back_when_it_said() {
+    let (clock, origin) = (Clock::stopped(), Origin::counting(&[]));
+    let node = node(&clock, &origin, "quota: {requests: 2, per: 1d}", "null", "");
+    node.get("/");
+    clock.advance(12 * HOUR);
+    node.get("/");
+    let wait: u64 = node.get("/").header("retry-after").parse().unwrap();
+    assert!((12 * HOUR..13 * HOUR).contains(&wait), "{wait}");
+    clock.advance(12 * HOUR - 1);
+    assert_eq!(node.get("/").problem(), "429 quota_exceeded");
+    clock.advance(wait + 1 - 12 * HOUR);
+    assert_eq!([node.get("/").subject(), node.get("/").subject()], ["200", "429"]);
+}
