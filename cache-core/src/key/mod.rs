@@ -4,18 +4,19 @@
 
 mod body;
 mod fingerprint;
+mod memo;
 mod tenant;
 
 use std::cell::RefCell;
 use std::fmt::Write;
 
-use http::{HeaderName, Method, header};
+use http::{HeaderName, Method};
 use minibar_config::{self as config, Unordered};
-use moka::sync::Cache;
 use serde::Serialize;
 
-use self::body::{BodyRules, Meaning};
+use self::body::BodyRules;
 use self::fingerprint::fingerprint;
+use self::memo::Memo;
 pub use self::tenant::{Tenant, TenantId};
 use crate::digest::digest;
 use crate::document::media_type;
@@ -31,9 +32,6 @@ impl Key {
         u64::from_le_bytes(self.0.as_chunks().0[index])
     }
 }
-
-/// Raw bodies whose meaning each route remembers.
-const REMEMBERED_BODIES: u64 = 10_000;
 
 #[derive(Clone, Debug)]
 pub struct Identity {
@@ -96,7 +94,7 @@ pub struct KeyRules {
     query_as_sent: bool,
     query: QueryRules,
     body: BodyRules,
-    meanings: Cache<Key, Meaning, foldhash::fast::RandomState>,
+    memo: Memo,
 }
 
 impl KeyRules {
@@ -112,9 +110,7 @@ impl KeyRules {
             query_as_sent: !cache.has_own_policy() && cache.key == config::Key::default(),
             query: QueryRules { filter: QueryFilter::new(cache), unordered: unordered.collect() },
             body: BodyRules::new(cache),
-            meanings: Cache::builder()
-                .max_capacity(REMEMBERED_BODIES)
-                .build_with_hasher(<_>::default()),
+            memo: Memo::new(),
         }
     }
 
@@ -242,23 +238,8 @@ impl KeyRules {
             _ = write!(content_type, ";{}={value}", name.to_ascii_lowercase());
         }
         put("content-type", content_type.as_bytes());
-
-        let mut raw = blake3::Hasher::new();
-        for name in [header::CONTENT_TYPE, header::CONTENT_ENCODING] {
-            for value in request.headers.get_all(name) {
-                raw.update(value.as_bytes()).update(b"\r");
-            }
-            raw.update(b"\n");
-        }
-        let raw = Key(raw.update(request.body).finalize().into());
-        let (reading, digest) = self.meanings.get(&raw).unwrap_or_else(|| {
-            let meaning = self.body.meaning(request, &self.query);
-            // Most bodies carry a new token and never come again, and one that does soon gets in.
-            if fastrand::u8(..8) == 0 {
-                self.meanings.insert(raw, meaning);
-            }
-            meaning
-        })?;
+        let (reading, digest) =
+            self.memo.recall(request, || self.body.meaning(request, &self.query))?;
         put(reading, digest.as_bytes());
         Ok(())
     }
