@@ -221,13 +221,11 @@ fn a_reply_that_http_1_0_cannot_be_given_a_length_for_is_refused() {
         let size = request.subject()[1..].parse().unwrap();
         wire.reply(200, &["Transfer-Encoding: chunked"], vec![b'x'; size]);
     });
-    for (limits, size, expected) in
-        [("{buffers: 1MB}", 2 << 20, "503 overloaded"), ("{}", 33 << 20, "505 http_1_1_required")]
-    {
+    for (limits, size) in [("{buffers: 1MB}", 2 << 20), ("{}", 33 << 20)] {
         let node = Node::start(&origin, "null", &format!("limits: {limits}"));
         let mut client = Wire::to(node.port);
         client.write(format!("GET /{size} HTTP/1.0\r\n\r\n"));
-        assert_eq!(client.read().unwrap().problem(), expected);
+        assert_eq!(client.read().unwrap().problem(), "502 reply_too_long");
     }
 }
 

@@ -284,6 +284,8 @@ fn conditions_and_ranges_are_answered_from_the_cache() {
         ("Range: bytes=-2", "206 89bytes 8-9/10"),
         ("Range: bytes=8-99 | If-Range: \"v\"", "206 89bytes 8-9/10"),
         ("Range: bytes=8- | If-Range: W/\"v\"", "200 0123456789"),
+        ("Range: bytes=8- | If-Match: \"v\"", "206 89bytes 8-9/10"),
+        ("Range: bytes=8- | If-Match: \"old\"", "200 0123456789"),
         ("Range: bytes=10-", "416 bytes */10"),
         ("Range: bytes=4-2", "200 0123456789"),
     ] {
@@ -444,12 +446,23 @@ fn a_range_of_what_cannot_be_stored_is_asked_of_the_origin() {
 }
 
 #[test]
-fn a_precondition_goes_to_the_origin_and_holds_nobody_up() {
-    let node = Node::start(&Origin::obliging(), "{}", "");
-    for condition in ["If-Match: \"other\"", "If-Unmodified-Since: <-100>"] {
-        let refused = ask(&node, "GET /", condition, "412 | CC: max-age=600");
-        assert_eq!(refused.expect("detail=conditional").subject(), "412");
+fn a_failed_precondition_leaves_its_waiters_one_fetch_to_share() {
+    let gates = [(); 2].map(|()| Gate::default());
+    let held = gates.clone();
+    let origin = Origin::new(move |_, number, wire| {
+        held[number - 1].wait();
+        wire.reply([412, 200][number - 1], &["Cache-Control: max-age=600"], "");
+    });
+    let node = Node::start(&origin, "{}", "");
+    let mut leader = node.begin("GET /", &["If-Match: \"other\""], "");
+    eventually("it leads", || origin.calls() == 1);
+    let waiters = [(); 3].map(|()| node.begin("GET /", &[], ""));
+    for (gate, waiting) in gates.iter().zip([3, 2]) {
+        node.await_metric(&format!("minibar_waiting_requests {waiting}"));
+        gate.open();
     }
+    assert_eq!(leader.read().unwrap().subject(), "412");
+    assert!(waiters.map(|mut waiter| waiter.read().unwrap().subject() == "200") == [true; 3]);
 }
 
 #[test]
@@ -462,7 +475,7 @@ fn a_304_for_another_entity_confirms_nothing() {
 }
 
 #[test]
-fn a_reply_that_is_not_stored_still_ends_the_stale_entry_unless_it_is_about_its_caller() {
+fn a_reply_that_is_not_stored_still_ends_the_stale_entry_unless_it_is_faulty_or_about_its_caller() {
     let (redis, origin) = (Redis::start(), Origin::obliging());
     let node = Node::start(&origin, "{}", &redis.yaml());
     for (number, reply) in ["404", "CC: no-store", "Set-Cookie: a=1"].into_iter().enumerate() {
@@ -470,10 +483,33 @@ fn a_reply_that_is_not_stored_still_ends_the_stale_entry_unless_it_is_about_its_
         let is_stored = || ask(&node, &request, "CC: only-if-cached, max-stale", "").says("hit");
         ask(&node, &request, "", "CC: max-age=60 | Age: 100");
         redis.entries(1);
-        ask(&node, &request, "", "401");
-        assert!(is_stored());
+        for spared_by in ["401", "CC: max-age=60 | Content-Encoding: gzip"] {
+            ask(&node, &request, "Accept-Encoding: gzip", spared_by);
+            assert!(is_stored(), "{spared_by}");
+        }
         ask(&node, &request, "", reply);
         redis.entries(0);
         assert!(!is_stored(), "{reply}");
     }
+}
+
+#[test]
+fn ending_a_variant_takes_its_older_copies_and_leaves_the_others() {
+    const STALE: &str = "CC: max-age=60 | Age: 100 | Vary: A";
+    let (redis, origin) = (Redis::start(), Origin::obliging());
+    let [a, b] = [(); 2].map(|()| Node::start(&origin, "{}", &redis.yaml()));
+    let written = |node: &Node, count| {
+        node.await_metric(&format!("minibar_body_plain_bytes_total{{route=\"main\"}} {count}"));
+    };
+    for node in [&a, &b] {
+        ask(node, "GET /", "A: 1", STALE);
+        written(node, 1);
+    }
+    ask(&b, "GET /", "A: 2", "CC: max-age=600 | Vary: A");
+    written(&b, 2);
+    redis.entries(3);
+    ask(&a, "GET /", "A: 1", "404");
+    redis.entries(2);
+    assert_eq!(ask(&a, "GET /", "A: 1 | CC: only-if-cached, max-stale", "").subject(), "504");
+    ask(&a, "GET /", "A: 2", "").expect("detail=l2");
 }

@@ -61,7 +61,7 @@ pub enum Bypass {
     NoStore,
     /// An earlier route goes by the body, which cannot be read. It may be a booking.
     UnreadableBody,
-    /// A precondition, or a condition or range on what has just proved impossible to store.
+    /// A conditional or range request for what has just proved impossible to store.
     Conditional,
     /// A new process takes the purges, and without Redis this one hears of none.
     Superseded,

@@ -1,4 +1,4 @@
-//! Calling the origin: ask, collect the body, make an entry of it, and deliver that.
+//! Calling the origin: ask, collect the body, and make an entry of it.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -8,33 +8,29 @@ use http::{HeaderMap, HeaderValue, Method, StatusCode, header};
 use tokio::time::{Instant, sleep_until};
 
 use super::relay::Feed;
-use super::{Fetch, Landing, Lead, Own, Purpose};
+use super::{Fetch, Landing, Purpose};
 use crate::clock::Timestamp;
 use crate::compression::Coding;
 use crate::draft::{Draft, Made};
 use crate::inspect::header_tags;
-use crate::l2::{Change, Lease, Parting, Rank};
+use crate::l2::{Lease, Parting};
 use crate::origin::{Call, OriginBody, OriginError, OriginResponse, Urgency, is_failure};
-use crate::outcome::{Outcome, Stored, Unstorable};
+use crate::outcome::{Stored, Unstorable};
 use crate::purge::Snapshot;
 use crate::request::Request;
 use crate::resident::Resident;
-use crate::rfc::{self, Exchange, Usability, Variant};
-use crate::{metrics, offload};
-
-/// Copies of a body that exist while it is written to Redis.
-const COPIES_FOR_REDIS: usize = 3;
+use crate::rfc::{self, Exchange};
 
 /// A body that ends this soon after its head goes to the leader whole, with its length.
 const LINGER: Duration = Duration::from_millis(50);
 
 /// A reply's head. After a 304, the stored one brought up to date.
-struct Head {
-    status: StatusCode,
-    headers: HeaderMap,
-    unchanged: Option<Arc<Resident>>,
-    began: Snapshot,
-    times: (Timestamp, Timestamp),
+pub(super) struct Head {
+    pub status: StatusCode,
+    pub headers: HeaderMap,
+    pub unchanged: Option<Arc<Resident>>,
+    pub began: Snapshot,
+    pub times: (Timestamp, Timestamp),
 }
 
 /// What a call came to.
@@ -70,7 +66,11 @@ impl Fetch {
             Ok(End::Unshared(head, why, mut rest)) => {
                 rest.iter_mut().for_each(|rest| rest.hand_over());
                 let outdated = self.outdate(&head, why);
-                self.land(Landing::Unshared);
+                match head.status {
+                    // That is about the leader's precondition, so a waiter leads the next fetch.
+                    StatusCode::PRECONDITION_FAILED => self.seat = None,
+                    _ => self.land(Landing::Unshared),
+                }
                 self.stream(&head, Stored::No(why), &mut feed);
                 feed.abandon(rest);
                 Box::pin(self.erase(outdated, lease)).await;
@@ -241,101 +241,5 @@ impl Fetch {
             times: head.times,
             pushed: None,
         }
-    }
-
-    fn outcome(&self, head: &Head, stored: Stored) -> Outcome {
-        let status = if head.unchanged.is_some() { StatusCode::NOT_MODIFIED } else { head.status };
-        Outcome::Fetched { miss: self.miss, status: status.as_u16(), stored }
-    }
-
-    fn stream(&mut self, head: &Head, stored: Stored, feed: &mut Feed) {
-        if let Some(body) = feed.body() {
-            let response =
-                OriginResponse { status: head.status, headers: head.headers.clone(), body };
-            self.tell(Lead::Streamed(self.outcome(head, stored), response));
-        }
-    }
-
-    /// To L1, the waiters and the leader. Returns the entry if it is to be stored.
-    fn deliver(&mut self, head: &Head, made: Made, feed: Feed) -> Option<Arc<Resident>> {
-        let (route, key) = (Arc::clone(&self.route), self.identity.key);
-        let Made { resident, plain, mut stored, failure } = made;
-        let entry = &resident.entry;
-        if stored == Stored::Yes && resident.lifetime(&route.cache.table, &route.scope).is_none() {
-            stored = Stored::No(Unstorable::Purged);
-        }
-        let shared = if let Stored::No(why) = stored {
-            why == Unstorable::Purged || (failure && !why.is_private())
-        } else {
-            route.cache.l1.insert(key, &resident);
-            failure
-                || entry.meta.lifetime.usability(head.times.1, &<_>::default()) != Usability::Stale
-        };
-        if shared {
-            if self.turn.is_none() {
-                route.uncacheable.invalidate(&key);
-            }
-            self.land(Landing::Shared {
-                resident: Arc::clone(&resident),
-                began: head.began.count,
-                hit: None,
-            });
-        } else {
-            self.land(Landing::Unshared);
-        }
-        let is_own = |name| name != header::CONTENT_LENGTH && !entry.headers.contains_key(name);
-        let own = head.headers.iter().filter(|(name, _)| is_own(*name));
-        let headers = own.map(|(name, value)| (name.clone(), value.clone())).collect();
-        let is_repacked = entry.meta.coding == Coding::Zstd
-            && Coding::of(&head.headers) == Some(Coding::Identity);
-        feed.finish(is_repacked.then_some(&entry.body));
-        let plain = match self.leader {
-            Some(_) if offload::is_light(plain.len()) => Some(plain),
-            Some(_) => route.cache.budget.lend(plain.len()).map(|loan| loan.cover(plain)),
-            None => None,
-        };
-        let own = Box::new(Own { headers, plain });
-        self.tell(Lead::Whole(self.outcome(head, stored), Arc::clone(&resident), Some(own)));
-        if stored != Stored::Yes && shared && failure {
-            self.parting = Parting::reply(entry);
-        }
-        (stored == Stored::Yes).then_some(resident)
-    }
-
-    /// Takes the stale entry out of L1, if a reply that is not stored has replaced it (RFC 9111
-    /// §4.3.3). One that may be about its caller alone, such as a 401, has not.
-    fn outdate(&self, head: &Head, why: Unstorable) -> Option<Variant> {
-        let replaces = matches!(head.status.as_u16(), 200..400 | 404 | 410)
-            && !matches!(why, Unstorable::Authorization | Unstorable::Purged)
-            && !matches!(self.purpose, Purpose::Ahead(_));
-        let (stale, _) = self.stale.as_ref().filter(|_| replaces)?;
-        self.route.cache.l1.remove(self.identity.key, stale);
-        Some(stale.entry.meta.variant)
-    }
-
-    async fn erase(&self, outdated: Option<Variant>, lease: Option<&Lease>) {
-        if let (Some(variant), Some(l2), Some(lease)) = (outdated, &self.route.l2, lease) {
-            _ = l2.write(&self.identity.key, Change::Erase(variant), Rank::Turn(lease)).await;
-        }
-    }
-
-    /// Writes to Redis, unless a later fetch or a push has since this one's turn. Says if it could.
-    async fn store(&self, resident: &Arc<Resident>, lease: Option<&Lease>) -> bool {
-        let (route, entry) = (&self.route, &resident.entry);
-        let mut written = None;
-        if let Some((l2, lease)) = route.l2.as_ref().zip(lease) {
-            let share = route.cache.budget.share();
-            if share.reach(entry.body.len() * COPIES_FOR_REDIS) {
-                written = l2
-                    .write(&self.identity.key, Change::Put(resident), Rank::Turn(lease))
-                    .await
-                    .ok();
-            }
-            metrics::L2_SKIPPED.inc_by(written.is_none().into());
-        }
-        let stored = written.as_ref().map_or(entry.body.len(), |written| written.body_size);
-        metrics::PLAIN_BYTES.with_label_values(&[&route.name]).inc_by(entry.meta.plain_len as u64);
-        metrics::STORED_BYTES.with_label_values(&[&route.name]).inc_by(stored as u64);
-        written.is_some()
     }
 }

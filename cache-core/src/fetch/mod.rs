@@ -4,6 +4,7 @@
 //! then calls the origin.
 
 mod call;
+mod deliver;
 mod relay;
 mod seat;
 

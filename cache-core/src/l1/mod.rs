@@ -11,6 +11,7 @@ use minibar_config::{self as config, Admit};
 
 pub use self::map::{Departure, PriorityMap, Valued};
 use crate::clock::{Clock, Timestamp};
+use crate::entry::Meta;
 use crate::hot::Hot;
 use crate::key::Key;
 use crate::metrics;
@@ -100,10 +101,11 @@ impl L1 {
         });
     }
 
+    /// Also takes an older copy of the same variant.
     pub fn remove(&self, key: Key, dead: &Resident) {
-        self.change(key, |old| {
-            old.iter().filter(|other| !std::ptr::eq(Arc::as_ptr(other), dead)).cloned().collect()
-        });
+        let Meta { variant, began, .. } = dead.entry.meta;
+        let stays = |other: &Meta| other.variant != variant || other.began > began;
+        self.change(key, |old| old.iter().filter(|one| stays(&one.entry.meta)).cloned().collect());
     }
 
     /// Counts a rendition that one of the key's variants has gained.

@@ -27,7 +27,9 @@ else
 end
 
 if bytes == '' then
-  redis.call('DEL', latest, slot)
+  -- The other variants are found through the latest reply, so that stays if it is one of them.
+  if redis.call('GET', latest) == redis.call('GET', slot) then redis.call('DEL', latest) end
+  redis.call('DEL', slot)
 else
   redis.call('SET', latest, bytes, 'PX', millis)
   if slot ~= latest then redis.call('SET', slot, bytes, 'PX', millis) end

@@ -12,9 +12,7 @@ use serde::{Deserialize, Serialize};
 
 pub use self::control::Directives;
 pub use self::lifetime::{Exchange, Lifetime, Usability};
-pub use self::validation::{
-    Answer, answer, freshen, has_precondition, is_conditional, prepare_fetch,
-};
+pub use self::validation::{Answer, answer, freshen, is_conditional, prepare_fetch};
 use crate::clock::Timestamp;
 use crate::digest::digest;
 

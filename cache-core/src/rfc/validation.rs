@@ -15,11 +15,6 @@ pub fn is_conditional(request: &HeaderMap) -> bool {
     request.keys().any(|name| CONDITIONS.contains(name))
 }
 
-/// Conditions that only the origin can judge (§4.3.2).
-pub fn has_precondition(request: &HeaderMap) -> bool {
-    request.contains_key(header::IF_MATCH) || request.contains_key(header::IF_UNMODIFIED_SINCE)
-}
-
 /// Swaps one client's conditions for the cache's own, so that the reply suits every waiter.
 pub fn prepare_fetch(request: &mut HeaderMap, stored: Option<&HeaderMap>) {
     if is_conditional(request) {
@@ -86,7 +81,12 @@ pub fn answer(
         tag.is_some_and(|tag| had == tag && tag.starts_with('"'))
             || (modified.is_some() && modified == date(request, header::IF_RANGE))
     });
-    let range = request.get(header::RANGE).filter(|_| same && method == Method::GET);
+    // Only an origin judges these (§4.3.2), but a download that they resume must not be spliced.
+    let resumes_other = request.contains_key(header::IF_MATCH)
+        && !list(request, header::IF_MATCH).any(|had| had == "*" || Some(had) == tag)
+        || date(request, header::IF_UNMODIFIED_SINCE).is_some_and(|since| modified > Some(since));
+    let range =
+        request.get(header::RANGE).filter(|_| same && !resumes_other && method == Method::GET);
     range.and_then(|range| one_range(range.to_str().ok()?, len)).unwrap_or(Answer::Whole)
 }
 

@@ -149,15 +149,14 @@ impl CachedRoute {
         {
             refresher.remember(&identity, held.as_deref(), forwarded());
         }
-        let is_missing = held.is_none();
+        if held.is_none()
+            && rfc::is_conditional(request.headers)
+            && !asked.only_if_cached
+            && self.uncacheable.contains_key(&key)
+        {
+            return Err(Bypass::Conditional);
+        }
         let Some((resident, lifetime)) = held.zip(lifetime) else {
-            let is_for_origin = rfc::has_precondition(request.headers)
-                || is_missing
-                    && rfc::is_conditional(request.headers)
-                    && self.uncacheable.contains_key(&key);
-            if is_for_origin && !asked.only_if_cached {
-                return Err(Bypass::Conditional);
-            }
             return Ok(Look::Miss(Pending::new(self, identity, asked, Purpose::Answer)));
         };
         let outcome = Outcome::Hit { tier: Tier::L1, ttl: lifetime.ttl(now) };

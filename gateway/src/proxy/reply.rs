@@ -9,10 +9,11 @@ use std::time::Instant;
 use bytes::Bytes;
 use cache_core::compression::{self, Accepted, Coding, Decoded};
 use cache_core::document::media_type;
-use cache_core::origin::{Hints, OriginBody, OriginError, OriginResponse};
+use cache_core::origin::{Hints, OriginBody, OriginResponse};
 use cache_core::outcome::Outcome;
 use http::{HeaderMap, Method, StatusCode, header};
 
+use super::pass::BUFFERED_BODY;
 use super::{Stop, Visit};
 use crate::downstream::{Client, Head};
 use crate::problem::Problem;
@@ -126,12 +127,12 @@ impl<C: Client> Visit<'_, C> {
         let endless = media_type(headers).0.eq_ignore_ascii_case("text/event-stream");
         let (share, mut read) = (self.cache().budget.share(), Vec::new());
         while !endless && !headers.contains_key(header::CONTENT_LENGTH) {
-            if read.len() > MAX_MEASURED {
-                let detail = "HTTP/1.0 could not tell whether a reply this long is whole";
-                let status = StatusCode::HTTP_VERSION_NOT_SUPPORTED;
-                return Err(Problem::new(status, "http_1_1_required", detail).into());
-            } else if !share.reach(read.capacity()) {
-                return Err(OriginError::NoMemory.into());
+            let fits = read.len() <= BUFFERED_BODY || share.reach(read.capacity());
+            if !fits || read.len() > MAX_MEASURED {
+                // Not a 503, which would invite a second booking.
+                let detail =
+                    "the reply is too long to be held, and HTTP/1.0 would not notice a cut";
+                return Err(Problem::new(StatusCode::BAD_GATEWAY, "reply_too_long", detail).into());
             }
             match body.chunk().await? {
                 Some(chunk) => read.extend_from_slice(&chunk),

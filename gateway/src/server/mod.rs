@@ -141,8 +141,8 @@ async fn serve(
             _ = interrupt.recv() => break GRACE_ON_STOP,
             _ = hangup.recv() => drop(live.reload().await),
             _ = quit.recv() => {
-                cache.purges.set_superseded(true);
-                let Err(cause) = sockets.hand_over(&node.state_dir).await else {
+                let step_back = || cache.purges.set_superseded(true);
+                let Err(cause) = sockets.hand_over(&node.state_dir, step_back).await else {
                     stop_admin.send_replace(true);
                     break GRACE_ON_UPGRADE;
                 };

@@ -34,6 +34,14 @@ fn meeting_place(state_dir: &Path) -> anyhow::Result<PathBuf> {
     Ok(path)
 }
 
+/// Blocks for up to five seconds.
+fn soon(holds: impl Fn() -> bool) -> bool {
+    (0..500).any(|_| {
+        std::thread::sleep(Duration::from_millis(10));
+        holds()
+    })
+}
+
 impl Sockets {
     pub fn new() -> Self {
         Self(Arc::new(Mutex::new(Fds::new())))
@@ -75,19 +83,21 @@ impl Sockets {
     }
 
     /// Returns when the new process has the sockets. Until then this one goes on accepting.
-    pub async fn hand_over(&self, state_dir: &Path) -> anyhow::Result<()> {
+    /// `before` is called once there is such a process.
+    pub async fn hand_over(&self, state_dir: &Path, before: impl FnOnce()) -> anyhow::Result<()> {
+        const ABSENT: &str = "no process was started with --upgrade and this `state_dir`";
         let (path, (names, numbers)) = (meeting_place(state_dir)?, self.0.lock().serialize());
+        let awaited = path.clone();
+        ensure!(offload::blocking(move || soon(|| awaited.exists())).await, ABSENT);
+        before();
         offload::blocking(move || {
             let mut sockets = Fds::new();
             sockets.deserialize(names, numbers);
-            let absent = |_| anyhow!("no process was started with --upgrade and this `state_dir`");
-            sockets.send_to_sock(&*path.to_string_lossy()).map_err(absent)?;
+            sockets.send_to_sock(&*path.to_string_lossy()).map_err(|_| anyhow!(ABSENT))?;
             // The receiver removes its socket once it has read.
-            let is_taken = |_| {
-                std::thread::sleep(Duration::from_millis(10));
-                !path.exists()
-            };
-            (0..500).any(is_taken).then_some(()).context("the new process did not take the sockets")
+            soon(|| !path.exists())
+                .then_some(())
+                .context("the new process did not take the sockets")
         })
         .await
     }
