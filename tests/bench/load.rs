@@ -157,9 +157,14 @@ pub fn compare_with<const N: usize>(
     rounds: usize,
     run: impl Fn(usize) -> Figures,
 ) -> [f64; N] {
-    let round = |_| {
-        std::array::from_fn(&run)
-            .map(|Figures { cpu, rate, p50, p99, resident, .. }| [cpu, rate, p50, p99, resident])
+    let round = |number: usize| {
+        let mut figures = [[0.0; 5]; N];
+        // Each round starts with the next entrant, so that none always follows the same one.
+        for place in (number..number + N).map(|turn| turn % N) {
+            let Figures { cpu, rate, p50, p99, resident, .. } = run(place);
+            figures[place] = [cpu, rate, p50, p99, resident];
+        }
+        figures
     };
     let all: Vec<[[f64; 5]; N]> = (0..=rounds).map(round).collect();
     let medians = |of: &dyn Fn(&[[f64; 5]; N], usize) -> f64| -> [f64; 5] {

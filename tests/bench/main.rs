@@ -17,8 +17,9 @@ mod servers;
 mod speed;
 mod trace;
 
-const PARTS: [(&str, fn()); 13] = [
+const PARTS: [(&str, fn()); 14] = [
     ("hits", speed::hits),
+    ("counting", speed::counting),
     ("searches", speed::searches),
     ("l2", speed::l2),
     ("misses", speed::misses),

@@ -14,7 +14,7 @@ fn misses_of(node: &Node) -> f64 {
 
 pub fn hits() {
     let rig = Rig::new();
-    let (node, uncounted) = (rig.minibar("", ""), rig.minibar("", "hot_keys: {enabled: false}"));
+    let node = rig.minibar("", "");
     let (nginx, varnish) =
         (Daemon::caching_nginx(rig.origin.port), Daemon::varnish(rig.origin.port));
     let ours = target("Minibar", &node);
@@ -34,12 +34,16 @@ pub fn hits() {
         (target("Minibar, zstd", &node), zstd),
     ];
     compare("L1 hit, 218 KB, compressed", entrants);
+    assert_eq!(misses_of(&node), 4.0);
+}
 
+pub fn counting() {
+    let rig = Rig::new();
+    let (on, off) = (rig.minibar("", ""), rig.minibar("", "hot_keys: {enabled: false}"));
     let load = Load::get("/hit/1k/", Vary::Same, rig.body("1k"));
     // A small difference needs many rounds.
-    let both = [target("off", &uncounted), target("on", &node)];
+    let both = [target("off", &off), target("on", &on)];
     compare_with("Hot-key counting", ["off", "on"], rounds() * 3, |place| load.run(both[place], 1));
-    assert_eq!(misses_of(&node), 4.0);
 }
 
 pub fn searches() {
