@@ -16,7 +16,7 @@ lint:
 
 # ONLY="hits misses" picks parts, and CORPUS=folder gives replies of your own.
 bench:
-	@.ci/install cmake curl nginx=nginx-light redis-server varnishd=varnish wrk
+	@.ci/install cmake nginx=nginx-light redis-server varnishd=varnish wrk
 	CORPUS="$(abspath $(CORPUS))" cargo bench --locked --bench bench -- $(ONLY)
 
 conformance:

@@ -39,6 +39,12 @@ pub fn pin(process: &Process, core: &str) {
     }
 }
 
+pub fn pin_this_thread(core: &str) {
+    let mut cores = rustix::thread::CpuSet::new();
+    cores.set(core.parse().unwrap());
+    rustix::thread::sched_setaffinity(None, &cores).unwrap();
+}
+
 pub struct Usage {
     /// Seconds, in user and kernel mode.
     pub cpu: f64,

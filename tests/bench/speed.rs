@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use crate::harness::*;
 use crate::load::{Load, Vary, compare, compare_with, rounds};
-use crate::machine::{LOAD_CORE, Usage};
+use crate::machine::{self, LOAD_CORE, Usage};
 use crate::servers::{Daemon, Rig, target};
 use crate::{bodies, chart};
 
@@ -107,11 +107,24 @@ pub fn misses() {
     println!("Redis, for a miss: {micros:.1} µs; writes skipped: {skipped}");
 }
 
+/// Gets a new large reply on wrk's core, which it gives back after each piece.
+fn fetch_gently(port: u16, size: usize) {
+    const PIECE: usize = 64 << 10;
+    machine::pin_this_thread(LOAD_CORE);
+    let mut wire = Wire::to(port);
+    wire.send(&format!("GET /big/5m/{} HTTP/1.1", fastrand::u64(..)), &["Host: a"], "");
+    assert_eq!(wire.head().unwrap().header("content-length"), size.to_string());
+    for read in (0..size).step_by(PIECE) {
+        wire.bytes(PIECE.min(size - read)).unwrap();
+        std::thread::yield_now();
+    }
+}
+
 pub fn tail() {
     const PACE: Duration = Duration::from_millis(250);
     let rig = Rig::new();
     let (node, nginx) = (rig.minibar("", ""), Daemon::caching_nginx(rig.origin.port));
-    let load = Load::get("/hit/1k/", Vary::Same, rig.body("1k"));
+    let (load, size) = (Load::get("/hit/1k/", Vary::Same, rig.body("1k")), rig.body("5m").len());
     for server in [target("Minibar", &node), nginx.target()] {
         let title =
             format!("{}: 1 KB hits while four 5 MB replies a second are stored", server.name);
@@ -120,16 +133,7 @@ pub fn tail() {
                 for number in (0..4).filter(|_| place == 1) {
                     threads.spawn(move || {
                         std::thread::sleep(PACE * number + PACE / 10);
-                        let url = format!(
-                            "http://127.0.0.1:{}/big/5m/{}",
-                            server.port,
-                            fastrand::u64(..)
-                        );
-                        // It shares wrk's core, and takes only what wrk leaves of it.
-                        let curl = format!(
-                            "-c {LOAD_CORE} chrt --idle 0 curl -sf --noproxy * -o /dev/null {url}"
-                        );
-                        assert!(run(std::process::Command::new("taskset").args(curl.split(' '))).0);
+                        fetch_gently(server.port, size);
                     });
                 }
                 load.run(server, 1)
