@@ -13,7 +13,7 @@ use crate::clock::Timestamp;
 use crate::compression::Coding;
 use crate::draft::{Draft, Made};
 use crate::inspect::header_tags;
-use crate::l2::{Lease, Parting};
+use crate::l2::{Change, Lease, Parting, Rank};
 use crate::origin::{Call, OriginBody, OriginError, OriginResponse, Urgency, is_failure};
 use crate::outcome::{Stored, Unstorable};
 use crate::purge::Snapshot;
@@ -50,22 +50,21 @@ impl Fetch {
         let end = self.obtain(request, &mut feed).await;
         let made = matches!(&end, Ok(End::Made(_, made)) if !made.failure);
         self.count_refresh(if made { "done" } else { "failed" });
+        let mut outdated = None;
         match end {
             Ok(End::Made(head, made)) => {
-                let outdated = match made.stored {
-                    Stored::No(why) if !made.failure => self.outdate(&head, why),
-                    _ => None,
-                };
+                if let (Stored::No(why), false) = (made.stored, made.failure) {
+                    outdated = self.outdate(&head, why);
+                }
                 let stored = self.deliver(&head, made, feed);
                 drop(head);
                 if let Some(resident) = stored {
                     return self.store(&resident, lease).await;
                 }
-                Box::pin(self.erase(outdated, lease)).await;
             }
             Ok(End::Unshared(head, why, mut rest)) => {
                 rest.iter_mut().for_each(|rest| rest.hand_over());
-                let outdated = self.outdate(&head, why);
+                outdated = self.outdate(&head, why);
                 match head.status {
                     // That is about the leader's precondition, so a waiter leads the next fetch.
                     StatusCode::PRECONDITION_FAILED => self.seat = None,
@@ -73,7 +72,6 @@ impl Fetch {
                 }
                 self.stream(&head, Stored::No(why), &mut feed);
                 feed.abandon(rest);
-                Box::pin(self.erase(outdated, lease)).await;
             }
             Ok(End::Rescued) => {
                 _ = self.parting.get_or_insert(Parting::Error(OriginError::BadReply))
@@ -82,6 +80,10 @@ impl Fetch {
                 feed.fail(error);
                 self.fail(error);
             }
+        }
+        if let (Some(variant), Some(l2), Some(lease)) = (outdated, &self.route.l2, lease) {
+            let erase = l2.write(&self.identity.key, Change::Erase(variant), Rank::Turn(lease));
+            _ = Box::pin(erase).await;
         }
         false
     }

@@ -92,12 +92,6 @@ impl Fetch {
         Some(stale.entry.meta.variant)
     }
 
-    pub(super) async fn erase(&self, outdated: Option<Variant>, lease: Option<&Lease>) {
-        if let (Some(variant), Some(l2), Some(lease)) = (outdated, &self.route.l2, lease) {
-            _ = l2.write(&self.identity.key, Change::Erase(variant), Rank::Turn(lease)).await;
-        }
-    }
-
     /// Writes to Redis, unless a later fetch or a push has since this one's turn. Says if it could.
     pub(super) async fn store(&self, resident: &Arc<Resident>, lease: Option<&Lease>) -> bool {
         let (route, entry) = (&self.route, &resident.entry);

@@ -73,7 +73,6 @@ struct Ledger {
     table: Arc<Table>,
     audit: Audit,
     updates: broadcast::Sender<Update>,
-    is_superseded: AtomicBool,
 }
 
 impl Ledger {
@@ -95,6 +94,7 @@ impl Ledger {
 pub struct Purges {
     ledger: Arc<Ledger>,
     fleet: Option<Arc<Fleet>>,
+    is_superseded: AtomicBool,
 }
 
 impl Purges {
@@ -107,9 +107,10 @@ impl Purges {
         tasks: &Tasks,
     ) -> Result<Self, StartError> {
         let (node, clock, audit) = (node.clone(), clock.clone(), Audit::default());
-        let (updates, is_superseded) = (broadcast::Sender::new(4096), false.into());
-        let ledger = Arc::new(Ledger { node, clock, table, audit, updates, is_superseded });
-        let Some(redis) = redis else { return Ok(Self { ledger, fleet: None }) };
+        let ledger =
+            Arc::new(Ledger { node, clock, table, audit, updates: broadcast::Sender::new(4096) });
+        let is_superseded = false.into();
+        let Some(redis) = redis else { return Ok(Self { ledger, fleet: None, is_superseded }) };
 
         let fleet = Arc::new(Fleet {
             log: Log::new(redis, &ledger.node, settings.max_log),
@@ -129,7 +130,7 @@ impl Purges {
         if ledger.node.overlaps {
             tasks.spawn(Arc::clone(&fleet).inherit_outbox(Arc::clone(&ledger)));
         }
-        Ok(Self { ledger, fleet: Some(fleet) })
+        Ok(Self { ledger, fleet: Some(fleet), is_superseded })
     }
 
     /// Pushed updates, as this node applies them.
@@ -144,11 +145,11 @@ impl Purges {
 
     /// Says whether another process takes this node's purges. Only a log would pass them on.
     pub fn set_superseded(&self, is_superseded: bool) {
-        self.ledger.is_superseded.store(is_superseded && self.fleet.is_none(), SeqCst);
+        self.is_superseded.store(is_superseded && self.fleet.is_none(), SeqCst);
     }
 
     pub(crate) fn is_superseded(&self) -> bool {
-        self.ledger.is_superseded.load(SeqCst)
+        self.is_superseded.load(SeqCst)
     }
 
     /// Whether this node and the log know all of each other's purges, as using L2 requires.
