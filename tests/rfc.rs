@@ -303,12 +303,12 @@ fn conditions_and_ranges_are_answered_from_the_cache() {
 
 #[test]
 fn one_clients_conditions_do_not_decide_what_waiters_get() {
-    for condition in ["If-None-Match: \"v\"", "Range: bytes=5-"] {
+    for condition in ["If-None-Match: \"v\"", "Range: bytes=5-", "If-Match: \"other\""] {
         let gate = Gate::default();
         let held = gate.clone();
         let origin = Origin::new(move |request, _, wire| {
             held.wait();
-            let answers = [("if-none-match", 304), ("range", 206)];
+            let answers = [("if-none-match", 304), ("range", 206), ("if-match", 412)];
             match answers.iter().find(|(name, _)| !request.header(name).is_empty()) {
                 Some((_, status)) => wire.reply(*status, &["Cache-Control: max-age=600"], ""),
                 None => {

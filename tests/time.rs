@@ -28,9 +28,9 @@ fn an_entry_is_fresh_then_refreshed_behind_then_a_stand_in_then_gone() {
 
 #[test]
 fn promotion_does_not_extend_a_life() {
-    let (clock, redis, origin) = (Clock::stopped(), Redis::start(), Origin::counting(&[]));
-    let [a, b] =
-        [(); 2].map(|()| node(&clock, &origin, "", "{ttl: 1h, jitter: 0%}", &redis.yaml()));
+    let (clock, redis) = (Clock::stopped(), Redis::start());
+    let origin = Origin::counting(&["Cache-Control: max-age=4500", "Age: 900"]);
+    let [a, b] = [(); 2].map(|()| node(&clock, &origin, "", "{ttl: 1m}", &redis.yaml()));
     a.get("/");
     redis.entries(1);
     clock.advance(HOUR - 1);

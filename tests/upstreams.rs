@@ -111,7 +111,7 @@ fn addresses_take_turns_and_one_that_is_down_or_unhealthy_is_passed_over() {
 #[test]
 fn a_name_is_followed_as_its_address_changes() {
     let (name, port) = (Name::at("127.0.0.1"), free_port());
-    let _origins = ["127.0.0.1", "127.0.0.2"].map(|address| {
+    let origins = ["127.0.0.1", "127.0.0.2"].map(|address| {
         Origin::at(&format!("{address}:{port}"), move |_, _, wire| wire.reply(200, &[], address))
     });
     let upstream = format!("{{url: 'http://{}:{port}', resolve_every: 50ms}}", Name::TEXT);
@@ -123,6 +123,7 @@ fn a_name_is_followed_as_its_address_changes() {
         node.get("/").expect("fwd=bypass").text() == "127.0.0.2"
     });
     assert_eq!(node.get("/").text(), "127.0.0.2");
+    assert_eq!(origins[1].last().header("host"), format!("{}:{port}", Name::TEXT));
 }
 
 #[test]
