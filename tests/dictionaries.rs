@@ -15,7 +15,8 @@ fn small_replies_shrink_in_redis_and_clients_never_see_how() {
     });
     let redis = Redis::start();
     let yaml = format!("compression: {{dictionaries: true}}\n{}", redis.yaml());
-    let [a, b] = Node::fleet(&origin, &yaml);
+    // With jitter, an entry from before the dictionary could rightly outlive it.
+    let [a, b] = [(); 2].map(|()| Node::start(&origin, "{ttl: 1h, jitter: 0%}", &yaml));
     let stored_bytes = |ids: std::ops::Range<usize>| {
         let total = |kind| a.metric(&format!("minibar_body_{kind}_bytes_total{{route=\"main\"}}"));
         let (stored, plain) = (total("stored"), total("plain"));
