@@ -82,6 +82,14 @@ pub trait OriginBody: Send {
     /// Says, before the body is dropped, that a route's rule took this reply for a failure.
     fn condemn(&mut self) {}
 
+    /// Says, before the body is dropped, that a route's rule took this reply for no failure,
+    /// whatever its status.
+    fn acquit(&mut self) {}
+
+    /// Says, before the body is dropped, that a route's rule took this reply to mean that the
+    /// caller's quota is spent. It is then treated as a 429.
+    async fn quota_spent(&mut self) {}
+
     /// Says that a client reads on at its own pace, which tells nothing more about the origin.
     fn hand_over(&mut self) {}
 }

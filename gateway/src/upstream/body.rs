@@ -32,6 +32,10 @@ impl OriginBody for Body {
         self.pass.verdict = Some(false);
     }
 
+    fn acquit(&mut self) {
+        self.pass.verdict = Some(true);
+    }
+
     fn hand_over(&mut self) {
         self.pass.settle();
     }
