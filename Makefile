@@ -1,26 +1,35 @@
-.PHONY: bench conformance demo lint test
+.PHONY: bench conformance demo fresh-machine lint test
+
+# What any build needs: certificates to download crates, and the tools for those written in C.
+BUILD_TOOLS = update-ca-certificates=ca-certificates cc=gcc libc.so=libc6-dev cmake
 
 demo:
-	@.ci/install cmake
+	@.ci/install $(BUILD_TOOLS)
 	cargo run --locked -- demo
 
 test:
-	@.ci/install chromium chromedriver=chromium-driver cmake curl docker-compose faketime \
-		libnss_wrapper.so=libnss-wrapper promtool=prometheus redis-server
+	@.ci/install $(BUILD_TOOLS) chromium chromedriver=chromium-driver curl docker-compose \
+		faketime/libfaketimeMT.so.1=libfaketime libnss_wrapper.so=libnss-wrapper \
+		prometheus promtool=prometheus redis-server
 	cargo test --workspace --locked
 
 lint:
-	@.ci/install cmake
+	@.ci/install $(BUILD_TOOLS)
 	cargo fmt --check
 	cargo clippy --workspace --all-targets --locked -- -D warnings
 
+# Runs `demo` and `test` in a minimal Debian, as root. KEEP=folder keeps it for another run.
+fresh-machine:
+	@.ci/install curl debootstrap git unshare=util-linux
+	.ci/fresh-machine
+
 # ONLY="hits misses" picks parts, and CORPUS=folder gives replies of your own.
 bench:
-	@.ci/install cmake nginx=nginx-light redis-server varnishd=varnish wrk
+	@.ci/install $(BUILD_TOOLS) nginx=nginx-light redis-server taskset=util-linux varnishd=varnish wrk
 	CORPUS="$(abspath $(CORPUS))" cargo bench --locked --bench bench -- $(ONLY)
 
 conformance:
-	@.ci/install cmake npm redis-server
+	@.ci/install $(BUILD_TOOLS) npm redis-server
 	cargo build --release --locked
 	npm install --silent --prefix target/conformance http-cache-tests@0.4.5
 	node tests/conformance/run.mjs target/release/minibar target/conformance/node_modules/http-cache-tests
