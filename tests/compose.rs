@@ -85,7 +85,10 @@ fn the_compose_file_is_valid_and_its_configs_make_a_watched_fleet() {
     let mut hotels = (1..).map(|hotel| format!("/hotels/{hotel}"));
     eventually("the gateways share an entry", || {
         let hotel = hotels.next().unwrap();
-        get(gateways[0].0, &hotel).body == get(gateways[1].0, &hotel).body
+        let (first, second) = (get(gateways[0].0, &hotel), get(gateways[1].0, &hotel));
+        [first.subject(), second.subject()] == ["200", "200"]
+            && second.says("detail=l2")
+            && first.body == second.body
     });
 
     // Prometheus takes no variables, so its targets are changed in a copy.
