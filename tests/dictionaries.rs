@@ -18,7 +18,10 @@ fn small_replies_shrink_in_redis_and_clients_never_see_how() {
     // With jitter, an entry from before the dictionary could rightly outlive it.
     let [a, b] = [(); 2].map(|()| Node::start(&origin, "{ttl: 1h, jitter: 0%}", &yaml));
     let stored_bytes = |ids: std::ops::Range<usize>| {
-        let total = |kind| a.metric(&format!("minibar_body_{kind}_bytes_total{{route=\"main\"}}"));
+        let total = |kind| {
+            let series = format!("minibar_body_{kind}_bytes_total{{route=\"main\"}}");
+            a.try_metric(&series).unwrap_or(0.0)
+        };
         let (stored, plain) = (total("stored"), total("plain"));
         let sent: usize = ids.map(|id| a.get(&format!("/{id}")).body.len()).sum();
         eventually("all are written", || total("plain") == plain + sent as f64);

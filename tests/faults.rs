@@ -57,7 +57,7 @@ fn no_request_fails_when_redis_is_frozen() {
 fn no_request_fails_when_redis_is_full() {
     let limit = |bytes| move |redis: &mut Redis| redis.run(&["CONFIG", "SET", "maxmemory", bytes]);
     outlast(limit("1"), limit("0"), |node| {
-        node.metric("minibar_redis_errors_total{kind=\"error\",redis=\"redis\"}") > 0.0
+        node.try_metric("minibar_redis_errors_total{kind=\"error\",redis=\"redis\"}") > Some(0.0)
     });
 }
 

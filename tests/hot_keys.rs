@@ -122,7 +122,7 @@ fn a_failed_refresh_keeps_the_good_copy_and_live_calls_keep_their_quota() {
         });
         let node = Node::start(&origin, &ahead("20s"), QUICK);
         eventually("a refresh fails", || {
-            search(&node).subject() == "200" && node.metric(failed) > 0.0
+            search(&node).subject() == "200" && node.try_metric(failed) > Some(0.0)
         });
         assert_eq!((search(&node).expect("hit").subject(), origin.calls() > 1), ("200", true));
     }
@@ -130,7 +130,7 @@ fn a_failed_refresh_keeps_the_good_copy_and_live_calls_keep_their_quota() {
     let origin = Origin::counting(&[]);
     let node = Node::before(&origin, "quota: {requests: 2, per: 1h}", &ahead("20s"), QUICK);
     eventually("a refresh yields", || {
-        search(&node).subject() == "200" && node.metric(failed) > 0.0
+        search(&node).subject() == "200" && node.try_metric(failed) > Some(0.0)
     });
     node.call("POST /search", &[], "other").expect("stored");
 }
@@ -140,7 +140,9 @@ fn refreshing_stops_when_the_key_cools() {
     let origin = Origin::counting(&[]);
     let node = Node::start(&origin, &ahead("2s"), "hot_keys: {window: 2s, slots: 4, threshold: 3}");
     let done = "minibar_refreshes_total{kind=\"ahead\",result=\"done\",route=\"main\"}";
-    eventually("it is refreshed", || search(&node).subject() == "200" && node.metric(done) > 0.0);
+    eventually("it is refreshed", || {
+        search(&node).subject() == "200" && node.try_metric(done) > Some(0.0)
+    });
     let lookup =
         json!({"requests": [{"method": "POST", "url": "/search", "body": "PMI"}]}).to_string();
     eventually("it expires", || {

@@ -182,11 +182,19 @@ impl Node {
         std::array::from_fn(|n| Self::start(origin, "{ttl: 1h}", &format!("node: n{n}\n{more}")))
     }
 
-    /// The value of a series, such as `minibar_hits_total{route="main",tier="l1"}`, or zero.
+    /// The value of a series, such as `minibar_hits_total{route="main",tier="l1"}`. A missing
+    /// series fails the test, so that a misspelt name cannot pass for a zero.
+    #[track_caller]
     pub fn metric(&self, series: &str) -> f64 {
+        let Some(value) = self.try_metric(series) else { panic!("/metrics has no {series}") };
+        value
+    }
+
+    /// The same for a series that may be absent. Most labelled ones appear at their first event.
+    pub fn try_metric(&self, series: &str) -> Option<f64> {
         let all = self.admin("GET /metrics", &[], "").text();
         let value = all.lines().find_map(|line| line.strip_prefix(series)?.strip_prefix(' '));
-        value.map_or(0.0, |value| value.parse().unwrap())
+        value.map(|value| value.parse().unwrap())
     }
 
     #[track_caller]
