@@ -42,16 +42,33 @@ fn promotion_does_not_extend_a_life() {
 
 #[test]
 fn a_breaker_stays_open_for_its_time_and_again_after_a_failed_probe() {
-    let (clock, origin) = (Clock::stopped(), Origin::obliging());
-    let node = node(&clock, &origin, "breaker: {failures: 1, open_for: 1h}", "null", "");
+    let (uptime, origin) = (Uptime::running(), Origin::obliging());
+    let yaml = Node::yaml(&origin, "breaker: {failures: 1, open_for: 1h}", "null", "");
+    let node = Node::within(uptime.environment(), &yaml);
     for _ in 0..2 {
         assert_eq!(node.call("GET /", &["X-Status: 500"], "").subject(), "500");
-        clock.advance(HOUR - 7);
+        uptime.skip(HOUR - 70);
         let refused = node.get("/");
-        assert_eq!((&*refused.problem(), refused.header("retry-after")), ("503 circuit_open", "7"));
-        clock.advance(7);
+        assert_eq!(refused.problem(), "503 circuit_open");
+        assert!((40..=70).contains(&refused.header("retry-after").parse().unwrap()));
+        uptime.skip(70);
     }
     assert_eq!([node.get("/").text(), node.get("/").text()], ["3", "4"]);
+}
+
+#[test]
+fn setting_the_clock_neither_holds_a_breaker_open_nor_closes_it() {
+    let (clock, origin) = (Clock::stopped(), Origin::obliging());
+    let [brief, long] = ["100ms", "1h"].map(|time| {
+        node(&clock, &origin, &format!("breaker: {{failures: 1, open_for: {time}}}"), "null", "")
+    });
+    for node in [&brief, &long] {
+        node.call("GET /", &["X-Status: 500"], "");
+    }
+    clock.step_back(HOUR);
+    eventually("a probe goes", || brief.get("/").subject() == "200");
+    clock.advance(3 * HOUR);
+    assert_eq!(long.get("/").problem(), "503 circuit_open");
 }
 
 #[test]

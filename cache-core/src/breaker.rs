@@ -1,14 +1,14 @@
 //! A circuit breaker: after enough failures in a row, calls stop until one probe succeeds.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use minibar_config as config;
 use parking_lot::Mutex;
 use prometheus::IntGauge;
 use serde::Serialize;
 
-use crate::clock::{Clock, Timestamp};
+use crate::clock::Clock;
 use crate::metrics;
 
 pub struct Breaker {
@@ -22,7 +22,7 @@ pub struct Breaker {
 #[derive(Clone, Copy)]
 enum Phase {
     Closed { failures: u32 },
-    Open { until: Timestamp },
+    Open { since: Instant, wait: Duration },
     Probing,
 }
 
@@ -62,7 +62,7 @@ impl Breaker {
         match *self.phase.lock() {
             Phase::Closed { .. } => false,
             Phase::Probing => true,
-            Phase::Open { until } => until > self.clock.now(),
+            Phase::Open { since, wait } => self.clock.instant() - since < wait,
         }
     }
 
@@ -72,10 +72,12 @@ impl Breaker {
         let probe = match *phase {
             Phase::Closed { .. } => false,
             Phase::Probing => return Err(Open { retry_after: Duration::from_secs(1) }),
-            Phase::Open { until } => match until.since(self.clock.now()) {
-                Duration::ZERO => true,
-                retry_after => return Err(Open { retry_after }),
-            },
+            Phase::Open { since, wait } => {
+                match wait.saturating_sub(self.clock.instant() - since) {
+                    Duration::ZERO => true,
+                    retry_after => return Err(Open { retry_after }),
+                }
+            }
         };
         if probe {
             self.enter(&mut phase, Phase::Probing);
@@ -85,7 +87,7 @@ impl Breaker {
 
     fn settle(&self, probe: bool, succeeded: Option<bool>) {
         let mut phase = self.phase.lock();
-        let open_for = |time| Phase::Open { until: self.clock.now() + time };
+        let open_for = |wait| Phase::Open { since: self.clock.instant(), wait };
         let next = match (*phase, succeeded) {
             (Phase::Closed { .. }, None) => return,
             (Phase::Closed { failures }, Some(false)) if failures + 1 < self.settings.failures => {

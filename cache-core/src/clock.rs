@@ -1,9 +1,9 @@
-//! Wall-clock time. Expiry is absolute and shared between nodes, so it cannot be an `Instant`.
+//! Wall-clock time for expiry, which nodes share, and monotonic time for waits, which they do not.
 
 use std::ops::{Add, Sub};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
 
@@ -73,6 +73,11 @@ pub struct Clock {
 impl Clock {
     pub fn now(&self) -> Timestamp {
         Timestamp::from(SystemTime::now()) + Duration::from_micros(self.ahead.load(Relaxed))
+    }
+
+    /// The monotonic clock, which setting the system's time does not move.
+    pub(crate) fn instant(&self) -> Instant {
+        Instant::now() + Duration::from_micros(self.ahead.load(Relaxed))
     }
 
     pub fn advance(&self, by: Duration) {

@@ -18,7 +18,7 @@ pub use self::node::{Node, Process, binary, minibar, run};
 pub use self::origin::{Gate, Origin};
 pub use self::redis::Redis;
 pub use self::relay::Relay;
-pub use self::system::{Clock, Name};
+pub use self::system::{Clock, Name, Uptime};
 pub use self::tls::{Authority, modern_origin};
 pub use self::wire::{Message, Wire};
 

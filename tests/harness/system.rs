@@ -52,6 +52,11 @@ impl Clock {
         self.dial.set(&self.seconds.get().to_string());
     }
 
+    pub fn step_back(&self, seconds: u64) {
+        self.seconds.update(|now| now - seconds);
+        self.dial.set(&self.seconds.get().to_string());
+    }
+
     pub fn environment(&self) -> Environment {
         vec![
             ("LD_PRELOAD", "/usr/$LIB/faketime/libfaketimeMT.so.1".into()),
@@ -60,6 +65,32 @@ impl Clock {
             ("FAKETIME_NO_CACHE", "1".into()),
             ("FAKETIME_DONT_FAKE_MONOTONIC", "1".into()),
             ("TZ", "UTC".into()),
+        ]
+    }
+}
+
+/// Runs as usual, but can skip ahead. The monotonic clock skips with it, as if the time had passed.
+pub struct Uptime {
+    dial: Dial,
+    skipped: Cell<u64>,
+}
+
+impl Uptime {
+    pub fn running() -> Self {
+        Self { dial: Dial::at("+0"), skipped: Cell::new(0) }
+    }
+
+    pub fn skip(&self, seconds: u64) {
+        self.skipped.update(|skipped| skipped + seconds);
+        self.dial.set(&format!("+{}", self.skipped.get()));
+    }
+
+    pub fn environment(&self) -> Environment {
+        vec![
+            ("LD_PRELOAD", "/usr/$LIB/faketime/libfaketimeMT.so.1".into()),
+            ("FAKETIME_TIMESTAMP_FILE", self.dial.path()),
+            ("FAKETIME_NO_CACHE", "1".into()),
+            ("FAKETIME_DONT_FAKE_MONOTONIC", "0".into()),
         ]
     }
 }
