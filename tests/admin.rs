@@ -35,6 +35,8 @@ fn a_web_page_or_a_bad_body_purges_nothing() {
     for body in [
         "",
         "{}",
+        "[[], [], [], [], [], [], true]",
+        r#"{"all":true,"tags":["a"],"tags":["b"]}"#,
         r#"{"tag":["a"]}"#,
         r#"{"keys":["zz"]}"#,
         r#"{"urls":["a"]}"#,

@@ -1,6 +1,8 @@
 use std::io::{BufRead, BufReader};
 use std::process::{Command, Stdio};
 
+use serde_json::{Value, json};
+
 use crate::harness::*;
 
 fn check(yaml: &str) -> (bool, String) {
@@ -134,4 +136,43 @@ fn a_path_is_routed_and_purged_as_people_write_it_and_never_taken_for_a_tag() {
     let (succeeded, said) = node.command_line(&["purge", "/café/1"]);
     assert!(!succeeded && said.contains("--url"), "{said}");
     node.get("/caf%C3%A9/S%C3%A3o%20Paulo").expect("stored");
+}
+
+/// Runs a command against an admin API that gives `reply` to every call.
+fn answered_with(reply: &Value, arguments: &[&str]) -> String {
+    let reply = reply.to_string();
+    let admin = Origin::new(move |_, _, wire| wire.reply(200, &[], &reply));
+    let (succeeded, said) = minibar(&[arguments, &["--admin", &admin.url]].concat());
+    assert!(succeeded, "{arguments:?}: {said}");
+    said
+}
+
+#[test]
+fn commands_read_replies_that_lack_fields_or_have_unknown_ones() {
+    let stats = json!({"routes": {"main": {"hits": 71, "new": 1}}, "breakers": {"redis": "new"}});
+    let explanation = json!({"stored": {"tier": "l3", "new": 1}, "parts": [{"name": "path"}]});
+    for (arguments, mut reply, expected) in [
+        (&["stats"][..], stats, "71"),
+        (&["hot"], json!({"keys": [{"url": "/hotels/7", "new": 1}]}), "/hotels/7"),
+        (&["purge", "a"], json!({"id": "p71", "published": true, "complete": true}), "p71"),
+        (&["explain", "/"], explanation, "l3"),
+    ] {
+        reply["new"] = json!({"nested": [1]});
+        assert!(answered_with(&reply, arguments).contains(expected), "{arguments:?}");
+        let as_json = answered_with(&reply, &[arguments, &["--json"]].concat());
+        assert_eq!(serde_json::from_str::<Value>(&as_json).unwrap(), reply);
+    }
+}
+
+#[test]
+fn warm_fails_when_a_reply_has_too_few_results() {
+    let admin = Origin::new(|_, _, wire| wire.reply(200, &[], r#"{"results": [{"warm": true}]}"#));
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let warm = |lines: &str| {
+        std::fs::write(&file, lines).unwrap();
+        minibar(&["warm", file.path().to_str().unwrap(), "--admin", &admin.url])
+    };
+    assert!(warm("/a").0);
+    let (succeeded, said) = warm("/a\n/b");
+    assert!(!succeeded && said.contains("a result for each request"), "{said}");
 }

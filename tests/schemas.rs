@@ -97,10 +97,25 @@ routes: {{name: hotels, upstream: up, exists: {{segment: 2}}, cache: {{ttl: 1h}}
             }
         }
     }
-    for route in include_str!("../gateway/src/admin/mod.rs").split(".route(\"").skip(1) {
-        assert!(
-            api["paths"][route.split('"').next().unwrap()].is_object(),
-            "{route:.30} is not described"
-        );
+}
+
+#[test]
+fn the_openapi_description_has_every_released_call() {
+    let api = Node::start(&Origin::counting(&[]), "null", "").admin("GET /openapi.json", &[], "");
+    let paths = api.json()["paths"].take();
+    for (method, released) in [
+        ("get", "/v1/purges /v1/purges/{id} /v1/filters/{route} /v1/hot /v1/nodes /v1/stats"),
+        ("get", "/healthz /readyz /metrics"),
+        (
+            "post",
+            "/v1/purge /v1/entries/lookup /v1/explain /v1/warm /v1/filters/{route} /v1/reload",
+        ),
+        ("put", "/v1/entries /v1/filters/{route}"),
+        ("delete", "/v1/filters/{route}"),
+    ] {
+        for path in released.split(' ') {
+            assert!(paths[path][method]["summary"].is_string(), "{method} {path}");
+        }
     }
+    assert!(paths["/v1/purge"]["post"]["responses"]["202"].is_object());
 }

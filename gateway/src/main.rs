@@ -64,13 +64,13 @@ enum Command {
     /// Show how a request is keyed, or where the keys of two differ.
     Explain(commands::ExplainArgs),
     /// Show a node's counters.
-    Stats(commands::Admin),
+    Stats(commands::AdminClient),
     /// List the fleet's hot keys.
-    Hot(commands::Admin),
+    Hot(commands::AdminClient),
     /// Fetch a file's requests into the cache.
     Warm(commands::WarmArgs),
     /// Succeed if a node is ready for requests.
-    Ready(commands::Admin),
+    Ready(commands::AdminClient),
     /// Print the JSON Schema of the config, for editors.
     Schema,
     /// Print completions for a shell.
@@ -118,10 +118,10 @@ fn execute(command: Command) -> anyhow::Result<()> {
         Command::Demo { supplier: None } => demo::run(),
         Command::Purge(purge) => purge.run(),
         Command::Explain(explain) => explain.run(),
-        Command::Stats(admin) => admin.stats(),
-        Command::Hot(admin) => admin.hot(),
+        Command::Stats(admin) => commands::stats(&admin),
+        Command::Hot(admin) => commands::hot(&admin),
         Command::Warm(warm) => warm.run(),
-        Command::Ready(admin) => admin.ready(),
+        Command::Ready(admin) => commands::ready(&admin),
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Command::command(), "minibar", &mut script);

@@ -10,6 +10,8 @@ use cache_core::metrics;
 use cache_core::origin::OriginError;
 use cache_core::outcome::Outcome;
 use http::{HeaderMap, HeaderValue, StatusCode, header};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
 
 use crate::downstream::{Client, Head};
 
@@ -18,6 +20,20 @@ pub struct Problem {
     pub code: &'static str,
     pub detail: String,
     retry_after: Option<u64>,
+}
+
+/// Why a request was refused or failed.
+#[derive(Default, Serialize, Deserialize, JsonSchema)]
+#[serde(default)]
+#[schemars(rename = "Problem")]
+pub struct ProblemBody {
+    /// The kind of error, for programs.
+    pub code: String,
+    /// The cause, for people.
+    pub detail: String,
+    pub status: u16,
+    /// The name of the status.
+    pub title: String,
 }
 
 impl Problem {
@@ -55,8 +71,10 @@ impl Problem {
 
     pub fn into_parts(self) -> (StatusCode, HeaderMap, Bytes) {
         let Self { status, code, detail, retry_after } = self;
-        let body = serde_json::json!({"title": status.canonical_reason(), "status": status.as_u16(), "code": code, "detail": detail});
-        let (body, mut headers) = (Bytes::from(body.to_string()), HeaderMap::new());
+        let title = status.canonical_reason().unwrap_or_default().to_owned();
+        let body = ProblemBody { code: code.to_owned(), detail, status: status.as_u16(), title };
+        let body = Bytes::from(serde_json::json!(body).to_string());
+        let mut headers = HeaderMap::new();
         headers.insert(header::CONTENT_TYPE, HeaderValue::from_static("application/problem+json"));
         headers.insert(header::CONTENT_LENGTH, body.len().into());
         headers.extend(retry_after.map(|seconds| (header::RETRY_AFTER, seconds.into())));

@@ -3,52 +3,21 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use axum::Json;
-use axum::extract::State;
 use bytes::Bytes;
 use cache_core::compression::Coding;
 use cache_core::push::{Found, Push, PushError};
 use cache_core::request::Request;
 use cache_core::{CachedRoute, offload, rfc};
 use http::{HeaderMap, HeaderValue, StatusCode, header};
-use minibar_config::parse_duration;
-use serde::Deserialize;
 use serde_json::value::RawValue;
-use serde_json::{Value, json};
 
-use super::{Admin, DEFAULT_WAIT, Shared, detached, parse};
+use super::api::{
+    DurationSpec, EntrySummary, Explanation, KeyPart, LookupReply, LookupRequest, LookupResult,
+    PushReply, PushRequest, PushResult, PushedEntry, RequestSpec, ResponseSpec, StoredResponse,
+};
+use super::{Admin, DEFAULT_WAIT, Incoming, detached};
 use crate::problem::Problem;
 use crate::routes::{self, Body, Routes};
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Described {
-    method: Option<String>,
-    url: String,
-    #[serde(default)]
-    headers: BTreeMap<String, String>,
-    body: Option<Box<RawValue>>,
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct Response {
-    status: Option<u16>,
-    #[serde(default)]
-    headers: BTreeMap<String, String>,
-    body: Option<Box<RawValue>>,
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct Entry {
-    request: Described,
-    response: Option<Response>,
-    #[serde(default)]
-    deleted: bool,
-    ttl: Option<Value>,
-    version: u64,
-}
 
 /// A body is a string, or JSON that stands for itself.
 fn content(
@@ -73,21 +42,7 @@ fn content(
     Ok((map, body.unwrap_or_default().into()))
 }
 
-impl Described {
-    pub fn names_host(&self) -> bool {
-        !self.url.trim().starts_with('/')
-            || self.headers.keys().any(|name| name.eq_ignore_ascii_case("host"))
-    }
-
-    /// `host` may start with a scheme.
-    pub(super) fn or_host(mut self, host: Option<&str>) -> Self {
-        if let Some(host) = host.filter(|_| !self.names_host()) {
-            let scheme = if host.contains("://") { "" } else { "http://" };
-            self.url = [scheme, host.trim_end_matches('/'), self.url.trim()].concat();
-        }
-        self
-    }
-
+impl RequestSpec {
     fn into_request(self) -> Result<Request, Problem> {
         let method = self
             .method
@@ -112,9 +67,9 @@ impl Admin {
     /// The request, and its route among `routes`.
     async fn route(
         routes: &Routes,
-        described: Described,
+        spec: RequestSpec,
     ) -> Result<(Option<routes::Found>, Request), Problem> {
-        let (request, matcher) = (described.into_request()?, Arc::clone(&routes.matcher));
+        let (request, matcher) = (spec.into_request()?, Arc::clone(&routes.matcher));
         let work = request.as_ref().parsing_work();
         let find = move || (matcher.find(request.as_ref(), Body::Whole).ok().flatten(), request);
         let (found, mut request) = offload::sized(work, find).await;
@@ -129,10 +84,10 @@ impl Admin {
 
     pub(super) async fn cached(
         &self,
-        described: Described,
+        spec: RequestSpec,
     ) -> Result<(Arc<CachedRoute>, Request), Problem> {
         let routes = self.live.routes.load_full();
-        let (found, request) = Self::route(&routes, described).await?;
+        let (found, request) = Self::route(&routes, spec).await?;
         let route = found
             .filter(|found| !found.is_doubtful)
             .map(|found| &routes.all[found.place])
@@ -146,20 +101,10 @@ impl Admin {
         }
     }
 
-    async fn batch<T: serde::de::DeserializeOwned + Send + 'static>(
-        &self,
-        body: Bytes,
-        name: &str,
-    ) -> Result<Vec<T>, Problem> {
-        let items = parse::<BTreeMap<String, Vec<T>>>(body).await?.remove(name);
-        self.check_batch(name, items.as_ref().map_or(usize::MAX, Vec::len))?;
-        Ok(items.unwrap_or_default())
-    }
-
-    async fn push(&self, entry: Entry) -> Result<Push, Problem> {
+    async fn prepare_push(&self, entry: PushedEntry) -> Result<Push, Problem> {
         let response = match (entry.response, entry.deleted) {
             (None, true) => None,
-            (Some(Response { status, headers, body }), false) => {
+            (Some(ResponseSpec { status, headers, body }), false) => {
                 let status = StatusCode::from_u16(status.unwrap_or(200)).ok();
                 let status = status.filter(|status| {
                     matches!(status.as_u16(), 200..600) && ![206, 304].contains(&status.as_u16())
@@ -177,93 +122,113 @@ impl Admin {
                 ));
             }
         };
-        let ttl =
-            entry.ttl.map(|ttl| parse_duration(ttl.to_string().trim_matches('"'))).transpose();
+        let ttl = entry.ttl.as_ref().map(DurationSpec::parse).transpose();
         let ttl = ttl.map_err(|cause| Problem::bad_request(format!("ttl: {cause}")))?;
         let (route, request) = self.cached(entry.request).await?;
         Ok(Push { route, request, response, ttl, version: entry.version })
     }
 }
 
-pub(super) async fn put(State(admin): Shared, body: Bytes) -> Result<Json<Value>, Problem> {
+pub(super) async fn push(call: Incoming<PushRequest>) -> Result<PushReply, Problem> {
+    let Incoming { admin, body: PushRequest { entries }, .. } = call;
+    admin.check_batch("entries", entries.len())?;
     let mut pushes = Vec::new();
-    for entry in admin.batch(body, "entries").await? {
-        pushes.push(admin.push(entry).await?);
+    for entry in entries {
+        pushes.push(admin.prepare_push(entry).await?);
     }
     let pushed =
         detached(async move { admin.cache.push(pushes, admin.node.clone(), DEFAULT_WAIT).await })
             .await?;
     let results = pushed.results.into_iter().map(|result| match result {
-        Ok(applied) => Ok(json!({"applied": applied})),
+        Ok(applied) => Ok(PushResult { applied, error: None }),
         Err(PushError::Redis(error)) => Err(Problem::unavailable("redis_unavailable", error, 1)),
-        Err(error) => Ok(json!({"applied": false, "error": error.to_string()})),
+        Err(error) => Ok(PushResult { applied: false, error: Some(error.to_string()) }),
     });
     let complete = pushed.announcement.is_none_or(|report| report.complete);
-    Ok(Json(json!({"results": results.collect::<Result<Vec<_>, _>>()?, "complete": complete})))
+    Ok(PushReply { results: results.collect::<Result<_, _>>()?, complete })
 }
 
-fn summary(admin: &Admin, Found { resident, tier, lifetime }: &Found) -> Value {
-    let (meta, now) = (&resident.entry.meta, admin.cache.clock.now());
-    json!({"tier": <&str>::from(tier), "ttl": lifetime.ttl(now), "version": meta.version, "size": meta.plain_len})
+fn summary(admin: &Admin, Found { resident, tier, lifetime }: &Found) -> EntrySummary {
+    EntrySummary {
+        tier: <&str>::from(tier).to_owned(),
+        ttl: lifetime.ttl(admin.cache.clock.now()),
+        version: resident.entry.meta.version,
+        size: resident.entry.meta.plain_len,
+    }
 }
 
-pub(super) async fn look_up(State(admin): Shared, body: Bytes) -> Result<Json<Value>, Problem> {
+async fn stored_response(Found { resident, .. }: &Found) -> StoredResponse {
+    let body = resident.recoded(Coding::Identity).await.unwrap_or_default();
+    let headers = resident.headers(Coding::Identity, body.len());
+    let headers = headers
+        .iter()
+        .map(|(name, value)| (name.to_string(), String::from_utf8_lossy(value.as_bytes()).into()));
+    StoredResponse {
+        status: resident.entry.status.as_u16(),
+        headers: headers.collect(),
+        body: str::from_utf8(&body).ok().map(String::from),
+    }
+}
+
+pub(super) async fn look_up(call: Incoming<LookupRequest>) -> Result<LookupReply, Problem> {
+    let Incoming { admin, body, .. } = call;
+    admin.check_batch("requests", body.requests.len())?;
     let mut requests = Vec::new();
-    for described in admin.batch(body, "requests").await? {
-        requests.push(admin.cached(described).await?);
+    for spec in body.requests {
+        requests.push(admin.cached(spec).await?);
     }
     let (mut results, mut room) = (Vec::new(), *admin.settings.max_body_size);
     for looked_up in admin.cache.look_up(requests).await {
         let Ok((key, Some(found))) = looked_up else {
-            results.push(json!({"found": false}));
+            results.push(LookupResult { found: false, ..LookupResult::default() });
             continue;
         };
         let too_large =
             || Problem::bad_request("the bodies exceed admin.max_body_size; ask for fewer");
         room = room.checked_sub(found.resident.entry.meta.plain_len).ok_or_else(too_large)?;
-        let body = found.resident.recoded(Coding::Identity).await.unwrap_or_default();
-        let headers = found.resident.headers(Coding::Identity, body.len());
-        let headers = headers
-            .iter()
-            .map(|(name, value)| (name.as_str(), String::from_utf8_lossy(value.as_bytes())));
-        let mut result = summary(&admin, &found);
-        (result["found"], result["key"]) = (true.into(), json!(key));
-        result["response"] = json!({"status": found.resident.entry.status.as_u16(), "headers": headers.collect::<BTreeMap<_, _>>(), "body": str::from_utf8(&body).ok()});
-        results.push(result);
+        results.push(LookupResult {
+            found: true,
+            key: Some(key.to_string()),
+            summary: Some(summary(&admin, &found)),
+            response: Some(stored_response(&found).await),
+        });
     }
-    Ok(Json(json!({"results": results})))
+    Ok(LookupReply { results })
 }
 
-pub(super) async fn explain(State(admin): Shared, body: Bytes) -> Result<Json<Value>, Problem> {
+pub(super) async fn explain(call: Incoming<RequestSpec>) -> Result<Explanation, Problem> {
+    let Incoming { admin, body, .. } = call;
     let routes = admin.live.routes.load_full();
-    let (found, request) = Admin::route(&routes, parse(body).await?).await?;
+    let (found, request) = Admin::route(&routes, body).await?;
     let route = found.map(|found| &routes.all[found.place]);
     let mut answer =
-        json!({"route": route.map(|route| &route.name), "key": null, "cacheable": false});
+        Explanation { route: route.map(|route| route.name.clone()), ..Explanation::default() };
     match route.map(|route| (route.caches(&request.method), route.cached.clone())) {
-        None => answer["reason"] = "no-route".into(),
-        Some((_, None)) => answer["reason"] = "no-cache".into(),
-        Some((false, _)) => answer["reason"] = "method".into(),
+        None => answer.reason = Some("no-route".into()),
+        Some((_, None)) => answer.reason = Some("no-cache".into()),
+        Some((false, _)) => answer.reason = Some("method".into()),
         _ if found.is_some_and(|found| found.is_doubtful) => {
-            answer["reason"] = "unreadable-body".into()
+            answer.reason = Some("unreadable-body".into())
         }
         Some((_, Some(cached))) if request.body.len() > *cached.settings.key.max_body_size => {
-            answer["reason"] = "body-too-large".into()
+            answer.reason = Some("body-too-large".into())
         }
         Some((_, Some(cached))) => {
             let (keyed, asked) = (Arc::clone(&cached), request.clone());
-            let parts = move || keyed.keys.explain(asked.as_ref());
-            answer["parts"] = json!(offload::heavy(parts).await);
+            let parts = offload::heavy(move || keyed.keys.explain(asked.as_ref())).await;
+            let parts =
+                parts.into_iter().map(|part| KeyPart { name: part.name, value: part.value });
+            answer.parts = Some(parts.collect());
             for looked_up in admin.cache.look_up(vec![(cached, request)]).await {
                 match looked_up {
-                    Err(why) => answer["reason"] = <&str>::from(why).into(),
+                    Err(why) => answer.reason = Some(<&str>::from(why).into()),
                     Ok((key, found)) => {
-                        (answer["key"], answer["cacheable"]) = (json!(key), true.into());
-                        answer["stored"] = json!(found.map(|found| summary(&admin, &found)));
+                        (answer.key, answer.cacheable) = (Some(key.to_string()), true);
+                        answer.stored = Some(found.map(|found| summary(&admin, &found)));
                     }
                 }
             }
         }
     }
-    Ok(Json(answer))
+    Ok(answer)
 }

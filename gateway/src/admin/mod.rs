@@ -1,9 +1,13 @@
-//! The admin API, on a listener of its own. `openapi.json` describes it.
+//! The admin API, on a listener of its own. `api` defines its calls, and the other modules
+//! answer them.
 
+pub mod api;
+mod endpoints;
 mod entries;
 mod filters;
 mod guard;
 mod listener;
+mod openapi;
 mod page;
 mod purges;
 mod stats;
@@ -12,17 +16,13 @@ mod warm;
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::extract::{DefaultBodyLimit, State};
-use axum::routing::{get, post, put};
-use axum::{Json, Router, middleware};
-use bytes::Bytes;
+use axum::Router;
 use cache_core::origin::OriginError;
-use cache_core::{Cache, metrics, offload};
+use cache_core::{Cache, metrics};
 use http::StatusCode;
 use minibar_config as config;
-use serde_json::{Value, json};
 
-pub use self::entries::Described;
+use self::endpoints::{Endpoints, Incoming};
 pub use self::listener::AdminListener;
 use crate::downstream::Traffic;
 use crate::problem::Problem;
@@ -40,40 +40,29 @@ pub struct Admin {
     pub telemetry: Arc<Telemetry>,
 }
 
-type Shared = State<Arc<Admin>>;
-
 impl Admin {
-    /// `patience` is for a request's body.
-    fn router(self, patience: Duration) -> Router {
+    fn router(self, body_timeout: Duration) -> Router {
         metrics::register_all();
-        let admin = Arc::new(self);
-        let filter =
-            get(filters::show).put(filters::load).post(filters::add).delete(filters::unload);
-        let wrong_method = async || {
-            Problem::new(StatusCode::METHOD_NOT_ALLOWED, "bad_method", "not with this method")
-        };
-        Router::new()
-            .route("/v1/purge", post(purges::take))
-            .route("/v1/purges", get(purges::latest))
-            .route("/v1/purges/{id}", get(purges::one))
-            .route("/v1/entries", put(entries::put))
-            .route("/v1/entries/lookup", post(entries::look_up))
-            .route("/v1/explain", post(entries::explain))
-            .route("/v1/warm", post(warm::warm))
-            .route("/v1/filters/{route}", filter)
-            .route("/v1/reload", post(reload))
-            .route("/v1/hot", get(stats::hot))
-            .route("/v1/nodes", get(stats::nodes))
-            .route("/v1/stats", get(stats::stats))
-            .fallback(async || Problem::new(StatusCode::NOT_FOUND, "not_found", "no such call"))
-            .method_not_allowed_fallback(wrong_method)
-            .layer(DefaultBodyLimit::disable())
-            .layer(middleware::from_fn_with_state((Arc::clone(&admin), patience), guard::guard))
-            .merge(page::router())
-            .route("/healthz", get(async || "ok\n"))
-            .route("/readyz", get(stats::ready))
-            .route("/metrics", get(stats::scrape))
-            .with_state(admin)
+        Endpoints::new()
+            .call(api::purge(), purges::submit)
+            .call(api::list_purges(), purges::list)
+            .call(api::show_purge(), purges::show)
+            .call(api::push(), entries::push)
+            .call(api::look_up(), entries::look_up)
+            .call(api::explain(), entries::explain)
+            .call(api::warm(), warm::warm)
+            .call(api::show_filter(), filters::show)
+            .call(api::load_filter(), filters::load)
+            .call(api::add_to_filter(), filters::add)
+            .call(api::unload_filter(), filters::unload)
+            .call(api::reload(), reload)
+            .call(api::hot_keys(), stats::hot_keys)
+            .call(api::nodes(), stats::nodes)
+            .call(api::stats(), stats::stats)
+            .probe("/healthz", "The process is alive", async || "ok\n")
+            .probe("/readyz", "The node takes requests", stats::ready)
+            .probe("/metrics", "Prometheus metrics", stats::scrape)
+            .into_router(Arc::new(self), body_timeout)
     }
 
     fn check_batch(&self, name: &str, len: usize) -> Result<(), Problem> {
@@ -83,12 +72,6 @@ impl Admin {
     }
 }
 
-async fn parse<T: serde::de::DeserializeOwned + Send + 'static>(body: Bytes) -> Result<T, Problem> {
-    offload::sized(body.len(), move || serde_json::from_slice(&body))
-        .await
-        .map_err(Problem::bad_request)
-}
-
 /// Runs a change in a task of its own, so that a caller who hangs up cannot leave it half taken.
 async fn detached<T: Send + 'static, E: Into<Problem> + Send + 'static>(
     change: impl Future<Output = Result<T, E>> + Send + 'static,
@@ -96,8 +79,9 @@ async fn detached<T: Send + 'static, E: Into<Problem> + Send + 'static>(
     tokio::spawn(change).await.or(Err(OriginError::Internal))?.map_err(Into::into)
 }
 
-async fn reload(State(admin): Shared) -> Result<Json<Value>, Problem> {
+async fn reload(Incoming { admin, .. }: Incoming) -> Result<api::Reloaded, Problem> {
     let refusal =
         |cause| Problem::new(StatusCode::BAD_REQUEST, "invalid_config", format!("{cause:#}"));
-    Ok(Json(json!({"restart_needed": admin.live.reload().await.map_err(refusal)?})))
+    let settings = admin.live.reload().await.map_err(refusal)?;
+    Ok(api::Reloaded { restart_needed: settings.into_iter().map(String::from).collect() })
 }

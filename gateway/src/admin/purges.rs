@@ -1,15 +1,14 @@
 //! Taking a purge, and the trail of those taken.
 
-use axum::Json;
-use axum::extract::{Path, State};
-use bytes::Bytes;
-use cache_core::purge::{Event, Purge, PurgeError, Report};
-use http::{HeaderMap, StatusCode};
-use minibar_config::parse_duration;
-use serde_json::{Map, Value, json};
+use std::fmt::Display;
+use std::sync::Arc;
 use std::time::Duration;
 
-use super::{DEFAULT_WAIT, Shared, detached, parse};
+use cache_core::purge::{Event, Purge, PurgeError, Report};
+use http::StatusCode;
+
+use super::api::{DurationSpec, PurgeList, PurgeRequest, PurgeState, PushedVersion};
+use super::{DEFAULT_WAIT, Incoming, detached};
 use crate::problem::Problem;
 
 const MAX_WAIT: Duration = Duration::from_secs(60);
@@ -20,16 +19,71 @@ impl From<PurgeError> for Problem {
     }
 }
 
-pub(super) async fn take(
-    State(admin): Shared,
-    headers: HeaderMap,
-    body: Bytes,
-) -> Result<(StatusCode, Json<Report>), Problem> {
-    let mut fields: Map<String, Value> = parse(body).await?;
-    let wait = fields.remove("wait").map(|wait| parse_duration(wait.to_string().trim_matches('"')));
-    let wait = wait.unwrap_or(Ok(DEFAULT_WAIT));
+impl TryFrom<PurgeRequest> for Purge {
+    type Error = Problem;
+
+    fn try_from(request: PurgeRequest) -> Result<Self, Problem> {
+        Ok(Self {
+            keys: parse_each(request.keys)?,
+            urls: parse_each(request.urls)?,
+            patterns: parse_each(request.patterns)?,
+            tags: request.tags,
+            routes: request.routes,
+            tenants: request.tenants,
+            tenant_ids: request.tenant_ids,
+            updates: request.updates,
+            resources: request.resources,
+            all: request.all,
+            soft: request.soft,
+        })
+    }
+}
+
+fn parse_each<T: TryFrom<String, Error: Display>>(texts: Vec<String>) -> Result<Vec<T>, Problem> {
+    texts.into_iter().map(|text| T::try_from(text).map_err(Problem::bad_request)).collect()
+}
+
+impl From<Report> for PurgeState {
+    fn from(Report { event, at, published, complete, acked, pending }: Report) -> Self {
+        let Event { id, by, trace_id, retries, purge } = Arc::unwrap_or_clone(event);
+        let updates = purge.updates.into_iter().map(|update| PushedVersion {
+            route: update.route,
+            key: update.key.into(),
+            version: update.version,
+        });
+        Self {
+            id,
+            by,
+            trace_id,
+            retries,
+            keys: texts(purge.keys),
+            urls: texts(purge.urls),
+            patterns: texts(purge.patterns),
+            tags: purge.tags,
+            routes: purge.routes,
+            tenant_ids: texts(purge.tenant_ids),
+            updates: updates.collect(),
+            resources: texts(purge.resources),
+            all: purge.all,
+            soft: purge.soft,
+            at,
+            published,
+            complete,
+            acked,
+            pending,
+        }
+    }
+}
+
+fn texts(items: Vec<impl Into<String>>) -> Vec<String> {
+    items.into_iter().map(Into::into).collect()
+}
+
+pub(super) async fn submit(call: Incoming<PurgeRequest>) -> Result<PurgeState, Problem> {
+    let Incoming { admin, headers, body, .. } = call;
+    let wait = body.wait.as_ref().map_or(Ok(DEFAULT_WAIT), DurationSpec::parse);
     let wait = wait.map_err(|cause| Problem::bad_request(format!("wait: {cause}")))?;
-    let purge: Purge = serde_json::from_value(fields.into()).map_err(Problem::bad_request)?;
+    let purge = Purge::try_from(body)?;
     let most = admin.settings.max_batch;
     if !(1..=most).contains(&purge.len()) {
         return Err(Problem::bad_request(format!(
@@ -44,18 +98,16 @@ pub(super) async fn take(
     let event = Event::new(purge, Some(admin.node.clone()), Some(trace_id));
     let report =
         detached(async move { admin.cache.purges.submit(event, wait.min(MAX_WAIT)).await }).await?;
-    Ok((if report.complete { StatusCode::OK } else { StatusCode::ACCEPTED }, Json(report)))
+    Ok(report.into())
 }
 
-pub(super) async fn latest(State(admin): Shared) -> Json<Value> {
-    Json(json!({"purges": admin.cache.purges.latest(100).await}))
+pub(super) async fn list(Incoming { admin, .. }: Incoming) -> Result<PurgeList, Problem> {
+    let reports = admin.cache.purges.latest(100).await;
+    Ok(PurgeList { purges: reports.into_iter().map(PurgeState::from).collect() })
 }
 
-pub(super) async fn one(
-    State(admin): Shared,
-    Path(id): Path<String>,
-) -> Result<Json<Report>, Problem> {
+pub(super) async fn show(call: Incoming) -> Result<PurgeState, Problem> {
     let unknown =
         || Problem::new(StatusCode::NOT_FOUND, "not_found", "no recent purge has this id");
-    admin.cache.purges.find(&id).await.map(Json).ok_or_else(unknown)
+    call.admin.cache.purges.find(&call.parameter).await.map(PurgeState::from).ok_or_else(unknown)
 }

@@ -1,16 +1,17 @@
 //! What a node tells about itself.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
-use axum::Json;
 use axum::extract::State;
 use axum::response::IntoResponse;
+use cache_core::breaker::BreakerState;
 use cache_core::metrics;
+use cache_core::tenants::Counts;
 use http::header;
 use prometheus::core::Collector;
-use serde_json::{Value, json};
 
-use super::Shared;
+use super::{Admin, Incoming, api};
 use crate::problem::Problem;
 
 /// A metric's values, summed by one of its labels.
@@ -25,57 +26,92 @@ fn sums(metric: &dyn Collector, label: &str) -> BTreeMap<String, f64> {
     sums
 }
 
-pub(super) async fn stats(State(admin): Shared) -> Json<Value> {
-    let counts = [
-        ("hits", &metrics::HITS),
-        ("misses", &metrics::MISSES),
-        ("coalesced", &metrics::COALESCED),
-        ("bypasses", &metrics::BYPASSES),
-        ("calls_saved", &metrics::CALLS_SAVED),
-    ];
-    let counts = counts.map(|(name, counter)| (name, sums(&**counter, "route")));
-    let (seconds, routes) = (sums(&*metrics::SECONDS_SAVED, "route"), admin.live.routes.load());
-    let of_route = |route: &String| {
-        let mut own = json!({"seconds_saved": seconds.get(route).unwrap_or(&0.0)});
-        for (name, sums) in &counts {
-            own[name] = sums.get(route).map_or(0, |sum| *sum as u64).into();
+fn route_stats(admin: &Admin) -> BTreeMap<String, api::RouteStats> {
+    let [hits, misses, coalesced, bypasses, calls_saved] = [
+        &metrics::HITS,
+        &metrics::MISSES,
+        &metrics::COALESCED,
+        &metrics::BYPASSES,
+        &metrics::CALLS_SAVED,
+    ]
+    .map(|counter| sums(&**counter, "route"));
+    let seconds_saved = sums(&*metrics::SECONDS_SAVED, "route");
+    let of_route = |name: &String| {
+        let sum = |sums: &BTreeMap<String, f64>| sums.get(name).copied().unwrap_or_default();
+        api::RouteStats {
+            hits: sum(&hits) as u64,
+            misses: sum(&misses) as u64,
+            coalesced: sum(&coalesced) as u64,
+            bypasses: sum(&bypasses) as u64,
+            calls_saved: sum(&calls_saved) as u64,
+            seconds_saved: sum(&seconds_saved),
         }
-        own
     };
-    let by_route: BTreeMap<_, _> =
-        routes.all.iter().map(|one| (&one.name, of_route(&one.name))).collect();
+    let routes = admin.live.routes.load();
+    routes.all.iter().map(|route| (route.name.clone(), of_route(&route.name))).collect()
+}
+
+impl From<BreakerState> for api::BreakerState {
+    fn from(state: BreakerState) -> Self {
+        match state {
+            BreakerState::Closed => Self::Closed,
+            BreakerState::HalfOpen => Self::HalfOpen,
+            BreakerState::Open => Self::Open,
+        }
+    }
+}
+
+pub(super) async fn stats(Incoming { admin, .. }: Incoming) -> Result<api::Stats, Problem> {
+    let routes = admin.live.routes.load();
     let suppliers = routes.upstreams.values().map(|upstream| &upstream.guard.breaker);
     let breakers = suppliers.chain(admin.cache.redis_breaker());
-    Json(json!({
-        "node": admin.node,
-        "version": env!("CARGO_PKG_VERSION"),
-        "in_step": admin.cache.purges.is_in_step(),
-        "l1": {"entries": metrics::L1_ENTRIES.get(), "bytes": metrics::L1_BYTES.get()},
-        "routes": by_route,
-        "breakers": breakers.map(|one| (one.name(), one.state())).collect::<BTreeMap<_, _>>(),
-        "tenants": admin.cache.tenants.snapshot(),
-    }))
+    let tenants = admin.cache.tenants.snapshot().into_iter().map(|(name, counts)| {
+        let Counts { hits, misses, coalesced } = counts;
+        (name.to_string(), api::TenantStats { hits, misses, coalesced })
+    });
+    Ok(api::Stats {
+        node: admin.node.clone(),
+        version: env!("CARGO_PKG_VERSION").to_owned(),
+        in_step: admin.cache.purges.is_in_step(),
+        l1: api::L1Usage { entries: metrics::L1_ENTRIES.get(), bytes: metrics::L1_BYTES.get() },
+        routes: route_stats(&admin),
+        breakers: breakers.map(|one| (one.name().to_owned(), one.state().into())).collect(),
+        tenants: tenants.collect(),
+    })
 }
 
-pub(super) async fn hot(State(admin): Shared) -> Json<Value> {
-    Json(json!({"keys": *admin.cache.hot.list()}))
+pub(super) async fn hot_keys(Incoming { admin, .. }: Incoming) -> Result<api::HotKeyList, Problem> {
+    let keys = admin.cache.hot.list();
+    let keys = keys.iter().map(|hot| api::HotKey {
+        key: hot.key.to_string(),
+        route: hot.route.clone(),
+        url: hot.url.clone(),
+        count: hot.count,
+    });
+    Ok(api::HotKeyList { keys: keys.collect() })
 }
 
-pub(super) async fn nodes(State(admin): Shared) -> Result<Json<Value>, Problem> {
-    let nodes = admin.cache.purges.nodes().await;
-    Ok(Json(
-        json!({"nodes": nodes.map_err(|why| Problem::unavailable("redis_unavailable", why, 1))?}),
-    ))
+pub(super) async fn nodes(Incoming { admin, .. }: Incoming) -> Result<api::NodeList, Problem> {
+    let members = admin.cache.purges.nodes().await;
+    let members = members.map_err(|why| Problem::unavailable("redis_unavailable", why, 1))?;
+    let nodes = members.into_iter().map(|member| api::Node {
+        name: member.name,
+        address: member.address,
+        lag: member.lag,
+        silent_ms: member.silent_ms,
+        duplicate: member.duplicate,
+    });
+    Ok(api::NodeList { nodes: nodes.collect() })
 }
 
-pub(super) async fn ready(State(admin): Shared) -> Result<&'static str, Problem> {
+pub(super) async fn ready(State(admin): State<Arc<Admin>>) -> Result<&'static str, Problem> {
     match admin.traffic.is_stopping() {
         true => Err(Problem::unavailable("shutting_down", "this node is shutting down", 1)),
         false => Ok("ready\n"),
     }
 }
 
-pub(super) async fn scrape(State(admin): Shared) -> impl IntoResponse {
+pub(super) async fn scrape(State(admin): State<Arc<Admin>>) -> impl IntoResponse {
     admin.telemetry.count_dropped();
     let encode = || prometheus::TextEncoder::new().encode_to_string(&prometheus::gather());
     let text = cache_core::offload::blocking(encode).await;

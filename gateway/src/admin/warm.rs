@@ -1,70 +1,57 @@
 //! Fetching entries before anyone asks.
 
-use axum::Json;
-use axum::extract::State;
-use bytes::Bytes;
 use cache_core::outcome::{Outcome, Stored};
 use cache_core::warm::{WarmError, Warmed};
-use http::HeaderMap;
-use serde::Deserialize;
-use serde_json::{Value, json};
 
-use super::entries::Described;
-use super::{Shared, parse};
+use super::Incoming;
+use super::api::{
+    DEFAULT_WARM_CONCURRENCY, MAX_WARM_CONCURRENCY, WarmReply, WarmRequest, WarmResult,
+};
 use crate::problem::Problem;
 use crate::proxy::forwarding;
 
-const MAX_CONCURRENCY: usize = 256;
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct Warming {
-    requests: Vec<Described>,
-    concurrency: Option<usize>,
-    /// For the requests that name none.
-    host: Option<String>,
+fn failure(problem: &Problem) -> WarmResult {
+    let (code, error) = (Some(problem.code.to_owned()), Some(problem.detail.clone()));
+    WarmResult { warm: false, code, error, ..WarmResult::default() }
 }
 
-fn failure(problem: &Problem) -> Value {
-    json!({"warm": false, "code": problem.code, "error": problem.detail})
-}
-
-fn result(warmed: Result<Warmed, WarmError>) -> Value {
+fn result(warmed: Result<Warmed, WarmError>) -> WarmResult {
     let Warmed { status, outcome, is_stored } = match warmed {
         Ok(warmed) => warmed,
         Err(WarmError::Origin(error)) => return failure(&error.into()),
         Err(bypass) => return failure(&Problem::bad_request(bypass)),
     };
-    let mut result =
-        json!({"warm": is_stored, "status": status.as_u16(), "outcome": Outcome::label(outcome)});
+    let mut result = WarmResult {
+        warm: is_stored,
+        status: Some(status.as_u16()),
+        outcome: Some(outcome.label().to_owned()),
+        ..WarmResult::default()
+    };
     if !is_stored {
         let why = match outcome {
             Outcome::Fetched { stored: Stored::Yes, .. } => Some("neither L1 nor Redis took it"),
             _ => outcome.unstored().map(<&str>::from),
         };
         let why = why.map(|why| format!(": {why}"));
-        result["code"] = "not_stored".into();
-        result["error"] =
-            format!("a {} was not stored{}", status.as_u16(), why.unwrap_or_default()).into();
+        result.code = Some("not_stored".to_owned());
+        result.error =
+            Some(format!("a {} was not stored{}", status.as_u16(), why.unwrap_or_default()));
     }
     result
 }
 
 /// A request that is at fault fails alone, since a batch may be thousands from a log.
-pub(super) async fn warm(
-    State(admin): Shared,
-    headers: HeaderMap,
-    body: Bytes,
-) -> Result<Json<Value>, Problem> {
-    let Warming { requests, concurrency, host } = parse(body).await?;
+pub(super) async fn warm(call: Incoming<WarmRequest>) -> Result<WarmReply, Problem> {
+    let Incoming { admin, headers, body: WarmRequest { requests, concurrency, host }, .. } = call;
     admin.check_batch("requests", requests.len())?;
-    let concurrency = Some(concurrency.unwrap_or(8)).filter(|n| (1..=MAX_CONCURRENCY).contains(n));
-    let concurrency = concurrency.ok_or_else(|| {
-        Problem::bad_request(format!("`concurrency` must be from 1 to {MAX_CONCURRENCY}"))
-    })?;
+    let concurrency = concurrency.unwrap_or(DEFAULT_WARM_CONCURRENCY);
+    if !(1..=MAX_WARM_CONCURRENCY).contains(&concurrency) {
+        let detail = format!("`concurrency` must be from 1 to {MAX_WARM_CONCURRENCY}");
+        return Err(Problem::bad_request(detail));
+    }
     let (trace, mut work, mut results) = (admin.telemetry.trace(&headers), Vec::new(), Vec::new());
-    for described in requests {
-        let routed = admin.cached(described.or_host(host.as_deref())).await;
+    for spec in requests {
+        let routed = admin.cached(spec.with_default_host(host.as_deref())).await;
         results.push(routed.as_ref().err().map(failure));
         work.extend(routed.map(|(route, request)| {
             let forwarded = forwarding::shared(request, &route, None, &trace);
@@ -72,7 +59,6 @@ pub(super) async fn warm(
         }));
     }
     let mut warmed = admin.cache.warm(work, concurrency).await.into_iter().map(result);
-    let results: Vec<_> =
-        results.into_iter().map(|failed| failed.or_else(|| warmed.next())).collect();
-    Ok(Json(json!({"results": results})))
+    let results = results.into_iter().filter_map(|failed| failed.or_else(|| warmed.next()));
+    Ok(WarmReply { results: results.collect() })
 }

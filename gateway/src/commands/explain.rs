@@ -1,9 +1,10 @@
 //! `minibar explain`.
 
-use http::Method;
-use serde_json::Value;
+use anyhow::Context;
+use serde_json::json;
 
-use super::{Admin, say, text};
+use super::{AdminClient, printable, say};
+use crate::admin::api::{self, Explanation, RequestSpec};
 
 #[derive(clap::Args)]
 pub struct ExplainArgs {
@@ -11,12 +12,7 @@ pub struct ExplainArgs {
     #[arg(required = true, num_args = 1..=2)]
     requests: Vec<String>,
     #[command(flatten)]
-    admin: Admin,
-}
-
-fn parts(reply: &Value) -> Vec<String> {
-    let parts = reply["parts"].as_array().into_iter().flatten();
-    parts.map(|part| format!("{}: {}", text(&part["name"]), text(&part["value"]))).collect()
+    admin: AdminClient,
 }
 
 impl ExplainArgs {
@@ -28,29 +24,43 @@ impl ExplainArgs {
         }
     }
 
-    fn explain(&self, request: &str) -> anyhow::Result<Value> {
-        let described = match std::fs::read(request) {
-            Ok(file) => minibar_config::decode_text(&file).map_err(anyhow::Error::msg)?,
-            Err(_) => serde_json::json!({"url": request}).to_string(),
+    fn explain(&self, argument: &str) -> anyhow::Result<Explanation> {
+        let request = match std::fs::read(argument) {
+            Ok(file) => parse_request(&file).with_context(|| argument.to_owned())?,
+            Err(_) => RequestSpec::get(argument),
         };
-        let reply = self.admin.ask(Method::POST, "/v1/explain", described)?;
-        let fields = ["route", "cacheable", "reason", "key", "stored"].into_iter();
-        let fields = fields.map(|field| format!("{field:<10}{}", text(&reply[field])));
-        self.admin
-            .show(&reply, fields.chain(parts(&reply).iter().map(|part| format!("  {part}"))))?;
-        Ok(reply)
+        self.admin.call_and_print(api::explain(), &request, lines)
     }
 }
 
-fn compare(first: &Value, second: &Value) -> anyhow::Result<()> {
-    if first["key"].is_null() || second["key"].is_null() {
+fn parse_request(file: &[u8]) -> anyhow::Result<RequestSpec> {
+    Ok(serde_json::from_str(&minibar_config::decode_text(file).map_err(anyhow::Error::msg)?)?)
+}
+
+fn lines(explanation: &Explanation) -> Vec<String> {
+    let stored = explanation.stored.as_ref().and_then(Option::as_ref);
+    let fields = [
+        ("route", explanation.route.clone()),
+        ("cacheable", Some(explanation.cacheable.to_string())),
+        ("reason", explanation.reason.clone()),
+        ("key", explanation.key.clone()),
+        ("stored", stored.map(|summary| json!(summary).to_string())),
+    ];
+    let fields = fields
+        .map(|(name, value)| format!("{name:<10}{}", printable(value.as_deref().unwrap_or("-"))));
+    fields.into_iter().chain(parts(explanation).iter().map(|part| format!("  {part}"))).collect()
+}
+
+fn parts(explanation: &Explanation) -> Vec<String> {
+    let parts = explanation.parts.iter().flatten();
+    parts.map(|part| printable(&format!("{}: {}", part.name, part.value))).collect()
+}
+
+fn compare(first: &Explanation, second: &Explanation) -> anyhow::Result<()> {
+    if first.key.is_none() || second.key.is_none() {
         return say("They share no entry, since not both are cached.");
     }
-    say(if first["key"] == second["key"] {
-        "The keys are the same."
-    } else {
-        "The keys differ in:"
-    })?;
+    say(if first.key == second.key { "The keys are the same." } else { "The keys differ in:" })?;
     let (first, second) = (parts(first), parts(second));
     for (sign, own, other) in [('<', &first, &second), ('>', &second, &first)] {
         own.iter()

@@ -1,16 +1,14 @@
 //! `minibar purge`.
 
 use anyhow::{bail, ensure};
-use http::Method;
-use serde::Serialize;
 
-use super::{Admin, remark, text};
+use super::{AdminClient, printable, remark};
+use crate::admin::api::{self, DurationSpec, PurgeRequest, PurgeState};
 
-#[derive(clap::Args, Serialize)]
+#[derive(clap::Args)]
 pub struct PurgeArgs {
     /// Tags, such as hotel:6619.
     #[arg(value_name = "TAG")]
-    #[serde(skip)]
     bare_tags: Vec<String>,
     #[arg(long = "tag")]
     tags: Vec<String>,
@@ -35,12 +33,11 @@ pub struct PurgeArgs {
     #[arg(long, default_value = "2s")]
     wait: String,
     #[command(flatten)]
-    #[serde(skip)]
-    admin: Admin,
+    admin: AdminClient,
 }
 
 impl PurgeArgs {
-    pub fn run(mut self) -> anyhow::Result<()> {
+    pub fn run(self) -> anyhow::Result<()> {
         if self.bare_tags.iter().any(|tag| tag.starts_with('/') || tag.contains("://")) {
             bail!(
                 "a bare argument is a tag; give a URL with --url or --pattern, or insist with --tag"
@@ -49,16 +46,31 @@ impl PurgeArgs {
         if self.urls.iter().any(|url| url.contains('*')) {
             remark("note: in --url a `*` stands for itself; in --pattern, for any text");
         }
-        self.tags.append(&mut self.bare_tags);
-        let reply = self.admin.ask(Method::POST, "/v1/purge", serde_json::to_string(&self)?)?;
-        let fields = ["id", "complete", "acked", "pending"].into_iter();
-        self.admin
-            .show(&reply, fields.map(|field| format!("{field:<9}{}", text(&reply[field]))))?;
-        ensure!(
-            reply["published"] == true,
-            "taken, but no other node hears of it until Redis is back"
-        );
-        ensure!(reply["complete"] == true, "taken, but not every node has applied it yet");
+        let request = PurgeRequest {
+            keys: self.keys,
+            urls: self.urls,
+            patterns: self.patterns,
+            tags: [self.tags, self.bare_tags].concat(),
+            routes: self.routes,
+            tenants: self.tenants,
+            all: self.all,
+            soft: self.soft,
+            wait: Some(DurationSpec(self.wait.into())),
+            ..PurgeRequest::default()
+        };
+        let state = self.admin.call_and_print(api::purge(), &request, lines)?;
+        ensure!(state.published, "taken, but no other node hears of it until Redis is back");
+        ensure!(state.complete, "taken, but not every node has applied it yet");
         Ok(())
     }
+}
+
+fn lines(state: &PurgeState) -> Vec<String> {
+    let fields = [
+        ("id", state.id.clone()),
+        ("complete", state.complete.to_string()),
+        ("acked", state.acked.join(", ")),
+        ("pending", state.pending.join(", ")),
+    ];
+    fields.map(|(name, value)| format!("{name:<9}{}", printable(&value))).into()
 }

@@ -7,11 +7,11 @@ use std::path::PathBuf;
 use anyhow::{Context, anyhow, bail, ensure};
 use cache_core::request::Request;
 use http::Method;
+use serde_json::json;
 use serde_json::value::RawValue;
-use serde_json::{Value, json};
 
-use super::{Admin, remark, say, text};
-use crate::admin::Described;
+use super::{AdminClient, printable, remark, say};
+use crate::admin::api::{self, RequestSpec, WarmRequest, WarmResult};
 
 /// Rounds of `concurrency` in one call, which is how often the bar moves.
 const ROUNDS: usize = 8;
@@ -30,25 +30,27 @@ pub struct WarmArgs {
     #[arg(long)]
     host: Option<String>,
     #[command(flatten)]
-    admin: Admin,
+    admin: AdminClient,
 }
 
-/// A request as it was written, so that its body keeps every digit, and its line number.
-type Line = (usize, Box<RawValue>);
+/// One request of the file.
+struct Line {
+    number: usize,
+    /// Its length in the file, which is close to its length in a call.
+    bytes: usize,
+    request: RequestSpec,
+}
 
-fn request(line: &str) -> anyhow::Result<Box<RawValue>> {
-    let written = if line.starts_with('{') {
-        line.trim_end_matches(',').to_owned()
-    } else {
-        // A spreadsheet quotes what has a comma in it.
-        let url = line.strip_prefix('"').and_then(|url| url.strip_suffix('"')).unwrap_or(line);
-        Request::new(Method::GET, url)?;
-        json!({"url": url}).to_string()
-    };
-    serde_json::from_str::<Described>(&written).map_err(|error| {
-        anyhow!("{}", error.to_string().replace(" at line 1 column ", " at column "))
-    })?;
-    Ok(RawValue::from_string(written)?)
+fn request(line: &str) -> anyhow::Result<RequestSpec> {
+    if line.starts_with('{') {
+        return serde_json::from_str(line.trim_end_matches(',')).map_err(|error| {
+            anyhow!("{}", error.to_string().replace(" at line 1 column ", " at column "))
+        });
+    }
+    // A spreadsheet quotes what has a comma in it.
+    let url = line.strip_prefix('"').and_then(|url| url.strip_suffix('"')).unwrap_or(line);
+    Request::new(Method::GET, url)?;
+    Ok(RequestSpec::get(url))
 }
 
 /// What stands for each request, with its line number: the lines, or the items of one JSON list.
@@ -74,7 +76,7 @@ fn parse(file: &str) -> anyhow::Result<Vec<Line>> {
     let (mut requests, mut mistakes) = (Vec::new(), Vec::new());
     for (number, line) in items(file)? {
         match request(line) {
-            Ok(request) => requests.push((number, request)),
+            Ok(request) => requests.push(Line { number, bytes: line.len(), request }),
             Err(cause) => mistakes.push(format!("line {number}: {cause}")),
         }
     }
@@ -90,9 +92,7 @@ fn parse(file: &str) -> anyhow::Result<Vec<Line>> {
 impl WarmArgs {
     pub fn run(self) -> anyhow::Result<()> {
         let requests = self.read().with_context(|| self.file.display().to_string())?;
-        let lacks_host = |(_, request): &Line| {
-            serde_json::from_str(request.get()).is_ok_and(|one: Described| !one.names_host())
-        };
+        let lacks_host = |line: &Line| !line.request.names_host();
         if self.host.is_none() && !self.admin.json && requests.iter().any(lacks_host) {
             remark(
                 "note: without --host, paths are warmed for clients that call the gateway by address",
@@ -103,17 +103,16 @@ impl WarmArgs {
         while !left.is_empty() {
             show_progress(requests.len() - left.len(), requests.len());
             let mut bytes = 0;
-            let fit = left.iter().take(usize::from(self.concurrency) * ROUNDS).take_while(
-                |(_, request)| {
-                    bytes += request.get().len();
-                    bytes <= BATCH_BYTES
-                },
-            );
+            let fit = left.iter().take(usize::from(self.concurrency) * ROUNDS).take_while(|line| {
+                bytes += line.bytes;
+                bytes <= BATCH_BYTES
+            });
             let batch;
             (batch, left) = left.split_at(fit.count().max(1));
-            for ((line, _), result) in batch.iter().zip(self.send(batch)?) {
-                if result["warm"] != true {
-                    failures.entry(text(&result["error"])).or_default().push(*line);
+            for (line, result) in batch.iter().zip(self.send(batch)?) {
+                if !result.warm {
+                    let error = printable(result.error.as_deref().unwrap_or("-"));
+                    failures.entry(error).or_default().push(line.number);
                 }
             }
         }
@@ -130,15 +129,15 @@ impl WarmArgs {
         parse(&minibar_config::decode_text(&bytes).map_err(anyhow::Error::msg)?)
     }
 
-    fn send(&self, batch: &[Line]) -> anyhow::Result<Vec<Value>> {
-        let requests: Vec<_> = batch.iter().map(|(_, request)| request.get()).collect();
-        let (requests, concurrency, host) =
-            (requests.join(","), self.concurrency, json!(self.host));
-        let body =
-            format!(r#"{{"concurrency":{concurrency},"host":{host},"requests":[{requests}]}}"#);
-        Ok(serde_json::from_value(
-            self.admin.ask(Method::POST, "/v1/warm", body)?["results"].take(),
-        )?)
+    fn send(&self, batch: &[Line]) -> anyhow::Result<Vec<WarmResult>> {
+        let request = WarmRequest {
+            requests: batch.iter().map(|line| line.request.clone()).collect(),
+            concurrency: Some(self.concurrency.into()),
+            host: self.host.clone(),
+        };
+        let results = self.admin.call(api::warm(), &request)?.results;
+        ensure!(results.len() == batch.len(), "the reply does not have a result for each request");
+        Ok(results)
     }
 
     fn summarise(

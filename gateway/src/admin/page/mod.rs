@@ -2,21 +2,24 @@
 
 use axum::Router;
 use axum::routing::get;
+use bytes::Bytes;
 use http::header;
+use serde_json::Value;
 
 /// Nothing from elsewhere, no inline script, and no framing.
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; \
     img-src data:; base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
 
-const FILES: [(&str, &str, &str); 4] = [
+const FILES: [(&str, &str, &str); 3] = [
     ("/", "text/html; charset=utf-8", include_str!("index.html")),
     ("/status.css", "text/css", include_str!("status.css")),
     ("/status.js", "text/javascript; charset=utf-8", include_str!("status.js")),
-    ("/openapi.json", "application/json", include_str!("../openapi.json")),
 ];
 
-pub(super) fn router<S: Clone + Send + Sync + 'static>() -> Router<S> {
-    FILES.into_iter().fold(Router::new(), |router, (path, kind, content)| {
+pub(super) fn router<S: Clone + Send + Sync + 'static>(openapi: &Value) -> Router<S> {
+    let files = FILES.map(|(path, kind, content)| (path, kind, Bytes::from(content)));
+    let openapi = ("/openapi.json", "application/json", format!("{openapi:#}\n").into());
+    files.into_iter().chain([openapi]).fold(Router::new(), |router, (path, kind, content)| {
         let headers = [
             (header::CONTENT_TYPE, kind),
             (header::CONTENT_SECURITY_POLICY, POLICY),

@@ -1,0 +1,126 @@
+//! A node's counters, its view of the fleet, and reloading its config.
+
+use std::collections::BTreeMap;
+
+use http::Method;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::Call;
+
+pub fn stats() -> Call<(), Stats> {
+    Call::new(Method::GET, "/v1/stats", "This node's counters")
+}
+
+pub fn hot_keys() -> Call<(), HotKeyList> {
+    Call::new(Method::GET, "/v1/hot", "The fleet's hot keys, hottest first")
+}
+
+pub fn nodes() -> Call<(), NodeList> {
+    Call::new(Method::GET, "/v1/nodes", "The fleet")
+}
+
+pub fn reload() -> Call<(), Reloaded> {
+    Call::new(Method::POST, "/v1/reload", "Read the config file again")
+}
+
+/// One node's counters since it started.
+#[derive(Default, Serialize, Deserialize, JsonSchema)]
+#[serde(default)]
+pub struct Stats {
+    pub node: String,
+    pub version: String,
+    /// The node has caught up with the purge log. While it has not, it does not use L2.
+    pub in_step: bool,
+    pub l1: L1Usage,
+    pub routes: BTreeMap<String, RouteStats>,
+    pub breakers: BTreeMap<String, BreakerState>,
+    /// Tenants beyond the first 1,000 are counted together, as `*`.
+    pub tenants: BTreeMap<String, TenantStats>,
+}
+
+/// What the cache in memory holds.
+#[derive(Default, Serialize, Deserialize, JsonSchema)]
+#[serde(default)]
+pub struct L1Usage {
+    pub entries: i64,
+    pub bytes: i64,
+}
+
+#[derive(Default, Serialize, Deserialize, JsonSchema)]
+#[serde(default)]
+pub struct RouteStats {
+    pub hits: u64,
+    pub misses: u64,
+    /// Requests answered by another request's call to the supplier.
+    pub coalesced: u64,
+    /// Requests that went past the cache.
+    pub bypasses: u64,
+    /// Requests answered without a call of their own.
+    pub calls_saved: u64,
+    /// How long those calls would have taken.
+    pub seconds_saved: f64,
+}
+
+#[derive(Default, Serialize, Deserialize, JsonSchema)]
+#[serde(default)]
+pub struct TenantStats {
+    pub hits: u64,
+    pub misses: u64,
+    pub coalesced: u64,
+}
+
+#[derive(Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum BreakerState {
+    Closed,
+    HalfOpen,
+    Open,
+    /// A state that only a newer node knows.
+    #[serde(other)]
+    #[schemars(skip)]
+    Unknown,
+}
+
+#[derive(Default, Serialize, Deserialize, JsonSchema)]
+#[serde(default)]
+pub struct HotKeyList {
+    pub keys: Vec<HotKey>,
+}
+
+#[derive(Default, Serialize, Deserialize, JsonSchema)]
+#[serde(default)]
+pub struct HotKey {
+    pub key: String,
+    pub route: String,
+    /// With a digest in place of any credential.
+    pub url: String,
+    /// Accesses within `hot_keys.window`.
+    pub count: u64,
+}
+
+#[derive(Default, Serialize, Deserialize, JsonSchema)]
+#[serde(default)]
+pub struct NodeList {
+    pub nodes: Vec<Node>,
+}
+
+#[derive(Default, Serialize, Deserialize, JsonSchema)]
+#[serde(default)]
+pub struct Node {
+    pub name: String,
+    pub address: String,
+    /// Purges that it has yet to acknowledge, counted up to 1,000.
+    pub lag: usize,
+    /// Milliseconds since it was last heard from.
+    pub silent_ms: u64,
+    /// Another node has the same name.
+    pub duplicate: bool,
+}
+
+#[derive(Default, Serialize, Deserialize, JsonSchema)]
+#[serde(default)]
+pub struct Reloaded {
+    /// The changed settings that take effect only after a restart.
+    pub restart_needed: Vec<String>,
+}
