@@ -19,7 +19,7 @@ use serde::Serialize;
 use self::bloom::{Bloom, PROBES_AT, probes};
 use crate::document::select_text;
 use crate::purge::{Candidate, Count, PurgeError, Scope, Subject, Subjects, Verdict};
-use crate::redis::{Command, Lane, Redis, RedisError, Script};
+use crate::redis::{Command, Redis, RedisError, Script, TrafficClass};
 use crate::request::RequestRef;
 use crate::url::query_values;
 use crate::{Cache, offload};
@@ -122,8 +122,9 @@ impl Filter {
 
     async fn reload(&self, redis: &Redis) -> Result<(), RedisError> {
         let (began, name) = (self.cache.table.snapshot(), self.name(redis));
-        let len = redis.run(Lane::Background, Command::new("STRLEN").arg(&name)).await?;
-        let stored: Vec<u8> = redis.run(Lane::Bulk(len), Command::new("GET").arg(name)).await?;
+        let len = redis.run(TrafficClass::Background, Command::new("STRLEN").arg(&name)).await?;
+        let stored: Vec<u8> =
+            redis.run(TrafficClass::Bulk(len), Command::new("GET").arg(name)).await?;
         let sound = Bloom::is_sound(&stored, stored.len(), began.position.epoch);
         self.hold(sound.then_some(Bloom(stored)), began.count);
         Ok(())
@@ -207,7 +208,7 @@ impl Filter {
             Some(Bloom(all)) => (Command::new("SET").arg((self.name(redis), &all[..])), all.len()),
             None => (Command::new("DEL").arg(self.name(redis)), 0),
         };
-        redis.run::<()>(Lane::Bulk(len), command).await?;
+        redis.run::<()>(TrafficClass::Bulk(len), command).await?;
         self.announce(redis).await
     }
 
@@ -224,7 +225,8 @@ impl Filter {
             return self.replace(Some(bloom.await.ok_or(FilterError::NotLoaded)?)).await;
         };
         let (name, epoch) = (self.name(redis), self.epoch()?);
-        let (len, head): (usize, Vec<u8>) = redis.run(Lane::Background, SHAPE.on(&[&name])).await?;
+        let (len, head): (usize, Vec<u8>) =
+            redis.run(TrafficClass::Background, SHAPE.on(&[&name])).await?;
         if !Bloom::is_sound(&head, len, epoch) {
             return Err(FilterError::NotLoaded);
         }
@@ -233,7 +235,7 @@ impl Filter {
             let bits: Vec<_> =
                 batch.iter().flat_map(|id| probes(id, len, head[PROBES_AT])).collect();
             let shape = (len, &head[PROBES_AT..], ready && batch.is_empty());
-            if !redis.run(Lane::Bulk(0), ADD.on(&[&name]).arg(shape).arg(bits)).await? {
+            if !redis.run(TrafficClass::Bulk(0), ADD.on(&[&name]).arg(shape).arg(bits)).await? {
                 return Err(FilterError::NotLoaded);
             }
         }

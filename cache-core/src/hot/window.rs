@@ -11,7 +11,7 @@ use minibar_config::HotKeys;
 use super::{About, HotKey};
 use crate::clock::Timestamp;
 use crate::key::Key;
-use crate::redis::{Lane, Redis, Script};
+use crate::redis::{Redis, Script, TrafficClass};
 
 static SUM: Script = Script::new(include_str!("sum.lua"));
 
@@ -96,7 +96,8 @@ impl Window {
         let command = (SUM.on(&names.iter().map(String::as_str).collect::<Vec<_>>()))
             .arg((window.as_millis() as u64, self.pace().as_millis() as u64, threshold, top))
             .arg(reports.collect::<Vec<_>>());
-        let rows: Vec<(String, u64, String)> = redis.run(Lane::Bulk(0), command).await.ok()?;
+        let rows: Vec<(String, u64, String)> =
+            redis.run(TrafficClass::Bulk(0), command).await.ok()?;
         let listed = rows.into_iter().filter_map(|(key, count, about)| {
             let (route, url) = about.split_once(' ')?;
             Some(HotKey { key: key.try_into().ok()?, route: route.into(), url: url.into(), count })

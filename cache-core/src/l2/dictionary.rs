@@ -17,7 +17,7 @@ use crate::clock::Timestamp;
 use crate::compression::{self, Coding};
 use crate::digest::digest;
 use crate::entry::Entry;
-use crate::redis::{Command, Lane, Script};
+use crate::redis::{Command, Script, TrafficClass};
 use crate::rfc::Directives;
 use crate::{metrics, offload};
 
@@ -168,7 +168,7 @@ impl L2 {
         let millis = until.since(self.clock.now()).as_millis().max(1) as u64;
         let command = KEEP.on(&[&self.dictionary_name(dictionary.id)]);
         let command = command.arg(&dictionary.bytes[..]).arg(millis);
-        self.redis.run::<()>(Lane::Background, command).await.ok()?;
+        self.redis.run::<()>(TrafficClass::Background, command).await.ok()?;
         let mut training = self.trainer.0.lock();
         if training.current.as_ref().is_some_and(|current| current.id == dictionary.id) {
             training.kept = Some((until, Instant::now()));
@@ -194,7 +194,7 @@ impl L2 {
             return Some(known);
         }
         let get = Command::new("GET").arg(self.dictionary_name(id));
-        let bytes: Vec<u8> = self.redis.run(Lane::Lookup, get).await.ok()?;
+        let bytes: Vec<u8> = self.redis.run(TrafficClass::Lookup, get).await.ok()?;
         let dictionary = Dictionary::new(Some(bytes).filter(|got| DictionaryId::of(got) == id)?)?;
         self.library.insert(id, Arc::clone(&dictionary));
         Some(dictionary)

@@ -12,7 +12,7 @@ use super::L2;
 use crate::entry::Entry;
 use crate::key::Key;
 use crate::origin::OriginError;
-use crate::redis::{Lane, Redis, Script};
+use crate::redis::{Redis, Script, TrafficClass};
 use crate::rfc::Variant;
 
 const TERM_MILLIS: u64 = 3000;
@@ -60,7 +60,7 @@ impl Parting {
     pub fn reply(failure: &Entry) -> Option<Self> {
         failure
             .encode()
-            .filter(|bytes| bytes.len() <= Lane::SMALL)
+            .filter(|bytes| bytes.len() <= TrafficClass::SMALL)
             .map(|bytes| Self::Reply(bytes.into()))
     }
 }
@@ -86,7 +86,7 @@ impl Lease {
     pub async fn claim(&self, awaited: Option<&str>, alone: bool) -> Option<Claim> {
         let command = self.command(&CLAIM).arg((awaited.unwrap_or_default(), alone));
         let (state, detail, entry_exists): (String, Vec<u8>, bool) =
-            self.redis.run(Lane::Lookup, command).await.ok()?;
+            self.redis.run(TrafficClass::Lookup, command).await.ok()?;
         Some(match &*state {
             "won" => Claim::Won { turn: str::from_utf8(&detail).ok()?.parse().ok()?, entry_exists },
             "held" => Claim::Held(String::from_utf8(detail).ok()?),
@@ -104,7 +104,10 @@ impl Lease {
         let renewing = async {
             loop {
                 tokio::time::sleep(Duration::from_millis(TERM_MILLIS / 4)).await;
-                _ = Box::pin(lease.redis.run::<()>(Lane::Background, lease.command(&RENEW))).await;
+                _ = Box::pin(
+                    lease.redis.run::<()>(TrafficClass::Background, lease.command(&RENEW)),
+                )
+                .await;
             }
         };
         tokio::select! {
@@ -117,6 +120,9 @@ impl Lease {
     pub async fn release(self, parting: Option<Parting>) {
         let left =
             parting.and_then(|parting| postcard::to_stdvec(&parting).ok()).unwrap_or_default();
-        _ = self.redis.run::<()>(Lane::Background, self.command(&RELEASE).arg(&left[..])).await;
+        _ = self
+            .redis
+            .run::<()>(TrafficClass::Background, self.command(&RELEASE).arg(&left[..]))
+            .await;
     }
 }

@@ -22,7 +22,7 @@ use crate::clock::Clock;
 use crate::entry::Entry;
 use crate::key::Key;
 use crate::l1::MAX_VARIANTS;
-use crate::redis::{Command, Lane, Redis, RedisError, Script};
+use crate::redis::{Command, Redis, RedisError, Script, TrafficClass};
 use crate::resident::Resident;
 use crate::rfc::Variant;
 use crate::{Cache, metrics, offload};
@@ -85,11 +85,13 @@ impl L2 {
 
     /// Asks for no more than may travel with the lookups, and reads a larger value on its own line.
     async fn read(&self, name: &str) -> Option<Entry> {
-        let start = Command::new("GETRANGE").arg((name, 0, Lane::SMALL));
-        let mut bytes: Vec<u8> = self.redis.run(Lane::Lookup, start).await.ok()?;
-        if bytes.len() > Lane::SMALL {
+        let start = Command::new("GETRANGE").arg((name, 0, TrafficClass::SMALL));
+        let mut bytes: Vec<u8> = self.redis.run(TrafficClass::Lookup, start).await.ok()?;
+        if bytes.len() > TrafficClass::SMALL {
             let whole = Command::new("GET").arg(name);
-            bytes = Box::pin(self.redis.run(Lane::Bulk(self.max_entry_size), whole)).await.ok()?;
+            bytes = Box::pin(self.redis.run(TrafficClass::Bulk(self.max_entry_size), whole))
+                .await
+                .ok()?;
         }
         let bytes = Some(Bytes::from(bytes)).filter(|bytes| !bytes.is_empty())?;
         let (work, whole) = (bytes.len(), bytes.clone());
@@ -150,7 +152,7 @@ impl L2 {
                 (offload::copying(size, encode).await, size)
             }
         };
-        let sign: i8 = self.redis.run(Lane::for_write(body_size), command).await?;
+        let sign: i8 = self.redis.run(TrafficClass::for_write(body_size), command).await?;
         Ok(Written { rank: sign.cmp(&0), body_size })
     }
 }

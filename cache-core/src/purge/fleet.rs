@@ -12,7 +12,7 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::log::{Log, Roster};
 use super::outbox::Outbox;
-use super::standing::Standing;
+use super::sync_state::SyncState;
 use super::{Ledger, Position, StreamId};
 use crate::metrics;
 
@@ -29,7 +29,7 @@ const OVERLAP: Duration = Duration::from_secs(75);
 pub(super) struct Fleet {
     pub log: Log,
     pub outbox: Outbox,
-    pub standing: Standing,
+    pub sync_state: SyncState,
     pub applied: watch::Sender<Position>,
     pub node_timeout: Duration,
     pub size: Size,
@@ -86,7 +86,7 @@ impl Fleet {
     pub async fn deliver_outbox(self: Arc<Self>) {
         let mut backoff = FIRST_BACKOFF;
         loop {
-            self.outbox.wait_for_letters().await;
+            self.outbox.wait_until_filled().await;
             if self.deliver_batch().await {
                 backoff = FIRST_BACKOFF;
             } else {

@@ -51,7 +51,7 @@ impl Follower {
             match self.beat().await {
                 // A short batch was the end of the log. One more beat acknowledges it.
                 Ok(Some(read)) if read < BATCH => {
-                    self.fleet.standing.record(began, true);
+                    self.fleet.sync_state.record(began, true);
                     match read {
                         0 => return true,
                         STORM.. => tokio::time::sleep(STORM_PACE).await,
@@ -91,7 +91,7 @@ impl Follower {
         let (log, table) = (&self.fleet.log, &self.ledger.table);
         let applied = table.snapshot().position;
         let Some(batch) = log.sync(applied, self.reaping()).await? else {
-            self.fleet.standing.lose_place();
+            self.fleet.sync_state.lose_place();
             table.restart(log.join(applied, &self.peers).await?);
             if applied.epoch != 0 {
                 metrics::PURGE_RESETS.inc();
@@ -138,7 +138,7 @@ impl Follower {
         let count = |result| metrics::PURGE_EVENTS.with_label_values(&[result]).inc();
         let table = &self.ledger.table;
         // History that is replayed at start-up is no news, and would flood the log.
-        let live = self.fleet.standing.may_serve();
+        let live = self.fleet.sync_state.may_serve();
         match event {
             None => table.skip(id),
             Some(Ok(event)) if self.ledger.audit.has_applied(&event) => {
@@ -167,7 +167,7 @@ impl Follower {
     }
 
     fn failed(&mut self, began: Instant, error: &RedisError) {
-        self.fleet.standing.record(began, false);
+        self.fleet.sync_state.record(began, false);
         self.connected = None;
         if !std::mem::replace(&mut self.failing, true) {
             tracing::warn!(%error, "the purge log is out of reach; L2 is off until it is back");

@@ -11,10 +11,10 @@ use serde::Serialize;
 
 use super::event::{Event, Malformed};
 use super::position::{Position, StreamId};
-use super::standing::GRACE;
+use super::sync_state::GRACE;
 use crate::Node;
 use crate::metrics;
-use crate::redis::{Command, Lane, Line, Redis, RedisError, Script};
+use crate::redis::{Command, Line, Redis, RedisError, Script, TrafficClass};
 
 static JOIN: Script = Script::new(include_str!("join.lua"));
 static SYNC: Script = Script::new(include_str!("sync.lua"));
@@ -113,7 +113,7 @@ impl Log {
     pub async fn append(&self, event: &Event) -> Result<StreamId, RedisError> {
         let _timer = metrics::PURGE_PUBLISH_SECONDS.start_timer();
         let command = Command::new("XADD").arg(&self.stream).arg("*").arg(event.to_fields());
-        self.redis.run(Lane::Background, command).await
+        self.redis.run(TrafficClass::Background, command).await
     }
 
     /// The start of the log, in a new epoch if `known` shows that events have been lost.
@@ -160,7 +160,7 @@ impl Log {
         let command = self.script(&ROSTER).arg(event.to_string());
         let command = command.arg(if with_lag { BATCH } else { 0 });
         let (event_rolled_back, rows): (bool, Vec<Row>) =
-            self.redis.run(Lane::Background, command).await?;
+            self.redis.run(TrafficClass::Background, command).await?;
         let named = |name| rows.iter().filter(|row| name_of(&row.0) == name).count();
         let mut members: Vec<_> = (rows.iter())
             .map(|&(ref member, ref address, silent_ms, acked, lag)| Member {
@@ -180,8 +180,8 @@ impl Log {
     pub async fn leave(&self) -> Result<(), RedisError> {
         let destroy = Command::new("XGROUP").arg(("DESTROY", &self.stream, &self.member));
         let forget = Command::new("HDEL").arg((&self.fleet, &self.member));
-        self.redis.run::<()>(Lane::Background, forget).await?;
-        self.redis.run(Lane::Background, destroy).await
+        self.redis.run::<()>(TrafficClass::Background, forget).await?;
+        self.redis.run(TrafficClass::Background, destroy).await
     }
 }
 

@@ -11,8 +11,8 @@ mod follower;
 mod log;
 mod outbox;
 mod position;
-mod standing;
 mod subject;
+mod sync_state;
 mod table;
 
 use std::path::PathBuf;
@@ -32,8 +32,8 @@ pub use self::log::Member;
 use self::log::{Log, Roster};
 use self::outbox::Outbox;
 pub use self::position::{Count, Position, Snapshot, StreamId};
-use self::standing::Standing;
 pub use self::subject::{Subject, Subjects};
+use self::sync_state::SyncState;
 pub(crate) use self::table::{Candidate, Scope, Table, Verdict};
 use crate::clock::Clock;
 use crate::redis::{Redis, RedisError};
@@ -115,7 +115,7 @@ impl Purges {
         let fleet = Arc::new(Fleet {
             log: Log::new(redis, &ledger.node, settings.max_log),
             outbox: Outbox::open(ledger.node.state_dir.join("outbox"), settings.max_outbox)?,
-            standing: Standing::new(settings.max_silence),
+            sync_state: SyncState::new(settings.max_silence),
             size: Size::open(ledger.node.state_dir.join("fleet-size")),
             applied: watch::Sender::default(),
             node_timeout: settings.node_timeout.max(settings.max_silence.unwrap_or_default()),
@@ -140,7 +140,7 @@ impl Purges {
 
     /// Whether this node may answer from what it holds.
     pub(crate) fn may_serve(&self) -> bool {
-        self.fleet.as_ref().is_none_or(|fleet| fleet.standing.may_serve())
+        self.fleet.as_ref().is_none_or(|fleet| fleet.sync_state.may_serve())
     }
 
     /// Says whether another process takes this node's purges. Only a log would pass them on.
@@ -154,7 +154,7 @@ impl Purges {
 
     /// Whether this node and the log know all of each other's purges, as using L2 requires.
     pub fn is_in_step(&self) -> bool {
-        self.fleet.as_ref().is_none_or(|f| f.standing.is_current() && f.outbox.is_empty())
+        self.fleet.as_ref().is_none_or(|f| f.sync_state.is_current() && f.outbox.is_empty())
     }
 
     /// The number of nodes, when this node last heard.
@@ -204,7 +204,7 @@ impl Purges {
     pub(crate) async fn outdate(&self, tag: String) -> Result<bool, PurgeError> {
         let purge = Purge { tags: vec![tag], ..Purge::default() };
         let event = Event::new(purge, Some(self.ledger.node.name.clone()), None);
-        Ok(self.submit(event, standing::GRACE).await?.published)
+        Ok(self.submit(event, sync_state::GRACE).await?.published)
     }
 
     /// The Redis that holds the log.
@@ -270,7 +270,7 @@ impl Purges {
     pub(crate) async fn flush(&self) {
         let deadline = tokio::time::Instant::now() + FLUSH;
         while let Some(fleet) = &self.fleet
-            && fleet.standing.is_current()
+            && fleet.sync_state.is_current()
             && !fleet.outbox.is_empty()
             && tokio::time::Instant::now() < deadline
         {

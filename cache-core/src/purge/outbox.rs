@@ -19,17 +19,17 @@ pub(super) struct Outbox {
     folder: PathBuf,
     capacity: usize,
     room: Arc<Semaphore>,
-    letters: Mutex<VecDeque<Letter>>,
+    pending: Mutex<VecDeque<PendingPurge>>,
     arrival: Notify,
 }
 
-struct Letter {
+struct PendingPurge {
     event: Event,
     file: PathBuf,
     _room: Option<OwnedSemaphorePermit>,
 }
 
-impl Letter {
+impl PendingPurge {
     /// One that is on disk already is kept even if there is no room for it.
     fn found(file: PathBuf, event: Event, room: &Arc<Semaphore>) -> Self {
         Self { event, file, _room: Arc::clone(room).try_acquire_owned().ok() }
@@ -42,27 +42,29 @@ impl Outbox {
         let room = Arc::new(Semaphore::new(capacity));
         let found = read_all(&folder, &[]);
         let found = found.map_err(|source| StartError::File { path: folder.clone(), source })?;
-        let letters = found.into_iter().map(|(file, event)| Letter::found(file, event, &room));
-        let letters = Mutex::new(letters.collect::<VecDeque<_>>());
-        metrics::PURGE_OUTBOX.set(letters.lock().len() as i64);
-        Ok(Self { folder, capacity, room, letters, arrival: Notify::new() })
+        let pending =
+            found.into_iter().map(|(file, event)| PendingPurge::found(file, event, &room));
+        let pending = Mutex::new(pending.collect::<VecDeque<_>>());
+        metrics::PURGE_OUTBOX.set(pending.lock().len() as i64);
+        Ok(Self { folder, capacity, room, pending, arrival: Notify::new() })
     }
 
     /// Takes in files that another process has added, and returns their events.
     pub async fn collect_strays(&self) -> Vec<Event> {
-        let known: Vec<_> = self.letters.lock().iter().map(|letter| letter.file.clone()).collect();
+        let known: Vec<_> = self.pending.lock().iter().map(|purge| purge.file.clone()).collect();
         let folder = self.folder.clone();
         let found = offload::blocking(move || read_all(&folder, &known)).await.unwrap_or_default();
         let events = found.iter().map(|(_, event)| event.clone()).collect();
         metrics::PURGE_OUTBOX.add(found.len() as i64);
-        let letters = found.into_iter().map(|(file, event)| Letter::found(file, event, &self.room));
-        self.letters.lock().extend(letters);
+        let pending =
+            found.into_iter().map(|(file, event)| PendingPurge::found(file, event, &self.room));
+        self.pending.lock().extend(pending);
         self.arrival.notify_one();
         events
     }
 
     pub fn is_empty(&self) -> bool {
-        self.letters.lock().is_empty()
+        self.pending.lock().is_empty()
     }
 
     pub fn is_half_full(&self) -> bool {
@@ -70,7 +72,7 @@ impl Outbox {
     }
 
     pub fn events(&self, limit: usize) -> Vec<Event> {
-        self.letters.lock().iter().take(limit).map(|letter| letter.event.clone()).collect()
+        self.pending.lock().iter().take(limit).map(|purge| purge.event.clone()).collect()
     }
 
     /// Returns once the event is on disk.
@@ -81,26 +83,26 @@ impl Outbox {
         offload::blocking(move || write(&path, &serde_json::to_vec(&fields)?))
             .await
             .map_err(|source| PurgeError::Outbox { folder: self.folder.clone(), source })?;
-        self.letters.lock().push_back(Letter { event, file, _room: Some(room) });
+        self.pending.lock().push_back(PendingPurge { event, file, _room: Some(room) });
         metrics::PURGE_OUTBOX.inc();
         self.arrival.notify_one();
         Ok(())
     }
 
-    pub async fn wait_for_letters(&self) {
+    pub async fn wait_until_filled(&self) {
         while self.is_empty() {
             self.arrival.notified().await;
         }
     }
 
     pub fn count_retry(&self) {
-        for letter in self.letters.lock().iter_mut() {
-            letter.event.retries = letter.event.retries.saturating_add(1);
+        for purge in self.pending.lock().iter_mut() {
+            purge.event.retries = purge.event.retries.saturating_add(1);
         }
     }
 
     pub async fn remove_oldest(&self, count: usize) {
-        let files: Vec<_> = self.letters.lock().drain(..count).map(|letter| letter.file).collect();
+        let files: Vec<_> = self.pending.lock().drain(..count).map(|purge| purge.file).collect();
         metrics::PURGE_OUTBOX.sub(count as i64);
         // A file that stays behind is published again at the next start, which does no harm.
         offload::blocking(move || files.iter().for_each(|file| _ = fs::remove_file(file))).await;

@@ -15,7 +15,7 @@ use parking_lot::Mutex;
 pub use self::pause::Pauses;
 use crate::key::{Tenant, TenantId};
 use crate::origin::{OriginError, Urgency};
-use crate::redis::{Lane, Script};
+use crate::redis::{Script, TrafficClass};
 use crate::{Cache, metrics};
 
 const SLOTS: u64 = 50;
@@ -180,7 +180,8 @@ impl Quota {
         let (names, reports): (Vec<_>, Vec<_>) =
             allowances.iter().map(|one| (name(one), report(one))).unzip();
         let command = TAKE.on(&names.iter().map(String::as_str).collect::<Vec<_>>());
-        let answer = redis.run(Lane::Lookup, command.arg((SLOTS, &*REPORTER, &reports))).await;
+        let answer =
+            redis.run(TrafficClass::Lookup, command.arg((SLOTS, &*REPORTER, &reports))).await;
         if answer.is_err() {
             for (one, (.., unreported)) in allowances.iter().zip(reports) {
                 one.window.lock().unreported += unreported;

@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use crate::clock::Timestamp;
 use crate::key::{Key, TenantId};
 use crate::origin::{Call, OriginError};
-use crate::redis::{Command, Lane, Script};
+use crate::redis::{Command, Script, TrafficClass};
 use crate::{Cache, rfc};
 
 const EVERYONE: &str = "*";
@@ -134,7 +134,7 @@ impl Pauses {
         if let Some(redis) = &self.cache.redis {
             let times = ((now + pause).as_micros(), now.as_micros());
             let command = ADD.on(&[&self.name(redis.prefix())]).arg((who, times, MAX_PAUSES));
-            _ = redis.run::<()>(Lane::Lookup, command).await;
+            _ = redis.run::<()>(TrafficClass::Lookup, command).await;
         }
     }
 
@@ -155,7 +155,7 @@ impl Pauses {
         }
         let from = (self.name(redis.prefix()), self.cache.clock.now().as_micros());
         let command = Command::new("ZRANGEBYSCORE").arg((from, "+inf", "WITHSCORES"));
-        let pauses: Vec<(String, f64)> = redis.run(Lane::Lookup, command).await.ok()?;
+        let pauses: Vec<(String, f64)> = redis.run(TrafficClass::Lookup, command).await.ok()?;
         pauses.into_iter().for_each(|(who, end)| self.add(who, Timestamp::from_micros(end as u64)));
         Some(())
     }

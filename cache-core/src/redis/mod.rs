@@ -55,7 +55,7 @@ impl RedisError {
 
 /// Which connection a command takes, since a large value stalls everything behind it.
 #[derive(Clone, Copy)]
-pub(crate) enum Lane {
+pub(crate) enum TrafficClass {
     /// A client is waiting.
     Lookup,
     /// Small, and off the request path.
@@ -64,7 +64,7 @@ pub(crate) enum Lane {
     Bulk(usize),
 }
 
-impl Lane {
+impl TrafficClass {
     /// The largest value that may travel with the lookups.
     pub const SMALL: usize = 128 << 10;
 
@@ -111,12 +111,12 @@ impl Redis {
         Line::new(&self.dialer)
     }
 
-    pub fn patience(&self, lane: Lane) -> Duration {
+    pub fn patience(&self, lane: TrafficClass) -> Duration {
         let background = self.settings.timeout.max(BACKGROUND_TIMEOUT);
         match lane {
-            Lane::Lookup => self.settings.timeout,
-            Lane::Background => background,
-            Lane::Bulk(bytes) => {
+            TrafficClass::Lookup => self.settings.timeout,
+            TrafficClass::Background => background,
+            TrafficClass::Bulk(bytes) => {
                 background + Duration::from_secs_f64(bytes as f64 / SLOWEST_TRANSFER)
             }
         }
@@ -124,13 +124,15 @@ impl Redis {
 
     pub async fn run<T: FromRedisValue>(
         &self,
-        lane: Lane,
+        lane: TrafficClass,
         command: Command,
     ) -> Result<T, RedisError> {
         let attempt = self.breaker.admit().or(Err(RedisError::BreakerOpen))?;
         let line = match lane {
-            Lane::Lookup | Lane::Background => &self.small[thread_number() % LOOKUP_LINES],
-            Lane::Bulk(_) => &self.bulk,
+            TrafficClass::Lookup | TrafficClass::Background => {
+                &self.small[thread_number() % LOOKUP_LINES]
+            }
+            TrafficClass::Bulk(_) => &self.bulk,
         };
         let result = line.run(&command, self.patience(lane)).await;
         attempt.finish(!result.as_ref().is_err_and(RedisError::is_outage));
@@ -139,7 +141,7 @@ impl Redis {
 
     /// Lets the breaker learn how Redis is, even when no request asks.
     pub async fn probe(&self) {
-        _ = self.run::<()>(Lane::Lookup, Command::new("PING")).await;
+        _ = self.run::<()>(TrafficClass::Lookup, Command::new("PING")).await;
     }
 
     pub fn count(&self, error: &RedisError) {

@@ -9,7 +9,7 @@ use crate::metrics;
 /// one that wakes from a pause catches up before it serves what was purged without it.
 pub(super) const GRACE: Duration = Duration::from_secs(5);
 
-pub(super) struct Standing {
+pub(super) struct SyncState {
     origin: Instant,
     max_silence: Option<Duration>,
     /// Milliseconds from `origin`.
@@ -18,7 +18,7 @@ pub(super) struct Standing {
     current: AtomicBool,
 }
 
-impl Standing {
+impl SyncState {
     pub fn new(max_silence: Option<Duration>) -> Self {
         let (trusted_until, current_at, current) = Default::default();
         Self { origin: Instant::now(), max_silence, trusted_until, current_at, current }
