@@ -507,9 +507,9 @@ fn ending_a_variant_takes_its_older_copies_and_leaves_the_others() {
     }
     ask(&b, "GET /", "A: 2", "CC: max-age=600 | Vary: A");
     written(&b, 2);
-    redis.entries(3);
-    ask(&a, "GET /", "A: 1", "404");
     redis.entries(2);
+    ask(&a, "GET /", "A: 1", "404");
+    redis.entries(1);
     assert_eq!(ask(&a, "GET /", "A: 1 | CC: only-if-cached, max-stale", "").subject(), "504");
     ask(&a, "GET /", "A: 2", "").expect("detail=l2");
 }

@@ -1,8 +1,8 @@
 //! The cache in Redis. Any fault of a read is a miss.
 //!
-//! A key holds its latest reply, from which a reader learns what it varies on. Variants also go
-//! into a fixed number of slots beside it, which bounds them. All of a key's names share a hash
-//! tag, so a cluster keeps them on one shard.
+//! A key holds its latest reply, from which a reader learns what it varies on. A reply for another
+//! variant moves it into one of a fixed number of slots beside it, which bounds the variants. All of
+//! a key's names share a hash tag, so a cluster keeps them on one shard.
 
 mod dictionary;
 mod lease;
@@ -103,12 +103,22 @@ impl L2 {
         entry
     }
 
+    /// The reply that was stored last under `key`, whatever its variant.
+    pub async fn latest(&self, key: &Key) -> Option<Entry> {
+        self.read(&self.name("entry", key)).await
+    }
+
+    /// What the slot of `variant` holds. Variants share slots, so it may be another's reply.
+    pub async fn in_slot(&self, key: &Key, variant: Variant) -> Option<Entry> {
+        self.read(&self.slot(key, variant)).await
+    }
+
     /// The variant for `request`, or without one the latest.
     pub async fn get(&self, key: &Key, request: Option<&HeaderMap>) -> Option<Entry> {
-        let latest = self.read(&self.name("entry", key)).await?;
+        let latest = self.latest(key).await?;
         match request.map(|request| latest.meta.vary.variant(request)) {
             Some(wanted) if wanted != latest.meta.variant => {
-                let other = Box::pin(self.read(&self.slot(key, wanted))).await;
+                let other = Box::pin(self.in_slot(key, wanted)).await;
                 other.filter(|entry| entry.meta.variant == wanted)
             }
             _ => Some(latest),

@@ -5,6 +5,9 @@ local order, latest, slot, lease = unpack(KEYS)
 local kind, rank, millis, token, bytes = unpack(ARGV)
 local TEN_MINUTES, DAY = 600000, 86400000
 
+-- A slot's name is that of the latest reply and a suffix, which is empty for the default variant.
+local suffix = slot:sub(#latest + 1)
+
 local function field(name) return redis.call('HGET', order, name) or '' end
 local function remember(time)
   if redis.call('PTTL', order) < time then redis.call('PEXPIRE', order, time) end
@@ -17,21 +20,42 @@ if kind == 'push' then
   redis.call('HSET', order, 'version', rank, 'pushed', now)
   remember(millis + DAY)
 else
-  local place = 'turn' .. slot:sub(#latest + 1)
+  local place = 'turn' .. suffix
   local overtaken = rank < field('pushed') or rank < field(place)
   -- A full Redis refuses a script only at its first write, and only if that adds something.
   if not overtaken then redis.call('HSET', order, place, rank) end
   if redis.call('GET', lease) == token then redis.call('DEL', lease) end
   if overtaken then return -1 end
-  remember(TEN_MINUTES)
+  remember(math.max(TEN_MINUTES, millis))
 end
 
-if bytes == '' then
-  -- The other variants are found through the latest reply, so that stays if it is one of them.
-  if redis.call('GET', latest) == redis.call('GET', slot) then redis.call('DEL', latest) end
-  redis.call('DEL', slot)
-else
+local function move(from, to)
+  return redis.call('EXISTS', from) == 1 and redis.call('RENAME', from, to)
+end
+
+-- The suffix of the slot that the latest reply belongs to, or false if that is not known.
+local home = redis.call('HGET', order, 'home')
+
+if bytes ~= '' then
+  if home and home ~= '' and home ~= suffix then move(latest, latest .. home) end
+  if slot ~= latest then redis.call('DEL', slot) end
   redis.call('SET', latest, bytes, 'PX', millis)
-  if slot ~= latest then redis.call('SET', slot, bytes, 'PX', millis) end
+  redis.call('HSET', order, 'home', suffix)
+  return 1
+end
+
+-- The first release keeps a copy of the latest reply in its slot, and does not record `home`.
+local is_latest = not home or home == suffix or redis.call('GET', latest) == redis.call('GET', slot)
+redis.call('DEL', slot)
+if is_latest then
+  redis.call('DEL', latest)
+  -- The other variants are found through the latest reply, so one of them takes its place.
+  for _, name in ipairs(suffix == '' and {} or redis.call('HKEYS', order)) do
+    local other = name:match('^turn(:%d+)$')
+    if other and move(latest .. other, latest) then
+      redis.call('HSET', order, 'home', other)
+      break
+    end
+  end
 end
 return 1

@@ -35,6 +35,13 @@ impl Subject {
         Self::new(b'g', canonical.as_bytes())
     }
 
+    /// A kind of request that an entry answers beside its own variant. No purge names it; it is
+    /// kept with the subjects because older releases pass those over.
+    #[allow(dead_code, reason = "no entry records one yet")]
+    pub(crate) fn variant(digest: &[u8; 16]) -> Self {
+        Self::new(b'a', digest)
+    }
+
     pub fn tag(tag: &str) -> Self {
         Self::new(b't', tag.as_bytes())
     }
