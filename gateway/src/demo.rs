@@ -20,24 +20,26 @@ async fn hotel(Path(id): Path<u32>) -> impl IntoResponse {
     ([("surrogate-key", format!("hotel:{id}"))], Json(offer))
 }
 
-async fn supply(listener: TcpListener) -> std::io::Result<()> {
+async fn serve_supplier(listener: TcpListener) -> std::io::Result<()> {
     axum::serve(listener, Router::new().route("/hotels/{id}", routing::get(hotel))).await
 }
 
+/// Runs only the supplier. docker-compose.yml puts two gateways in front of it.
 pub fn run_supplier(address: SocketAddr) -> anyhow::Result<()> {
     Runtime::new()?.block_on(async {
         let listener = TcpListener::bind(address).await;
-        Ok(supply(listener.with_context(|| format!("cannot listen on {address}"))?).await?)
+        Ok(serve_supplier(listener.with_context(|| format!("cannot listen on {address}"))?).await?)
     })
 }
 
 pub fn run() -> anyhow::Result<()> {
-    let supplier = Runtime::new()?;
-    let listener = supplier.block_on(TcpListener::bind("127.0.0.1:0"))?;
+    let runtime = Runtime::new()?;
+    let listener = runtime.block_on(TcpListener::bind("127.0.0.1:0"))?;
     let url = format!("http://{}", listener.local_addr()?);
-    supplier.spawn(supply(listener));
+    runtime.spawn(serve_supplier(listener));
 
-    let config = crate::one_route(server::free_address(8080)?, &url, &json!({"ttl": "5m"}))?;
+    let config =
+        crate::single_route_config(server::free_address(8080)?, &url, &json!({"ttl": "5m"}))?;
     server::run(config, server::Launch::default(), |proxy, admin| {
         let search = format!("curl -i http://{proxy}/hotels/6619");
         println!("A miss, which waits for the supplier:\n  {search}\nA hit:\n  {search}");

@@ -23,7 +23,7 @@ use clap::{CommandFactory, Parser};
 use minibar_config::{Config, Loaded};
 use serde_json::json;
 
-use crate::commands::{remark, say};
+use crate::commands::{eprint_line, print_line};
 use crate::server::Launch;
 
 #[global_allocator]
@@ -44,7 +44,7 @@ enum Command {
         ttl: Option<String>,
         #[arg(long, default_value = "127.0.0.1:8080")]
         listen: SocketAddr,
-        /// Take over the sockets of a running gateway, which is then to be sent SIGQUIT.
+        /// Take over the sockets of a running gateway. Send that gateway SIGQUIT to hand them over.
         #[arg(long, requires = "config")]
         upgrade: bool,
     },
@@ -59,7 +59,7 @@ enum Command {
         #[arg(long, value_name = "ADDRESS")]
         supplier: Option<SocketAddr>,
     },
-    /// End cached entries on every node.
+    /// Remove cached entries from every node.
     Purge(commands::PurgeArgs),
     /// Show how a request is keyed, or where the keys of two differ.
     Explain(commands::ExplainArgs),
@@ -77,7 +77,8 @@ enum Command {
     Completions { shell: clap_complete::Shell },
 }
 
-fn load(file: &Path, warn: impl Fn(String)) -> anyhow::Result<Config> {
+/// Reads and checks a config file, and passes each warning to `warn`.
+fn load_config(file: &Path, warn: impl Fn(String)) -> anyhow::Result<Config> {
     let Loaded { config, warnings } = Config::load(file)?;
     warnings.lines().for_each(warn);
     tls::check(&config)?;
@@ -85,11 +86,15 @@ fn load(file: &Path, warn: impl Fn(String)) -> anyhow::Result<Config> {
 }
 
 fn print_warning(warning: String) {
-    remark(format_args!("warning: {warning}"));
+    eprint_line(format_args!("warning: {warning}"));
 }
 
 /// A config of one cached route, with the admin API on its usual port if that is free.
-fn one_route(listen: SocketAddr, url: &str, cache: &serde_json::Value) -> anyhow::Result<Config> {
+fn single_route_config(
+    listen: SocketAddr,
+    url: &str,
+    cache: &serde_json::Value,
+) -> anyhow::Result<Config> {
     let config = json!({
         "listen": listen,
         "admin": {"listen": server::free_address(9090)?},
@@ -102,17 +107,17 @@ fn one_route(listen: SocketAddr, url: &str, cache: &serde_json::Value) -> anyhow
 fn execute(command: Command) -> anyhow::Result<()> {
     match command {
         Command::Run { config: Some(file), upgrade, .. } => {
-            let config = load(&file, print_warning)?;
+            let config = load_config(&file, print_warning)?;
             server::run(config, Launch { file: Some(file), upgrade }, |_, _| {})
         }
         Command::Run { upstream, ttl, listen, .. } => server::run(
-            one_route(listen, &upstream.unwrap_or_default(), &json!({"ttl": ttl}))?,
+            single_route_config(listen, &upstream.unwrap_or_default(), &json!({"ttl": ttl}))?,
             Launch::default(),
             |_, _| {},
         ),
         Command::Check { config } => {
-            load(&config, print_warning)?;
-            say(format_args!("{} is valid", config.display()))
+            load_config(&config, print_warning)?;
+            print_line(format_args!("{} is valid", config.display()))
         }
         Command::Demo { supplier: Some(address) } => demo::run_supplier(address),
         Command::Demo { supplier: None } => demo::run(),
@@ -127,7 +132,7 @@ fn execute(command: Command) -> anyhow::Result<()> {
             clap_complete::generate(shell, &mut Command::command(), "minibar", &mut script);
             Ok(std::io::stdout().write_all(&script)?)
         }
-        Command::Schema => say(format_args!("{:#}", minibar_config::json_schema())),
+        Command::Schema => print_line(format_args!("{:#}", minibar_config::json_schema())),
     }
 }
 
@@ -135,7 +140,7 @@ fn main() -> ExitCode {
     match execute(Command::parse()) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            remark(format_args!("{error:#}"));
+            eprint_line(format_args!("{error:#}"));
             ExitCode::FAILURE
         }
     }

@@ -15,10 +15,12 @@ use serde::{Deserialize, Serialize};
 
 use crate::downstream::{Client, Head};
 
+/// An error reply that the gateway makes itself, on the proxy or on the admin API.
 pub struct Problem {
     pub status: StatusCode,
     pub code: &'static str,
     pub detail: String,
+    /// In seconds.
     retry_after: Option<u64>,
 }
 
@@ -53,16 +55,17 @@ impl Problem {
     }
 
     pub fn too_many(code: &'static str, detail: impl Display, wait: Duration) -> Self {
-        let retry_after = Some(whole_seconds(wait));
+        let retry_after = Some(retry_after_seconds(wait));
         Self { retry_after, ..Self::new(StatusCode::TOO_MANY_REQUESTS, code, detail) }
     }
 
+    /// Counts the error in the metrics, and logs it at debug level.
     pub fn count(&self, route: &str) {
         metrics::ERRORS.with_label_values(&[route, self.code]).inc();
         tracing::debug!(route, code = self.code, "answered with an error");
     }
 
-    /// Answers a client whose request has not got as far as a route.
+    /// Answers a request that failed before it was matched to a route.
     pub async fn send_early(self, client: &mut impl Client) {
         self.count("");
         let (outcome, (status, headers, body)) = (Outcome::Refused(self.code), self.into_parts());
@@ -102,13 +105,13 @@ impl From<OriginError> for Problem {
                 Self::too_many("quota_exceeded", error, retry_after)
             }
             OriginError::CascadingFailure { retry_after } => {
-                Self::unavailable("cascading_failure", error, whole_seconds(retry_after))
+                Self::unavailable("cascading_failure", error, retry_after_seconds(retry_after))
             }
             OriginError::CircuitOpen { retry_after } => {
-                Self::unavailable("circuit_open", error, whole_seconds(retry_after))
+                Self::unavailable("circuit_open", error, retry_after_seconds(retry_after))
             }
             OriginError::Paused { retry_after } => {
-                Self::unavailable("upstream_paused", error, whole_seconds(retry_after))
+                Self::unavailable("upstream_paused", error, retry_after_seconds(retry_after))
             }
             OriginError::NoMemory => Self::unavailable("overloaded", error, 1),
             OriginError::Busy => Self::unavailable("upstream_busy", error, 1),
@@ -127,7 +130,7 @@ impl From<io::Error> for Problem {
     }
 }
 
-fn whole_seconds(wait: Duration) -> u64 {
+fn retry_after_seconds(wait: Duration) -> u64 {
     (wait.as_secs_f64().ceil() as u64).max(1)
 }
 

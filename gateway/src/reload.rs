@@ -1,4 +1,4 @@
-//! The routes in force, and replacing them. A request keeps the ones that it began with.
+//! Reloading the config. A request that is under way keeps the routes that it began with.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -12,16 +12,18 @@ use tokio::sync::Mutex;
 use crate::routes::Routes;
 use crate::tls::Certificate;
 
-pub struct Live {
+/// The parts of the config that a reload replaces: the routes and the listeners' certificates.
+pub struct LiveConfig {
     pub routes: ArcSwap<Routes>,
     pub cache: Arc<Cache>,
     started_with: Config,
     certificates: Vec<Arc<Certificate>>,
-    /// Locked for a whole reload, so that an older reading cannot win.
+    /// Locked for a whole reload. Otherwise, of two reloads at once, the one that read the older
+    /// file could finish last.
     file: Mutex<Option<PathBuf>>,
 }
 
-impl Live {
+impl LiveConfig {
     pub fn new(
         config: &Config,
         file: Option<PathBuf>,
@@ -51,12 +53,13 @@ impl Live {
     }
 
     async fn replace_routes(&self) -> anyhow::Result<Vec<&'static str>> {
-        let turn = self.file.lock().await;
-        let file = turn.clone().context("this node was started without a config file")?;
+        let locked_file = self.file.lock().await;
+        let file = locked_file.clone().context("this node was started without a config file")?;
         let (cache, old) = (Arc::clone(&self.cache), self.routes.load_full());
         let certificates = self.certificates.clone();
         let read = move || {
-            let config = crate::load(&file, |warning| tracing::warn!(warning, "in the config"))?;
+            let config =
+                crate::load_config(&file, |warning| tracing::warn!(warning, "in the config"))?;
             let routes = Routes::new(&config, &cache, Some(&old))?;
             certificates.iter().try_for_each(|certificate| certificate.renew())?;
             anyhow::Ok((routes, config))

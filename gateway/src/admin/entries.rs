@@ -1,4 +1,4 @@
-//! The calls that name entries by the requests that would find them.
+//! Pushing, looking up and explaining entries.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -19,8 +19,9 @@ use super::{Admin, DEFAULT_WAIT, Incoming, detached};
 use crate::problem::Problem;
 use crate::routes::{self, Body, Routes};
 
-/// A body is a string, or JSON that stands for itself.
-fn content(
+/// A JSON string gives its text as the body. Any other JSON is the body as it was written, and its
+/// `Content-Type` is `application/json` unless the headers name one.
+fn headers_and_body(
     headers: &BTreeMap<String, String>,
     body: Option<Box<RawValue>>,
 ) -> Result<(HeaderMap, Bytes), Problem> {
@@ -52,7 +53,7 @@ impl RequestSpec {
             .parse()
             .map_err(|_| Problem::bad_request("`method` is no HTTP method"))?;
         let mut request = Request::new(method, self.url.trim()).map_err(Problem::bad_request)?;
-        (request.headers, request.body) = content(&self.headers, self.body)?;
+        (request.headers, request.body) = headers_and_body(&self.headers, self.body)?;
         if let Some(host) =
             request.headers.get(header::HOST).filter(|_| request.authority.is_empty())
         {
@@ -64,8 +65,8 @@ impl RequestSpec {
 }
 
 impl Admin {
-    /// The request, and its route among `routes`.
-    async fn route(
+    /// Builds the request, and routes and checks it as the proxy would.
+    async fn find_route(
         routes: &Routes,
         spec: RequestSpec,
     ) -> Result<(Option<routes::Found>, Request), Problem> {
@@ -78,16 +79,18 @@ impl Admin {
             routes.check_path(request.as_ref(), place)?;
             request.client = routes.client(&routes.all[place], key.as_ref())?;
         }
+        // Yields now and then, so that a large batch does not hold up other requests.
         tokio::task::consume_budget().await;
         Ok((found, request))
     }
 
-    pub(super) async fn cached(
+    /// The same, for a request that must belong to a route that caches it.
+    pub(super) async fn find_cached_route(
         &self,
         spec: RequestSpec,
     ) -> Result<(Arc<CachedRoute>, Request), Problem> {
         let routes = self.live.routes.load_full();
-        let (found, request) = Self::route(&routes, spec).await?;
+        let (found, request) = Self::find_route(&routes, spec).await?;
         let route = found
             .filter(|found| !found.is_doubtful)
             .map(|found| &routes.all[found.place])
@@ -109,7 +112,7 @@ impl Admin {
                 let status = status.filter(|status| {
                     matches!(status.as_u16(), 200..600) && ![206, 304].contains(&status.as_u16())
                 });
-                let (headers, body) = content(&headers, body)?;
+                let (headers, body) = headers_and_body(&headers, body)?;
                 Some((
                     status.ok_or_else(|| Problem::bad_request("this status cannot be stored"))?,
                     headers,
@@ -124,7 +127,7 @@ impl Admin {
         };
         let ttl = entry.ttl.as_ref().map(DurationSpec::parse).transpose();
         let ttl = ttl.map_err(|cause| Problem::bad_request(format!("ttl: {cause}")))?;
-        let (route, request) = self.cached(entry.request).await?;
+        let (route, request) = self.find_cached_route(entry.request).await?;
         Ok(Push { route, request, response, ttl, version: entry.version })
     }
 }
@@ -175,9 +178,9 @@ pub(super) async fn look_up(call: Incoming<LookupRequest>) -> Result<LookupReply
     admin.check_batch("requests", body.requests.len())?;
     let mut requests = Vec::new();
     for spec in body.requests {
-        requests.push(admin.cached(spec).await?);
+        requests.push(admin.find_cached_route(spec).await?);
     }
-    let (mut results, mut room) = (Vec::new(), *admin.settings.max_body_size);
+    let (mut results, mut bytes_left) = (Vec::new(), *admin.settings.max_body_size);
     for looked_up in admin.cache.look_up(requests).await {
         let Ok((key, Some(found))) = looked_up else {
             results.push(LookupResult { found: false, ..LookupResult::default() });
@@ -185,7 +188,8 @@ pub(super) async fn look_up(call: Incoming<LookupRequest>) -> Result<LookupReply
         };
         let too_large =
             || Problem::bad_request("the bodies exceed admin.max_body_size; ask for fewer");
-        room = room.checked_sub(found.resident.entry.meta.plain_len).ok_or_else(too_large)?;
+        bytes_left =
+            bytes_left.checked_sub(found.resident.entry.meta.plain_len).ok_or_else(too_large)?;
         results.push(LookupResult {
             found: true,
             key: Some(key.to_string()),
@@ -199,7 +203,7 @@ pub(super) async fn look_up(call: Incoming<LookupRequest>) -> Result<LookupReply
 pub(super) async fn explain(call: Incoming<RequestSpec>) -> Result<Explanation, Problem> {
     let Incoming { admin, body, .. } = call;
     let routes = admin.live.routes.load_full();
-    let (found, request) = Admin::route(&routes, body).await?;
+    let (found, request) = Admin::find_route(&routes, body).await?;
     let route = found.map(|found| &routes.all[found.place]);
     let mut answer =
         Explanation { route: route.map(|route| route.name.clone()), ..Explanation::default() };

@@ -1,4 +1,4 @@
-//! Who may call the admin API, and with how much.
+//! The checks before every admin call: where it comes from, its token, and the size of its body.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -16,14 +16,14 @@ use subtle::ConstantTimeEq;
 use super::Admin;
 use crate::problem::Problem;
 
-/// Lets a call through with its body read whole.
+/// Middleware that refuses a call, or reads its whole body and passes it on.
 pub(super) async fn guard(
-    State((admin, patience)): State<(Arc<Admin>, Duration)>,
+    State((admin, body_timeout)): State<(Arc<Admin>, Duration)>,
     request: Request,
     next: Next,
 ) -> Result<Response, Problem> {
     let (head, body) = request.into_parts();
-    if could_come_from_a_page(&admin, &head.headers) {
+    if may_be_cross_site(&admin, &head.headers) {
         let detail = "this request could come from a web page";
         return Err(Problem::new(StatusCode::FORBIDDEN, "cross_origin", detail));
     }
@@ -32,30 +32,35 @@ pub(super) async fn guard(
         let problem = Problem::new(StatusCode::UNAUTHORIZED, "unauthorized", detail);
         return Ok(([(header::WWW_AUTHENTICATE, "Bearer")], problem).into_response());
     }
-    let (_under_way, most) = (admin.traffic.requests.token(), *admin.settings.max_body_size);
-    let read = tokio::time::timeout(patience, Limited::new(body, most).collect()).await;
+    // A node that is shutting down waits for the requests that hold such a token.
+    let _in_flight = admin.traffic.requests.token();
+    let max_size = *admin.settings.max_body_size;
+    let read = tokio::time::timeout(body_timeout, Limited::new(body, max_size).collect()).await;
     let body = read.map_err(std::io::Error::from)?.map_err(|error| {
         if !error.is::<LengthLimitError>() {
             return Problem::bad_request("the body was cut short");
         }
-        let detail = format!("the body exceeds admin.max_body_size, {most} bytes");
+        let detail = format!("the body exceeds admin.max_body_size, {max_size} bytes");
         Problem::new(StatusCode::PAYLOAD_TOO_LARGE, "bad_body", detail)
     })?;
     Ok(next.run(Request::from_parts(head, Body::from(body.to_bytes()))).await)
 }
 
-fn could_come_from_a_page(admin: &Admin, headers: &HeaderMap) -> bool {
+/// Whether a browser may have sent this for another site's page (cross-site request forgery).
+fn may_be_cross_site(admin: &Admin, headers: &HeaderMap) -> bool {
     let text = |name: &str| headers.get(name).map(|value| value.to_str().unwrap_or("?"));
     let authority = text("host").unwrap_or_default();
     let host = Target { https: false, authority, path: "/", query: None }.host();
-    // Without a token, a name could be a hostile page's own, rebound to this address.
-    let rebound = admin.settings.token.is_none() && !url::site(host).is_empty();
+    // A hostile site can point its own name at this address, and its page is then same-origin. So
+    // where no token protects the API, `Host` must be an address or `localhost`.
+    let may_be_dns_rebinding = admin.settings.token.is_none() && !url::site(host).is_empty();
     let is_own = |origin: &str| origin.split_once("://").is_some_and(|(_, rest)| rest == authority);
-    rebound
+    may_be_dns_rebinding
         || text("origin").is_some_and(|origin| !is_own(origin))
         || text("sec-fetch-site").is_some_and(|site| !matches!(site, "same-origin" | "none"))
 }
 
+/// Compares hashes in constant time, so that timing tells nothing of the token or its length.
 fn has_token(admin: &Admin, headers: &HeaderMap) -> bool {
     let given = headers.get(header::AUTHORIZATION).map_or(&[][..], |value| value.as_bytes());
     let given = blake3::hash(given.strip_prefix(b"Bearer ").unwrap_or_default());

@@ -17,24 +17,24 @@ use super::Admin;
 
 const MAX_CONNECTIONS: usize = 1024;
 
-/// The least buffer that hyper accepts.
-const LEAST_BUFFER: usize = 8 << 10;
+/// The smallest buffer that hyper accepts.
+const MIN_BUFFER_SIZE: usize = 8 << 10;
 
 pub struct AdminListener {
     router: Router,
     http: http1::Builder,
-    places: Semaphore,
+    connection_limit: Semaphore,
 }
 
 impl AdminListener {
     pub fn new(admin: Admin, limits: &Limits) -> Self {
         let mut http = http1::Builder::new();
         http.timer(TokioTimer::new()).header_read_timeout(limits.client_timeout);
-        http.max_buf_size(LEAST_BUFFER.max(*limits.max_header_size));
+        http.max_buf_size(MIN_BUFFER_SIZE.max(*limits.max_header_size));
         Self {
             router: admin.router(limits.client_timeout),
             http,
-            places: Semaphore::new(MAX_CONNECTIONS),
+            connection_limit: Semaphore::new(MAX_CONNECTIONS),
         }
     }
 }
@@ -42,7 +42,7 @@ impl AdminListener {
 #[async_trait]
 impl ServerApp for AdminListener {
     async fn process_new(self: &Arc<Self>, stream: Stream, stop: &ShutdownWatch) -> Option<Stream> {
-        let (_place, mut stop) = (self.places.try_acquire().ok()?, stop.clone());
+        let (_permit, mut stop) = (self.connection_limit.try_acquire().ok()?, stop.clone());
         let service = TowerToHyperService::new(self.router.clone());
         let mut connection =
             std::pin::pin!(self.http.serve_connection(TokioIo::new(stream), service));

@@ -26,16 +26,17 @@ use self::endpoints::{Endpoints, Incoming};
 pub use self::listener::AdminListener;
 use crate::downstream::Traffic;
 use crate::problem::Problem;
-use crate::reload::Live;
+use crate::reload::LiveConfig;
 use crate::telemetry::Telemetry;
 
+/// How long a purge or a push waits for every node to apply it.
 const DEFAULT_WAIT: Duration = Duration::from_secs(2);
 
 pub struct Admin {
     pub node: String,
     pub settings: config::Admin,
     pub cache: Arc<Cache>,
-    pub live: Arc<Live>,
+    pub live: Arc<LiveConfig>,
     pub traffic: Arc<Traffic>,
     pub telemetry: Arc<Telemetry>,
 }
@@ -66,13 +67,14 @@ impl Admin {
     }
 
     fn check_batch(&self, name: &str, len: usize) -> Result<(), Problem> {
-        let most = self.settings.max_batch;
-        let refusal = || Problem::bad_request(format!("`{name}` must be a list of at most {most}"));
-        (len <= most).then_some(()).ok_or_else(refusal)
+        let max = self.settings.max_batch;
+        let refusal = || Problem::bad_request(format!("`{name}` must be a list of at most {max}"));
+        (len <= max).then_some(()).ok_or_else(refusal)
     }
 }
 
-/// Runs a change in a task of its own, so that a caller who hangs up cannot leave it half taken.
+/// Runs a change in a task of its own. A handler is cancelled when its caller disconnects, which
+/// would leave the change half made.
 async fn detached<T: Send + 'static, E: Into<Problem> + Send + 'static>(
     change: impl Future<Output = Result<T, E>> + Send + 'static,
 ) -> Result<T, Problem> {

@@ -1,4 +1,4 @@
-//! Taking a purge, and the trail of those taken.
+//! Submitting a purge, and listing recent ones.
 
 use std::fmt::Display;
 use std::sync::Arc;
@@ -84,10 +84,10 @@ pub(super) async fn submit(call: Incoming<PurgeRequest>) -> Result<PurgeState, P
     let wait = body.wait.as_ref().map_or(Ok(DEFAULT_WAIT), DurationSpec::parse);
     let wait = wait.map_err(|cause| Problem::bad_request(format!("wait: {cause}")))?;
     let purge = Purge::try_from(body)?;
-    let most = admin.settings.max_batch;
-    if !(1..=most).contains(&purge.len()) {
+    let max = admin.settings.max_batch;
+    if !(1..=max).contains(&purge.len()) {
         return Err(Problem::bad_request(format!(
-            "name 1 to {most} keys, urls, patterns, tags, routes or tenants, or all"
+            "name 1 to {max} keys, urls, patterns, tags, routes or tenants, or all"
         )));
     }
     let is_unknown = |name: &&String| admin.live.routes.load().named(name).is_none();

@@ -40,7 +40,8 @@ fn result(warmed: Result<Warmed, WarmError>) -> WarmResult {
     result
 }
 
-/// A request that is at fault fails alone, since a batch may be thousands from a log.
+/// An invalid request gets an error as its result, and the others are still fetched. A batch may
+/// be thousands of lines from an access log, and one bad line should not stop it.
 pub(super) async fn warm(call: Incoming<WarmRequest>) -> Result<WarmReply, Problem> {
     let Incoming { admin, headers, body: WarmRequest { requests, concurrency, host }, .. } = call;
     admin.check_batch("requests", requests.len())?;
@@ -51,13 +52,14 @@ pub(super) async fn warm(call: Incoming<WarmRequest>) -> Result<WarmReply, Probl
     }
     let (trace, mut work, mut results) = (admin.telemetry.trace(&headers), Vec::new(), Vec::new());
     for spec in requests {
-        let routed = admin.cached(spec.with_default_host(host.as_deref())).await;
+        let routed = admin.find_cached_route(spec.with_default_host(host.as_deref())).await;
         results.push(routed.as_ref().err().map(failure));
         work.extend(routed.map(|(route, request)| {
             let forwarded = forwarding::shared(request, &route, None, &trace);
             (route, forwarded)
         }));
     }
+    // `results` has a gap for each valid request. These fill the gaps, in order.
     let mut warmed = admin.cache.warm(work, concurrency).await.into_iter().map(result);
     let results = results.into_iter().filter_map(|failed| failed.or_else(|| warmed.next()));
     Ok(WarmReply { results: results.collect() })

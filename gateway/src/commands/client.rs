@@ -12,7 +12,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
-use super::say;
+use super::print_line;
 use crate::admin::api::Call;
 use crate::problem::ProblemBody;
 
@@ -51,9 +51,9 @@ impl AdminClient {
         let json = self.send_call(call, body)?;
         let reply = parse(&json)?;
         if self.json {
-            say(parse::<Value>(&json)?)?;
+            print_line(parse::<Value>(&json)?)?;
         } else {
-            lines(&reply).into_iter().try_for_each(say)?;
+            lines(&reply).into_iter().try_for_each(print_line)?;
         }
         Ok(reply)
     }

@@ -3,7 +3,7 @@
 use anyhow::Context;
 use serde_json::json;
 
-use super::{AdminClient, printable, say};
+use super::{AdminClient, print_line, printable};
 use crate::admin::api::{self, Explanation, RequestSpec};
 
 #[derive(clap::Args)]
@@ -58,14 +58,18 @@ fn parts(explanation: &Explanation) -> Vec<String> {
 
 fn compare(first: &Explanation, second: &Explanation) -> anyhow::Result<()> {
     if first.key.is_none() || second.key.is_none() {
-        return say("They share no entry, since not both are cached.");
+        return print_line("They share no entry, since not both are cached.");
     }
-    say(if first.key == second.key { "The keys are the same." } else { "The keys differ in:" })?;
+    print_line(if first.key == second.key {
+        "The keys are the same."
+    } else {
+        "The keys differ in:"
+    })?;
     let (first, second) = (parts(first), parts(second));
     for (sign, own, other) in [('<', &first, &second), ('>', &second, &first)] {
         own.iter()
             .filter(|part| !other.contains(part))
-            .try_for_each(|part| say(format!("{sign} {part}")))?;
+            .try_for_each(|part| print_line(format!("{sign} {part}")))?;
     }
     Ok(())
 }

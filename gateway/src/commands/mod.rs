@@ -15,13 +15,13 @@ pub use self::purge::PurgeArgs;
 pub use self::status::{hot, ready, stats};
 pub use self::warm::WarmArgs;
 
-/// Unlike `println!`, does not panic on a closed pipe.
-pub fn say(line: impl Display) -> anyhow::Result<()> {
+/// Prints to standard output. A closed pipe is an error here, where `println!` would panic.
+pub fn print_line(line: impl Display) -> anyhow::Result<()> {
     Ok(writeln!(std::io::stdout(), "{line}")?)
 }
 
-/// The same for standard error, where nobody is left to tell of a failure.
-pub fn remark(line: impl Display) {
+/// Prints to standard error. A failure is ignored, since there is nowhere left to report it.
+pub fn eprint_line(line: impl Display) {
     _ = writeln!(std::io::stderr(), "{line}");
 }
 

@@ -2,7 +2,7 @@
 
 use anyhow::{bail, ensure};
 
-use super::{AdminClient, printable, remark};
+use super::{AdminClient, eprint_line, printable};
 use crate::admin::api::{self, DurationSpec, PurgeRequest, PurgeState};
 
 #[derive(clap::Args)]
@@ -26,7 +26,7 @@ pub struct PurgeArgs {
     tenants: Vec<String>,
     #[arg(long)]
     all: bool,
-    /// Mark entries stale instead of ending them.
+    /// Mark entries stale instead of removing them.
     #[arg(long)]
     soft: bool,
     /// How long to wait for every node.
@@ -44,7 +44,7 @@ impl PurgeArgs {
             );
         }
         if self.urls.iter().any(|url| url.contains('*')) {
-            remark("note: in --url a `*` stands for itself; in --pattern, for any text");
+            eprint_line("note: in --url a `*` stands for itself; in --pattern, for any text");
         }
         let request = PurgeRequest {
             keys: self.keys,

@@ -5,7 +5,7 @@ use std::iter::once;
 
 use http::Method;
 
-use super::{AdminClient, printable, say};
+use super::{AdminClient, print_line, printable};
 use crate::admin::api;
 
 pub fn stats(admin: &AdminClient) -> anyhow::Result<()> {
@@ -37,5 +37,5 @@ pub fn hot(admin: &AdminClient) -> anyhow::Result<()> {
 
 pub fn ready(admin: &AdminClient) -> anyhow::Result<()> {
     admin.send(Method::GET, "/readyz", String::new())?;
-    say("ready")
+    print_line("ready")
 }

@@ -10,14 +10,14 @@ use http::Method;
 use serde_json::json;
 use serde_json::value::RawValue;
 
-use super::{AdminClient, printable, remark, say};
+use super::{AdminClient, eprint_line, print_line, printable};
 use crate::admin::api::{self, RequestSpec, WarmRequest, WarmResult};
 
-/// Rounds of `concurrency` in one call, which is how often the bar moves.
-const ROUNDS: usize = 8;
+/// A batch has this many times `concurrency` requests. The progress bar moves once for each batch.
+const ROUNDS_PER_BATCH: usize = 8;
 const BATCH_BYTES: usize = 4 << 20;
-const BAR: usize = 30;
-const SHOWN: usize = 10;
+const PROGRESS_BAR_WIDTH: usize = 30;
+const MAX_LINES_SHOWN: usize = 10;
 
 #[derive(clap::Args)]
 pub struct WarmArgs {
@@ -41,23 +41,25 @@ struct Line {
     request: RequestSpec,
 }
 
-fn request(line: &str) -> anyhow::Result<RequestSpec> {
+fn parse_request(line: &str) -> anyhow::Result<RequestSpec> {
     if line.starts_with('{') {
         return serde_json::from_str(line.trim_end_matches(',')).map_err(|error| {
             anyhow!("{}", error.to_string().replace(" at line 1 column ", " at column "))
         });
     }
-    // A spreadsheet quotes what has a comma in it.
+    // A spreadsheet puts quotes around a URL that has a comma in it.
     let url = line.strip_prefix('"').and_then(|url| url.strip_suffix('"')).unwrap_or(line);
     Request::new(Method::GET, url)?;
     Ok(RequestSpec::get(url))
 }
 
-/// What stands for each request, with its line number: the lines, or the items of one JSON list.
-fn items(file: &str) -> anyhow::Result<Vec<(usize, &str)>> {
+/// The text of each request, with its line number. The file is one JSON list, or has a request on
+/// each line.
+fn split_requests(file: &str) -> anyhow::Result<Vec<(usize, &str)>> {
     if file.trim_start().starts_with('[') {
         let (mut line, mut counted) = (1, 0);
         let list = serde_json::from_str::<Vec<&RawValue>>(file)?.into_iter().map(|item| {
+            // Each item is a slice of `file`, so its address gives its offset.
             let at = item.get().as_ptr().addr() - file.as_ptr().addr();
             line += file[std::mem::replace(&mut counted, at)..at].matches('\n').count();
             (line, item.get())
@@ -66,22 +68,22 @@ fn items(file: &str) -> anyhow::Result<Vec<(usize, &str)>> {
     }
     let lines = file.lines().flat_map(|line| line.split('\r'));
     let lines = lines.map(|line| line.trim_matches(|c: char| c.is_whitespace() || c == '\u{feff}'));
-    let is_remark =
+    let is_blank_or_comment =
         |line: &str| line.is_empty() || line.starts_with('#') || line.starts_with("// ");
-    Ok((1..).zip(lines).filter(|(_, line)| !is_remark(line)).collect())
+    Ok((1..).zip(lines).filter(|(_, line)| !is_blank_or_comment(line)).collect())
 }
 
-/// Reports the mistakes before anything is sent.
-fn parse(file: &str) -> anyhow::Result<Vec<Line>> {
+/// Parses the whole file first, so that nothing is sent if any line has a mistake.
+fn parse_file(file: &str) -> anyhow::Result<Vec<Line>> {
     let (mut requests, mut mistakes) = (Vec::new(), Vec::new());
-    for (number, line) in items(file)? {
-        match request(line) {
+    for (number, line) in split_requests(file)? {
+        match parse_request(line) {
             Ok(request) => requests.push(Line { number, bytes: line.len(), request }),
             Err(cause) => mistakes.push(format!("line {number}: {cause}")),
         }
     }
-    if mistakes.len() > SHOWN {
-        let more = mistakes.drain(SHOWN..).count();
+    if mistakes.len() > MAX_LINES_SHOWN {
+        let more = mistakes.drain(MAX_LINES_SHOWN..).count();
         mistakes.push(format!("and {more} more"));
     }
     ensure!(mistakes.is_empty(), "{}", mistakes.join("\n"));
@@ -94,21 +96,24 @@ impl WarmArgs {
         let requests = self.read().with_context(|| self.file.display().to_string())?;
         let lacks_host = |line: &Line| !line.request.names_host();
         if self.host.is_none() && !self.admin.json && requests.iter().any(lacks_host) {
-            remark(
+            eprint_line(
                 "note: without --host, paths are warmed for clients that call the gateway by address",
             );
         }
         let mut failures = BTreeMap::<String, Vec<usize>>::new();
-        let mut left = &requests[..];
-        while !left.is_empty() {
-            show_progress(requests.len() - left.len(), requests.len());
+        let mut remaining = &requests[..];
+        while !remaining.is_empty() {
+            show_progress(requests.len() - remaining.len(), requests.len());
             let mut bytes = 0;
-            let fit = left.iter().take(usize::from(self.concurrency) * ROUNDS).take_while(|line| {
-                bytes += line.bytes;
-                bytes <= BATCH_BYTES
-            });
+            let fit = remaining
+                .iter()
+                .take(usize::from(self.concurrency) * ROUNDS_PER_BATCH)
+                .take_while(|line| {
+                    bytes += line.bytes;
+                    bytes <= BATCH_BYTES
+                });
             let batch;
-            (batch, left) = left.split_at(fit.count().max(1));
+            (batch, remaining) = remaining.split_at(fit.count().max(1));
             for (line, result) in batch.iter().zip(self.send(batch)?) {
                 if !result.warm {
                     let error = printable(result.error.as_deref().unwrap_or("-"));
@@ -126,7 +131,7 @@ impl WarmArgs {
             Some("-") => _ = std::io::stdin().read_to_end(&mut bytes)?,
             _ => bytes = std::fs::read(&self.file)?,
         }
-        parse(&minibar_config::decode_text(&bytes).map_err(anyhow::Error::msg)?)
+        parse_file(&minibar_config::decode_text(&bytes).map_err(anyhow::Error::msg)?)
     }
 
     fn send(&self, batch: &[Line]) -> anyhow::Result<Vec<WarmResult>> {
@@ -150,13 +155,18 @@ impl WarmArgs {
             let failures =
                 failures.iter().map(|(error, lines)| json!({"error": error, "lines": lines}));
             let failures: Vec<_> = failures.collect();
-            say(json!({"warm": total - failed, "failed": failed, "failures": failures}))?;
+            print_line(json!({"warm": total - failed, "failed": failed, "failures": failures}))?;
         } else {
-            say(format_args!("{} of {total} warm", total - failed))?;
+            print_line(format_args!("{} of {total} warm", total - failed))?;
             for (error, lines) in failures {
-                let first: Vec<_> = lines.iter().take(SHOWN).map(usize::to_string).collect();
-                let more = if lines.len() > SHOWN { ", …" } else { "" };
-                say(format_args!("{:>6}  {error} (line {}{more})", lines.len(), first.join(", ")))?;
+                let first: Vec<_> =
+                    lines.iter().take(MAX_LINES_SHOWN).map(usize::to_string).collect();
+                let more = if lines.len() > MAX_LINES_SHOWN { ", …" } else { "" };
+                print_line(format_args!(
+                    "{:>6}  {error} (line {}{more})",
+                    lines.len(),
+                    first.join(", ")
+                ))?;
             }
         }
         if failed > 0 {
@@ -169,6 +179,9 @@ impl WarmArgs {
 fn show_progress(done: usize, total: usize) {
     if std::io::stderr().is_terminal() {
         let end = if done == total { "\n" } else { "" };
-        eprint!("\r[{:<BAR$}] {done}/{total}{end}", "#".repeat(BAR * done / total));
+        eprint!(
+            "\r[{:<PROGRESS_BAR_WIDTH$}] {done}/{total}{end}",
+            "#".repeat(PROGRESS_BAR_WIDTH * done / total)
+        );
     }
 }

@@ -23,7 +23,7 @@ use self::forwarding::Hops;
 pub use self::pace::Pace;
 use crate::downstream::Client;
 use crate::problem::Problem;
-use crate::reload::Live;
+use crate::reload::LiveConfig;
 use crate::routes::{Body, Found, NeedsBody, Route, Routes};
 use crate::telemetry::{Record, Telemetry, Trace};
 
@@ -31,7 +31,7 @@ use crate::telemetry::{Record, Telemetry, Trace};
 const MAX_ROUTED_BODY: usize = 1 << 20;
 
 pub struct Proxy {
-    pub live: Arc<Live>,
+    pub live: Arc<LiveConfig>,
     pub telemetry: Arc<Telemetry>,
     pub pace: Pace,
 }

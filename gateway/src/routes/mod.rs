@@ -27,6 +27,7 @@ pub struct Routes {
     pub matcher: Arc<Matcher>,
     pub trusted_proxies: Vec<Network>,
     pub key_header: http::HeaderName,
+    /// The tenant of each client key, by the key's SHA-256.
     clients: BTreeMap<[u8; 32], Tenant>,
 }
 
@@ -41,7 +42,8 @@ pub struct Route {
 }
 
 impl Routes {
-    /// What guards an upstream or a route carries over from `previous`, where it is unchanged.
+    /// On a reload, `previous` is the old routes. Breakers, quotas and rate limits keep their state
+    /// if their settings are unchanged.
     pub fn new(
         config: &Config,
         cache: &Arc<Cache>,
@@ -88,14 +90,17 @@ impl Routes {
         self.all.iter().find(|route| route.name == name)
     }
 
-    /// Refuses a path that a lax origin would take for another, or for an earlier route's.
+    /// Refuses a path that could get around the routing. Some origins read `%2F` or `\` as a slash,
+    /// or drop `;parameters`. Read that way, the path must have no `.` or `..` segment, and must
+    /// not match a route that comes before the one at index `place`.
     pub fn check_path(&self, request: RequestRef<'_>, place: usize) -> Result<(), Problem> {
-        let climbs = |path: &str| path.split('/').any(|segment| matches!(segment, "." | ".."));
-        let misleads = |lax: String| {
+        let has_dot_segment =
+            |path: &str| path.split('/').any(|segment| matches!(segment, "." | ".."));
+        let is_ambiguous = |lax: String| {
             let as_read = RequestRef { target: Target { path: &lax, ..request.target }, ..request };
-            climbs(&lax) || self.matcher.takes_earlier(request, as_read, place)
+            has_dot_segment(&lax) || self.matcher.takes_earlier(request, as_read, place)
         };
-        // Cutting a prefix can lay a dot segment bare, as in `/old..`.
+        // A rewrite can make a dot segment: replacing `/old` with `/` turns `/old..` into `/..`.
         let rewritten = self.all[place].link.rewrite.as_ref().and_then(|rule| {
             let rest = request
                 .target
@@ -105,8 +110,8 @@ impl Routes {
             let joined = [&rule.to, rest].concat();
             Some(url::lax_reading(&joined).unwrap_or(joined))
         });
-        if url::lax_reading(request.target.path).is_some_and(misleads)
-            || rewritten.is_some_and(|path| climbs(&path))
+        if url::lax_reading(request.target.path).is_some_and(is_ambiguous)
+            || rewritten.is_some_and(|path| has_dot_segment(&path))
         {
             let detail = "servers read this path in different ways";
             return Err(Problem::new(StatusCode::BAD_REQUEST, "ambiguous_path", detail));
@@ -114,7 +119,8 @@ impl Routes {
         Ok(())
     }
 
-    /// The tenant of a caller's key, if the route asks for one.
+    /// The tenant that a caller's key belongs to, or `None` if the route requires no key. On a
+    /// route that does, a missing or unknown key is an error.
     pub fn client(
         &self,
         route: &Route,

@@ -23,7 +23,7 @@ pub use self::sockets::free_address;
 use crate::admin::{Admin, AdminListener};
 use crate::downstream::{Front, Traffic};
 use crate::proxy::{Pace, Proxy};
-use crate::reload::Live;
+use crate::reload::LiveConfig;
 use crate::telemetry::{self, Telemetry};
 use crate::tls::Certificate;
 
@@ -86,8 +86,12 @@ async fn serve(
         config.listen.iter().map(|one| one.tls.as_ref().map(Certificate::load).transpose());
     let certificates = certificates.collect::<Result<Vec<_>, _>>()?;
     let cache = Cache::start(&config, &node).await?;
-    let live =
-        Live::new(&config, launch.file, &cache, certificates.iter().flatten().cloned().collect())?;
+    let live = LiveConfig::new(
+        &config,
+        launch.file,
+        &cache,
+        certificates.iter().flatten().cloned().collect(),
+    )?;
     let cached: Vec<_> =
         live.routes.load().all.iter().filter_map(|route| route.cached.clone()).collect();
     cache.preload(&cached).await;

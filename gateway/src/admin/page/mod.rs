@@ -6,9 +6,9 @@ use bytes::Bytes;
 use http::header;
 use serde_json::Value;
 
-/// Nothing from elsewhere, no inline script, and no framing.
-const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; \
-    img-src data:; base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
+/// The page may load nothing from another origin, run no inline script, and appear in no frame.
+const CONTENT_SECURITY_POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; \
+    connect-src 'self'; img-src data:; base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
 
 const FILES: [(&str, &str, &str); 3] = [
     ("/", "text/html; charset=utf-8", include_str!("index.html")),
@@ -22,7 +22,7 @@ pub(super) fn router<S: Clone + Send + Sync + 'static>(openapi: &Value) -> Route
     files.into_iter().chain([openapi]).fold(Router::new(), |router, (path, kind, content)| {
         let headers = [
             (header::CONTENT_TYPE, kind),
-            (header::CONTENT_SECURITY_POLICY, POLICY),
+            (header::CONTENT_SECURITY_POLICY, CONTENT_SECURITY_POLICY),
             (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
             (header::CACHE_CONTROL, "no-cache"),
         ];
