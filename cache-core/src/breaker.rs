@@ -80,12 +80,12 @@ impl Breaker {
             }
         };
         if probe {
-            self.enter(&mut phase, Phase::Probing);
+            self.enter(&mut phase, Phase::Probing, None);
         }
-        Ok(Attempt { breaker: Arc::clone(self), probe, succeeded: None })
+        Ok(Attempt { breaker: Arc::clone(self), probe, succeeded: None, cause: None })
     }
 
-    fn settle(&self, probe: bool, succeeded: Option<bool>) {
+    fn settle(&self, probe: bool, succeeded: Option<bool>, cause: Option<&str>) {
         let mut phase = self.phase.lock();
         let open_for = |wait| Phase::Open { since: self.clock.instant(), wait };
         let next = match (*phase, succeeded) {
@@ -99,14 +99,15 @@ impl Breaker {
             (_, Some(false)) => open_for(self.settings.open_for),
             (_, None) => open_for(Duration::ZERO),
         };
-        self.enter(&mut phase, next);
+        let abandoned = succeeded.is_none().then_some("the probe ended without a verdict");
+        self.enter(&mut phase, next, cause.or(abandoned));
     }
 
-    fn enter(&self, phase: &mut Phase, next: Phase) {
+    fn enter(&self, phase: &mut Phase, next: Phase, cause: Option<&str>) {
         if phase.state() != next.state() {
             self.gauge.set(next.state() as i64);
             match next {
-                Phase::Open { .. } => tracing::warn!(breaker = self.name, "breaker open"),
+                Phase::Open { .. } => tracing::warn!(breaker = self.name, cause, "breaker open"),
                 Phase::Probing => tracing::info!(breaker = self.name, "breaker half-open"),
                 Phase::Closed { .. } => tracing::info!(breaker = self.name, "breaker closed"),
             }
@@ -130,17 +131,24 @@ pub struct Attempt {
     breaker: Arc<Breaker>,
     probe: bool,
     succeeded: Option<bool>,
+    cause: Option<String>,
 }
 
 impl Attempt {
     pub fn finish(mut self, succeeded: bool) {
         self.succeeded = Some(succeeded);
     }
+
+    /// Finishes as a failure. If that opens the breaker, the log gives `cause`.
+    pub fn fail(mut self, cause: &dyn std::fmt::Display) {
+        self.cause = Some(cause.to_string());
+        self.finish(false);
+    }
 }
 
 impl Drop for Attempt {
     fn drop(&mut self) {
-        self.breaker.settle(self.probe, self.succeeded);
+        self.breaker.settle(self.probe, self.succeeded, self.cause.as_deref());
     }
 }
 
