@@ -76,8 +76,14 @@ pub struct OriginResponse {
 
 #[async_trait]
 pub trait OriginBody: Send {
-    /// The next piece, within a bounded time. `None` only if the whole body has arrived.
+    /// The next piece, within a bounded time. `None` only at the body's end.
     async fn chunk(&mut self) -> Result<Option<Bytes>, OriginError>;
+
+    /// Whether a body that has ended may still have been cut, as when TLS ends without
+    /// `close_notify` and the reply has no length. Such a body is passed on, but never stored.
+    fn may_be_cut(&self) -> bool {
+        false
+    }
 
     /// Says, before the body is dropped, that a route's rule took this reply for a failure.
     fn condemn(&mut self) {}

@@ -222,7 +222,7 @@ impl Fetch {
             size += chunk.len();
             feed.push(&chunk);
         }
-        Ok(Ok(feed.whole().await))
+        Ok(if body.may_be_cut() { Err(Unstorable::Unreadable) } else { Ok(feed.whole().await) })
     }
 
     fn draft(&self, request: Request, head: &Head, bytes: Bytes) -> Draft {
