@@ -2,11 +2,12 @@
 
 use std::time::Duration;
 
-use http::{HeaderMap, HeaderName, StatusCode, header};
+use http::{HeaderMap, StatusCode, header};
 use minibar_config::{self as config, HeaderPolicy};
 use serde::{Deserialize, Serialize};
 
 use super::control::{Directives, delta_seconds};
+use super::date::date;
 use super::list;
 use crate::clock::Timestamp;
 use crate::document::media_type;
@@ -45,10 +46,6 @@ pub enum Usability {
     Stale,
     /// Fresh, but not enough for this request.
     Refused,
-}
-
-pub(super) fn date(headers: &HeaderMap, name: HeaderName) -> Option<Timestamp> {
-    httpdate::parse_http_date(headers.get(name)?.to_str().ok()?).ok().map(Timestamp::from)
 }
 
 impl Exchange<'_> {

@@ -1,6 +1,8 @@
 //! The caching rules of RFC 9110, 9111, 5861 and 9213, as functions that are given the time.
 
 mod control;
+mod date;
+mod language;
 mod lifetime;
 mod validation;
 
@@ -11,6 +13,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use serde::{Deserialize, Serialize};
 
 pub use self::control::Directives;
+pub(crate) use self::language::normalize_accept_language;
 pub use self::lifetime::{Exchange, Lifetime, Usability};
 pub use self::validation::{Answer, answer, freshen, is_conditional, prepare_fetch};
 use crate::clock::Timestamp;
@@ -79,8 +82,8 @@ pub fn strip_hop_by_hop(headers: &mut HeaderMap) {
 
 /// How long a reply asks its caller to wait (RFC 9110 §10.2.3).
 pub fn retry_after(reply: &HeaderMap, now: Timestamp) -> Option<Duration> {
-    let sent = lifetime::date(reply, header::DATE).unwrap_or(now);
-    let until = || lifetime::date(reply, header::RETRY_AFTER).map(|until| until.since(sent));
+    let sent = date::date(reply, header::DATE).unwrap_or(now);
+    let until = || date::date(reply, header::RETRY_AFTER).map(|until| until.since(sent));
     control::delta_seconds(reply.get(header::RETRY_AFTER)?.to_str().ok()?.trim()).or_else(until)
 }
 
@@ -159,7 +162,9 @@ impl Vary {
             values.extend([b'\n', request.contains_key(name).into()]);
             let lines: Vec<_> = request.get_all(name).iter().map(|line| line.as_bytes()).collect();
             let mut value = lines.join(&b", "[..]);
-            if matches!(name, "accept-language" | "accept-charset") {
+            if name == "accept-language" {
+                value = normalize_accept_language(&value);
+            } else if name == "accept-charset" {
                 value.retain(|byte| !byte.is_ascii_whitespace());
                 value.make_ascii_lowercase();
             }

@@ -5,7 +5,7 @@ use std::ops::Range;
 use http::header::{self, HeaderName};
 use http::{HeaderMap, Method, StatusCode};
 
-use super::lifetime::date;
+use super::date::date;
 use super::list;
 
 static CONDITIONS: [HeaderName; 4] =
@@ -31,18 +31,23 @@ pub fn prepare_fetch(request: &mut HeaderMap, stored: Option<&HeaderMap>) {
 
 /// The stored headers as a 304 updates them. Those that describe the stored bytes stay (§3.2).
 ///
-/// `None` if it names another entity (§4.3.4), as from an origin that went by the date alone. With
-/// no date to go by, it can only mean the tag that was sent, however it spells that.
+/// `None` if it names another entity (§4.3.4), and the reply must then be fetched whole.
 pub fn freshen(stored: &HeaderMap, mut not_modified: HeaderMap) -> Option<HeaderMap> {
-    let tag = |headers| list(headers, header::ETAG).next().map(|tag| tag.trim_start_matches("W/"));
-    let is_other = tag(stored).zip(tag(&not_modified)).is_some_and(|(old, new)| old != new);
-    if is_other && stored.contains_key(header::LAST_MODIFIED) {
+    // Servers differ in whether a 304 repeats the tag's `W/` and its quotes.
+    let opaque = |headers| {
+        let tag = list(headers, header::ETAG).next()?;
+        Some(tag.trim_start_matches("W/").trim_matches('"'))
+    };
+    if opaque(&not_modified).is_some_and(|new| opaque(stored) != Some(new)) {
         return None;
     }
     for name in ["content-length", "content-encoding", "content-range", "content-md5", "etag"] {
         not_modified.remove(name);
     }
     let mut headers = stored.clone();
+    // These tell the age of one message. If the 304 has neither, it is as new as its arrival.
+    headers.remove(header::DATE);
+    headers.remove(header::AGE);
     headers.extend(not_modified);
     Some(headers)
 }
