@@ -1,11 +1,15 @@
 //! A supplier's own `Retry-After`, respected by the whole fleet.
 //!
-//! A 503 pauses every call. A 429 pauses its caller alone, since the limit is an account's.
+//! A 503 pauses every call of its route. A 429 pauses only its caller on that route, since the
+//! limit is an account's.
+//!
+//! Redis holds a route's pause as `WHO@ROUTE`, and again as `WHO` with the same end, which is all
+//! that nodes of release 0.1 read. A `WHO` without such a twin names no route, and pauses them all.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 use http::{HeaderMap, HeaderName, StatusCode, header};
 use minibar_config::{self as config, is_credential_header};
 use parking_lot::Mutex;
@@ -17,14 +21,14 @@ use crate::redis::{Command, Script, TrafficClass};
 use crate::{Cache, rfc};
 
 const EVERYONE: &str = "*";
-const MAX_PAUSES: usize = 1000;
+const MAX_PAUSES: usize = 2000;
 
 /// How often, at most, a call asks Redis what other nodes have been told.
 const ASK_EVERY: Duration = Duration::from_millis(100);
 
 static ADD: Script = Script::new(
-    "local caller, ends, now, most = unpack(ARGV)
-     redis.call('ZADD', KEYS[1], 'GT', ends, caller)
+    "local who, on_route, ends, now, most = unpack(ARGV)
+     redis.call('ZADD', KEYS[1], 'GT', ends, who, ends, on_route)
      redis.call('ZREMRANGEBYSCORE', KEYS[1], 0, now)
      redis.call('ZREMRANGEBYRANK', KEYS[1], 0, -most - 1)
      local life = math.ceil((ends - now) / 1000)
@@ -37,6 +41,15 @@ pub struct Pauses {
     rules: Rules,
     ends: Mutex<HashMap<String, Timestamp>>,
     asked: Mutex<Option<Instant>>,
+}
+
+/// What a reply's `Retry-After` asks for. It has no effect until it is applied.
+#[doc(hidden)]
+pub struct Pause {
+    pauses: Arc<Pauses>,
+    route: String,
+    caller: String,
+    length: Duration,
 }
 
 /// How an upstream's pauses are taken. None outlives a change of these.
@@ -101,7 +114,14 @@ impl Pauses {
             && (!self.ends.lock().is_empty() || self.cache.redis.is_some() && is_due())
     }
 
+    /// Refuses a call if a pause that names no route applies to it.
     pub async fn check(&self, call: &Call<'_>) -> Result<(), OriginError> {
+        self.check_route("", call).await
+    }
+
+    /// Refuses a call if a pause applies to it on `route`.
+    #[doc(hidden)]
+    pub async fn check_route(&self, route: &str, call: &Call<'_>) -> Result<(), OriginError> {
         self.ask_fleet().await;
         let mut ends = self.ends.lock();
         if ends.is_empty() {
@@ -109,7 +129,9 @@ impl Pauses {
         }
         let now = self.cache.clock.now();
         ends.retain(|_, end| *end > now);
-        let left = |who: &str| ends.get(who).map(|end| end.since(now));
+        let left = |who: &str| {
+            ends.get(who).max(ends.get(&on_route(who, route))).map(|end| end.since(now))
+        };
         match (left(EVERYONE), left(&self.rules.caller(call))) {
             (Some(retry_after), _) => Err(OriginError::Paused { retry_after }),
             (_, Some(retry_after)) => Err(OriginError::QuotaExceeded { retry_after }),
@@ -117,30 +139,58 @@ impl Pauses {
         }
     }
 
-    /// Heeds a reply that asks for a pause.
+    /// Heeds a reply that asks for a pause, on every route.
     pub async fn heed(&self, call: &Call<'_>, status: StatusCode, reply: &HeaderMap) {
         let who = match status {
             StatusCode::SERVICE_UNAVAILABLE => EVERYONE.to_owned(),
             StatusCode::TOO_MANY_REQUESTS => self.rules.caller(call),
             _ => return,
         };
-        let now = self.cache.clock.now();
-        let pause = rfc::retry_after(reply, now).unwrap_or_default().min(self.rules.longest);
-        if pause.is_zero() {
-            return;
+        if let Some(length) = self.length(reply) {
+            let end = self.begin(&who, "", length);
+            self.publish(&who, "", end).await;
         }
-        tracing::warn!(upstream = self.upstream, ?pause, %status, "the supplier asks for a pause");
-        self.add(who.clone(), now + pause);
+    }
+
+    /// The pause that a reply on `route` asks for, if any.
+    #[doc(hidden)]
+    pub fn requested(
+        self: &Arc<Self>,
+        route: &str,
+        call: &Call<'_>,
+        reply: &HeaderMap,
+    ) -> Option<Pause> {
+        let (length, caller) = (self.length(reply)?, self.rules.caller(call));
+        Some(Pause { pauses: Arc::clone(self), route: route.to_owned(), caller, length })
+    }
+
+    fn length(&self, reply: &HeaderMap) -> Option<Duration> {
+        reply.get(header::RETRY_AFTER)?;
+        let asked = rfc::retry_after(reply, self.cache.clock.now())?;
+        Some(asked.min(self.rules.longest)).filter(|length| !length.is_zero())
+    }
+
+    /// Begins a pause on this node, and returns its end.
+    fn begin(&self, who: &str, route: &str, pause: Duration) -> Timestamp {
+        let (upstream, everyone) = (&self.upstream, who == EVERYONE);
+        tracing::warn!(upstream, route, ?pause, everyone, "the supplier asks for a pause");
+        let end = self.cache.clock.now() + pause;
+        self.add(on_route(who, route), end);
+        end
+    }
+
+    async fn publish(&self, who: &str, route: &str, end: Timestamp) {
         if let Some(redis) = &self.cache.redis {
-            let times = ((now + pause).as_micros(), now.as_micros());
-            let command = ADD.on(&[&self.name(redis.prefix())]).arg((who, times, MAX_PAUSES));
+            let members = (who, on_route(who, route));
+            let times = (end.as_micros(), self.cache.clock.now().as_micros());
+            let command = ADD.on(&[&self.name(redis.prefix())]).arg((members, times, MAX_PAUSES));
             _ = redis.run::<()>(TrafficClass::Lookup, command).await;
         }
     }
 
     fn add(&self, who: String, end: Timestamp) {
         let mut ends = self.ends.lock();
-        if ends.len() < MAX_PAUSES || who == EVERYONE {
+        if ends.len() < MAX_PAUSES || who.starts_with(EVERYONE) {
             let known = ends.entry(who).or_default();
             *known = end.max(*known);
         }
@@ -156,7 +206,35 @@ impl Pauses {
         let from = (self.name(redis.prefix()), self.cache.clock.now().as_micros());
         let command = Command::new("ZRANGEBYSCORE").arg((from, "+inf", "WITHSCORES"));
         let pauses: Vec<(String, f64)> = redis.run(TrafficClass::Lookup, command).await.ok()?;
-        pauses.into_iter().for_each(|(who, end)| self.add(who, Timestamp::from_micros(end as u64)));
+        let twins: HashSet<_> = (pauses.iter())
+            .filter_map(|(who, end)| Some((who.split_once('@')?.0, *end as u64)))
+            .collect();
+        for (who, end) in &pauses {
+            if !twins.contains(&(who, *end as u64)) {
+                self.add(who.clone(), Timestamp::from_micros(*end as u64));
+            }
+        }
         Some(())
+    }
+}
+
+/// `who` on one route, or on all of them if `route` is empty.
+fn on_route(who: &str, route: &str) -> String {
+    if route.is_empty() { who.to_owned() } else { format!("{who}@{route}") }
+}
+
+impl Pause {
+    /// Pauses the caller's calls on the route, as a 429 does.
+    pub async fn apply_to_caller(self) {
+        let Self { pauses, route, caller, length } = self;
+        let end = pauses.begin(&caller, &route, length);
+        pauses.publish(&caller, &route, end).await;
+    }
+
+    /// Pauses all calls on the route, as a 503 does. Other nodes are told in the background.
+    pub fn apply_to_route(self) {
+        let Self { pauses, route, length, .. } = self;
+        let (end, tasks) = (pauses.begin(EVERYONE, &route, length), pauses.cache.tasks.clone());
+        tasks.spawn_job(async move { pauses.publish(EVERYONE, &route, end).await });
     }
 }
