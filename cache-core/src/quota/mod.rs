@@ -12,7 +12,7 @@ use std::time::Duration;
 use minibar_config as config;
 use parking_lot::Mutex;
 
-pub use self::pause::Pauses;
+pub use self::pause::{Pause, Pauses};
 use crate::key::{Tenant, TenantId};
 use crate::origin::{OriginError, Urgency};
 use crate::redis::{Script, TrafficClass};
