@@ -1,9 +1,6 @@
 //! Getting a purge into the log, and learning which nodes have applied it.
 
-use std::fs;
-use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use futures::future::try_join_all;
@@ -11,10 +8,12 @@ use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::log::{Log, Roster};
+use super::membership::Membership;
 use super::outbox::Outbox;
 use super::sync_state::SyncState;
 use super::{Ledger, Position, StreamId};
 use crate::metrics;
+use crate::redis::RedisError;
 
 const FIRST_BACKOFF: Duration = Duration::from_millis(50);
 const MAX_BACKOFF: Duration = Duration::from_secs(2);
@@ -32,34 +31,7 @@ pub(super) struct Fleet {
     pub sync_state: SyncState,
     pub applied: watch::Sender<Position>,
     pub node_timeout: Duration,
-    pub size: Size,
-}
-
-/// The number of nodes. It is kept on disk, so a node that starts without Redis knows its share.
-pub(super) struct Size {
-    nodes: AtomicUsize,
-    file: PathBuf,
-}
-
-impl Size {
-    pub fn open(file: PathBuf) -> Self {
-        let known = fs::read_to_string(&file).ok().and_then(|digits| digits.parse().ok());
-        Self { nodes: known.unwrap_or(1).max(1).into(), file }
-    }
-
-    pub fn get(&self) -> usize {
-        self.nodes.load(Relaxed)
-    }
-
-    pub fn set(&self, nodes: usize) {
-        if self.nodes.swap(nodes, Relaxed) != nodes {
-            let file = self.file.clone();
-            tokio::task::spawn_blocking(move || {
-                file.parent().map(fs::create_dir_all);
-                fs::write(file, nodes.to_string())
-            });
-        }
-    }
+    pub membership: Membership,
 }
 
 impl Fleet {
@@ -69,11 +41,26 @@ impl Fleet {
         timeout(OWN_APPLY, applied.wait_for(|position| position.id >= id)).await.is_ok()
     }
 
+    /// The nodes, and what they have acknowledged. It is whole only if it comes from a master that
+    /// had been settled before it was read, and is still the master afterwards.
+    pub async fn roster(&self, id: StreamId, with_lag: bool) -> Result<Roster, RedisError> {
+        let trusted = self.membership.trusted_master();
+        let mut roster = self.log.roster(id, with_lag).await?;
+        roster.is_whole &= trusted.is_some();
+        // Confirming takes a round trip, so it is left until the answer matters.
+        if !with_lag && roster.completes(id) {
+            roster.is_whole = self.log.redis.confirm_masters().await
+                && self.log.master() == trusted
+                && self.membership.trusted_master() == trusted;
+        }
+        Ok(roster)
+    }
+
     /// The roster when every node has acknowledged `id`, or the last one seen within `wait`.
     pub async fn acknowledgements(&self, id: StreamId, wait: Duration) -> Option<Roster> {
         let began = Instant::now();
         loop {
-            let roster = self.log.roster(id, false).await.ok();
+            let roster = self.roster(id, false).await.ok();
             let settled = roster.as_ref().is_some_and(|r| r.event_rolled_back || r.completes(id));
             if settled || began.elapsed() >= wait {
                 return roster;
@@ -103,7 +90,7 @@ impl Fleet {
         let began = Instant::now();
         while began.elapsed() < OVERLAP {
             for event in self.outbox.collect_strays().await {
-                ledger.apply(event, None, false);
+                ledger.replay(event, None, ledger.clock.now());
             }
             sleep(FIRST_BACKOFF * 2).await;
         }
@@ -126,9 +113,9 @@ impl Fleet {
 }
 
 impl Roster {
-    /// A roster without this node is one that Redis has lost, and says nothing about the others.
+    /// Whether every live node has applied the event `id`.
     pub fn completes(&self, id: StreamId) -> bool {
-        self.includes_this_node
+        self.is_whole
             && !self.event_rolled_back
             && self.members.iter().all(|member| member.acked >= id)
     }

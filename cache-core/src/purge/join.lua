@@ -1,8 +1,8 @@
 -- Finds where a node is to read from, when it starts or has lost its place in the log.
--- KEYS: the stream, the fleet. ARGV: the node's epoch, its last event, then the peers it knows.
-local stream, fleet = KEYS[1], KEYS[2]
+-- ARGV: the node's epoch, its last event, then the peers it knows.
 local mine, applied = tonumber(ARGV[1]), ARGV[2]
 local time = redis.call('TIME')
+trim(ARGV[1], '0-0')
 
 local function first_up_to(last)
   local found = redis.call('XRANGE', stream, '-', last, 'COUNT', 1)[1]

@@ -9,8 +9,10 @@ mod event;
 mod fleet;
 mod follower;
 mod log;
+mod membership;
 mod outbox;
 mod position;
+mod retention;
 mod subject;
 mod sync_state;
 mod table;
@@ -26,16 +28,17 @@ use tokio::sync::{broadcast, watch};
 
 use self::audit::{Audit, Record};
 pub use self::event::{Event, Purge, Update};
-use self::fleet::{Fleet, Size};
+use self::fleet::Fleet;
 use self::follower::Follower;
 pub use self::log::Member;
 use self::log::{Log, Roster};
+use self::membership::Membership;
 use self::outbox::Outbox;
 pub use self::position::{Count, Position, Snapshot, StreamId};
 pub use self::subject::{Subject, Subjects};
 use self::sync_state::SyncState;
 pub(crate) use self::table::{Candidate, Scope, Table, Verdict};
-use crate::clock::Clock;
+use crate::clock::{Clock, Timestamp};
 use crate::redis::{Redis, RedisError};
 use crate::tasks::Tasks;
 use crate::url::UrlPurge;
@@ -76,15 +79,18 @@ struct Ledger {
 }
 
 impl Ledger {
-    fn apply(&self, event: Event, place: Option<StreamId>, is_news: bool) -> Record {
-        let now = self.clock.now();
-        let at = place.filter(|_| !is_news).map_or(now, StreamId::time);
+    /// Applies a purge that is news: it is logged, and its pushed updates are passed on.
+    fn apply(&self, event: Event, place: Option<StreamId>) -> Record {
+        let record = self.replay(event, place, self.clock.now());
+        let Event { id, by, trace_id, purge, .. } = &*record.event;
+        tracing::info!(id, by, trace_id, items = purge.len(), purge.soft, "purge applied");
+        purge.updates.iter().for_each(|update| _ = self.updates.send(update.clone()));
+        record
+    }
+
+    /// Quietly applies a purge that was made `at` some earlier time.
+    fn replay(&self, event: Event, place: Option<StreamId>, at: Timestamp) -> Record {
         self.table.apply(&event.purge, place, at);
-        if is_news {
-            let Event { id, by, trace_id, purge, .. } = &event;
-            tracing::info!(id, by, trace_id, items = purge.len(), purge.soft, "purge applied");
-            purge.updates.iter().for_each(|update| _ = self.updates.send(update.clone()));
-        }
         let record = Record { event: Arc::new(event), at, place };
         self.audit.add(record.clone());
         record
@@ -113,17 +119,17 @@ impl Purges {
         let Some(redis) = redis else { return Ok(Self { ledger, fleet: None, is_superseded }) };
 
         let fleet = Arc::new(Fleet {
-            log: Log::new(redis, &ledger.node, settings.max_log),
+            log: Log::new(redis, &ledger.node, settings),
             outbox: Outbox::open(ledger.node.state_dir.join("outbox"), settings.max_outbox)?,
             sync_state: SyncState::new(settings.max_silence),
-            size: Size::open(ledger.node.state_dir.join("fleet-size")),
+            membership: Membership::open(&ledger.node.state_dir),
             applied: watch::Sender::default(),
             node_timeout: settings.node_timeout.max(settings.max_silence.unwrap_or_default()),
         });
         let mut follower = Follower::new(Arc::clone(&ledger), Arc::clone(&fleet));
         follower.catch_up().await;
         for event in fleet.outbox.events(usize::MAX) {
-            ledger.apply(event, None, false);
+            ledger.replay(event, None, ledger.clock.now());
         }
         tasks.spawn(follower.run());
         tasks.spawn(Arc::clone(&fleet).deliver_outbox());
@@ -157,9 +163,14 @@ impl Purges {
         self.fleet.as_ref().is_none_or(|f| f.sync_state.is_current() && f.outbox.is_empty())
     }
 
+    /// Whether this node has a place in the log. Until then no other node can use its entries.
+    pub(crate) fn has_joined(&self) -> bool {
+        self.fleet.is_none() || self.ledger.table.snapshot().position.epoch != 0
+    }
+
     /// The number of nodes, when this node last heard.
     pub(crate) fn fleet_size(&self) -> usize {
-        self.fleet.as_ref().map_or(1, |fleet| fleet.size.get())
+        self.fleet.as_ref().map_or(1, |fleet| fleet.membership.size())
     }
 
     /// Applies here at once. The future tells the rest of the fleet.
@@ -182,7 +193,7 @@ impl Purges {
     /// Applies a purge here, publishes it, and waits up to `wait` for the other nodes.
     pub async fn submit(&self, event: Event, wait: Duration) -> Result<Report, PurgeError> {
         let Some(fleet) = &self.fleet else {
-            return Ok(self.report(self.ledger.apply(event, None, true), None));
+            return Ok(self.report(self.ledger.apply(event, None), None));
         };
         let at = self.ledger.clock.now();
         if let Ok(id) = fleet.log.append(&event).await
@@ -196,7 +207,7 @@ impl Purges {
         }
         // L2 is shut by the outbox before the purge applies, so nothing it covers slips back in.
         let kept = fleet.outbox.put(event.clone(), at).await;
-        let record = self.ledger.apply(event, None, true);
+        let record = self.ledger.apply(event, None);
         kept.map(|()| self.report(record, None))
     }
 
@@ -242,7 +253,7 @@ impl Purges {
     }
 
     async fn roster(&self, id: StreamId, with_lag: bool) -> Option<Result<Roster, RedisError>> {
-        Some(self.fleet.as_ref()?.log.roster(id, with_lag).await)
+        Some(self.fleet.as_ref()?.roster(id, with_lag).await)
     }
 
     fn report(&self, Record { event, at, place }: Record, roster: Option<&Roster>) -> Report {

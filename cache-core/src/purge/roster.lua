@@ -12,20 +12,32 @@ if redis.call('EXISTS', stream) == 1 then
   end
 end
 
+-- Counts the events after `last`. Reading them holds Redis up, so it stops after some megabytes.
+local lags = {}
+local function count_after(last)
+  local count, bytes = 0, 0
+  while count < max_lag and bytes < 4000000 do
+    local event = redis.call('XRANGE', stream, '(' .. last, '+', 'COUNT', 1)[1]
+    if not event then break end
+    count, last = count + 1, event[1]
+    for _, word in ipairs(event[2]) do bytes = bytes + #word end
+  end
+  return count
+end
+
 local time = redis.call('TIME')
 local now = time[1] * 1000 + math.floor(time[2] / 1000)
 local members, records = {}, redis.call('HGETALL', fleet)
 for i = 1, #records, 2 do
   local member, seen, address = records[i], records[i + 1]:match('^(%d+) (.*)$')
   if seen then
-    local last, lag = acked[member] or '0-0', 0
-    if max_lag > 0 then
-      lag = #redis.call('XRANGE', stream, '(' .. last, '+', 'COUNT', max_lag)
-    end
-    members[#members + 1] = {member, address, math.max(now - seen, 0), last, lag}
+    local last = acked[member] or '0-0'
+    lags[last] = lags[last] or count_after(last)
+    members[#members + 1] = {member, address, math.max(now - seen, 0), last, lags[last]}
   end
 end
 
+-- If the event is missing while an earlier one is there, it was not trimmed but lost.
 local rolled_back = #redis.call('XRANGE', stream, event, event) == 0
   and #redis.call('XRANGE', stream, '-', event, 'COUNT', 1) == 1
 return {rolled_back and 1 or 0, members}

@@ -28,11 +28,12 @@ impl SyncState {
         time.duration_since(self.origin).as_millis() as u64
     }
 
-    /// An attempt on the log that `began` then has ended, at the log's end or in failure.
-    pub fn record(&self, began: Instant, reached_end: bool) {
-        let began = self.millis(began);
-        if reached_end {
-            self.current_at.store(began, SeqCst);
+    /// Records an attempt to read the log that `began` then. If it reached the log's end,
+    /// `current_at` is the moment up to which this node knows of every purge.
+    pub fn record(&self, began: Instant, current_at: Option<Instant>) {
+        let (began, reached_end) = (self.millis(began), current_at.is_some());
+        if let Some(moment) = current_at {
+            self.current_at.fetch_max(self.millis(moment), SeqCst);
         }
         let current_at = self.current_at.load(SeqCst);
         let limit = self.max_silence.map_or(u64::MAX, |max| current_at + max.as_millis() as u64);

@@ -13,6 +13,7 @@ use super::event::Purge;
 use super::position::{Count, Position, Snapshot, StreamId};
 use super::subject::{Subject, Subjects};
 use crate::clock::Timestamp;
+use crate::key::Key;
 use crate::url::{Locator, QueryFilter, UrlPattern};
 
 /// Patterns are tried one by one, so few are kept.
@@ -115,6 +116,11 @@ impl Table {
         let applied = state.events.partition_point(|&(id, _)| id <= position.id);
         let &(_, count) = state.events.get(applied.checked_sub(1)?)?;
         (position.epoch == state.position.epoch).then_some(count)
+    }
+
+    /// The highest version that the log has announced for `key`, if the table still knows.
+    pub fn pushed_version(&self, key: &Key) -> Option<u64> {
+        self.state.read().marks.get(&Subject::update(key))?.spares
     }
 
     /// What the purges after `since` did to `candidate`, and the count that this holds for.

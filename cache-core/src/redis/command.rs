@@ -2,10 +2,14 @@
 
 use std::sync::OnceLock;
 
+use redis::aio::MultiplexedConnection;
 use redis::{Arg, Cmd, ErrorKind, FromRedisValue, RedisResult, ServerErrorKind, ToRedisArgs};
 
-use super::dial::Connection;
+/// The most arguments that a list may add to a command. ElastiCache Serverless refuses a command
+/// with more than 3,999 in all.
+pub(crate) const MAX_LIST_ARGUMENTS: usize = 3900;
 
+/// A Lua script, which is sent whole only to a server that does not know its hash.
 pub(crate) struct Script {
     source: &'static str,
     sha: OnceLock<String>,
@@ -16,25 +20,30 @@ impl Script {
         Self { source, sha: OnceLock::new() }
     }
 
-    /// The keys must share a hash tag, so that a cluster finds them on one shard.
+    /// A call of the script. The keys must share a hash tag, so that a cluster finds them on one
+    /// shard.
     pub fn on(&'static self, keys: &[&str]) -> Command {
         let sha = self.sha.get_or_init(|| redis::Script::new(self.source).get_hash().to_owned());
         let command = Command::new("EVALSHA").arg(sha).arg(keys.len()).arg(keys);
-        Command { script: Some(self.source), ..command }
+        Command { script: Some(self.source), key_at: 3, ..command }
     }
 }
 
 pub(crate) struct Command {
+    name: &'static str,
     words: Cmd,
     script: Option<&'static str>,
+    /// Which word is the key that decides the shard.
+    key_at: usize,
 }
 
 impl Command {
-    pub fn new(name: &str) -> Self {
+    /// A command whose first argument, if it has one, is its key.
+    pub fn new(name: &'static str) -> Self {
         // Room for a script with its keys, which would otherwise grow the buffer five times.
         let mut words = Cmd::with_capacity(12, 640);
         words.arg(name);
-        Self { words, script: None }
+        Self { name, words, script: None, key_at: 1 }
     }
 
     pub fn arg(mut self, arg: impl ToRedisArgs) -> Self {
@@ -42,9 +51,32 @@ impl Command {
         self
     }
 
-    pub(super) async fn send<T: FromRedisValue>(&self, to: &mut Connection) -> RedisResult<T> {
-        match (to.query(&self.words).await, self.script) {
-            // `EVAL` loads it on the one shard that needs it; `SCRIPT LOAD` needs all of them up.
+    /// Adds the key, for a command that takes other arguments before it.
+    pub fn key(self, key: &str) -> Self {
+        let key_at = self.words.args_iter().len();
+        Self { key_at, ..self }.arg(key)
+    }
+
+    pub(super) fn routing_key(&self) -> Option<&[u8]> {
+        match self.words.args_iter().nth(self.key_at)? {
+            Arg::Simple(key) => Some(key),
+            _ => None,
+        }
+    }
+
+    /// The script's source, or else the command's name.
+    pub(super) fn text(&self) -> &'static str {
+        self.script.unwrap_or(self.name)
+    }
+
+    /// `asking` follows a cluster's `ASK` redirection.
+    pub(super) async fn send<T: FromRedisValue>(
+        &self,
+        to: &mut MultiplexedConnection,
+        asking: bool,
+    ) -> RedisResult<T> {
+        match (query(&self.words, to, asking).await, self.script) {
+            // `EVAL` runs the script and loads it in one round trip.
             (Err(error), Some(source))
                 if error.kind() == ErrorKind::Server(ServerErrorKind::NoScript) =>
             {
@@ -55,9 +87,24 @@ impl Command {
                         eval.arg(word);
                     }
                 }
-                Box::pin(to.query(&eval)).await
+                Box::pin(query(&eval, to, asking)).await
             }
             (result, _) => result,
         }
     }
+}
+
+async fn query<T: FromRedisValue>(
+    words: &Cmd,
+    to: &mut MultiplexedConnection,
+    asking: bool,
+) -> RedisResult<T> {
+    if !asking {
+        return words.query_async(to).await;
+    }
+    let mut both = redis::pipe();
+    both.cmd("ASKING").add_command(words.clone());
+    let mut replies = Box::pin(to.send_packed_commands(&both, 0, 2)).await?;
+    let reply = replies.pop().unwrap_or(redis::Value::Nil);
+    Ok(T::from_redis_value(reply.extract_error()?)?)
 }

@@ -65,8 +65,10 @@ settings! {
     Purge {
         /// A Redis for the log alone.
         redis: Option<Redis>,
-        /// Purges remembered. An entry not checked since the oldest is a miss.
+        /// Purged items remembered. An entry not checked since the oldest is a miss.
         max_log: usize = 250_000,
+        /// The most that the log takes in Redis. It also keeps to a quarter of `maxmemory`.
+        max_log_size: Size = mebibytes(64),
         /// Purges held on disk while Redis is out of reach.
         max_outbox: usize = 10_000,
         /// A node silent for this long no longer holds purges up.

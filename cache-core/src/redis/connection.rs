@@ -1,0 +1,164 @@
+//! One connection that is dialled on demand and replaced when it goes bad.
+//!
+//! A time-out bounds the wait for the server to start answering, not the whole transfer. It does not
+//! cancel the dialling, so a handshake that is too slow for one caller still serves the next.
+
+use std::pin::pin;
+use std::sync::Arc;
+use std::task::Poll;
+use std::time::Duration;
+
+use futures::FutureExt;
+use futures::future::{BoxFuture, Shared};
+use parking_lot::Mutex;
+use redis::FromRedisValue;
+use tokio::time::{Instant, timeout, timeout_at};
+
+use super::activity::Activity;
+use super::dial::{Connection, Endpoint};
+use super::{Command, RedisError};
+
+const DIAL_TIMEOUT: Duration = Duration::from_secs(3);
+
+/// A connection that has received nothing for this long is replaced at its next time-out. One that
+/// has is only late, and a new one would be later still.
+const STALL: Duration = Duration::from_secs(1);
+
+/// The slowest download that is not yet a fault, in bytes a second.
+const SLOWEST_DOWNLOAD: f64 = 64_000.0;
+
+/// The least idle time after which Redis closes a connection: `timeout 1`.
+const IDLE: Duration = Duration::from_secs(1);
+
+pub(super) struct ReconnectingConnection {
+    endpoint: Arc<Endpoint>,
+    current: Mutex<Option<Arc<Dialled>>>,
+}
+
+/// A connection that is open, or being opened.
+struct Dialled {
+    activity: Activity,
+    connection: Shared<BoxFuture<'static, Result<Arc<Connection>, RedisError>>>,
+}
+
+impl ReconnectingConnection {
+    pub fn new(endpoint: &Arc<Endpoint>) -> Self {
+        Self { endpoint: Arc::clone(endpoint), current: Mutex::new(None) }
+    }
+
+    /// Sends `command`, after `ASKING` if a cluster has said so.
+    pub async fn run<T: FromRedisValue>(
+        &self,
+        command: &Command,
+        timeout: Duration,
+        asking: bool,
+    ) -> Result<T, RedisError> {
+        let mut may_retry = true;
+        loop {
+            let dialled = self.current();
+            let last_heard = dialled.activity.received().at;
+            let was_idle = last_heard.elapsed() >= IDLE;
+            let result = dialled.exchange(command, timeout, asking).await;
+            let Err(error) = &result else { return result };
+            if dialled.is_spoiled_by(error) {
+                self.current.lock().take_if(|current| Arc::ptr_eq(current, &dialled));
+            }
+            // Redis, or a proxy on the way, closed an idle connection just as the command left.
+            let was_closed = was_idle
+                && dialled.activity.received().at == last_heard
+                && matches!(error, RedisError::Failed(error) if error.is_connection_dropped());
+            if !(was_closed && std::mem::take(&mut may_retry)) {
+                return result;
+            }
+        }
+    }
+
+    fn current(&self) -> Arc<Dialled> {
+        let mut current = self.current.lock();
+        current.take_if(|dialled| match dialled.connection.peek() {
+            Some(Ok(connection)) => connection.is_closed(),
+            Some(Err(_)) => true,
+            None => false,
+        });
+        Arc::clone(current.get_or_insert_with(|| Dialled::start(&self.endpoint)))
+    }
+}
+
+impl Dialled {
+    fn start(endpoint: &Arc<Endpoint>) -> Arc<Self> {
+        let (endpoint, activity) = (Arc::clone(endpoint), Activity::new());
+        let watcher = activity.clone();
+        let dial = async move {
+            let dialled = timeout(DIAL_TIMEOUT, endpoint.dial(&watcher)).await;
+            Ok(Arc::new(dialled.or(Err(RedisError::Timeout))??))
+        };
+        let connection = dial.boxed().shared();
+        tokio::spawn(connection.clone());
+        Arc::new(Self { activity, connection })
+    }
+
+    async fn exchange<T: FromRedisValue>(
+        &self,
+        command: &Command,
+        timeout: Duration,
+        asking: bool,
+    ) -> Result<T, RedisError> {
+        let mut commands = match self.connection.peek() {
+            Some(Ok(connection)) => connection.commands.clone(),
+            _ => Box::pin(self.opened(timeout)).await?.commands.clone(),
+        };
+        let (began, before) = (Instant::now(), self.activity.received().bytes);
+        let mut reply = pin!(command.send(&mut commands, asking));
+        if let Poll::Ready(result) = futures::poll!(&mut reply) {
+            return Ok(result?);
+        }
+        // Tokio runs the task woken last first, so the connection would write each command by
+        // itself. This puts it behind the other ready tasks, whose commands then join.
+        tokio::spawn(async {});
+        // Replies come in order, so bytes that arrive are this reply or one ahead of it. They earn
+        // the time that they may take, for as long as they keep coming.
+        let deadline = || {
+            let received = self.activity.received();
+            let earned = (received.bytes - before) as f64 / SLOWEST_DOWNLOAD;
+            let stalled = received.at.max(began) + timeout.max(STALL);
+            stalled.min(began + timeout + Duration::from_secs_f64(earned))
+        };
+        Ok(until(deadline, reply).await??)
+    }
+
+    /// Each step of the handshake gets `timeout`, since each takes a round trip.
+    async fn opened(&self, timeout: Duration) -> Result<Arc<Connection>, RedisError> {
+        let began = Instant::now();
+        until(|| self.activity.received().at.max(began) + timeout, self.connection.clone()).await?
+    }
+
+    fn is_spoiled_by(&self, error: &RedisError) -> bool {
+        match error {
+            RedisError::Timeout => {
+                self.connection.peek().is_some() && self.activity.received().at.elapsed() >= STALL
+            }
+            RedisError::BreakerOpen => false,
+            // `READONLY` means that this server is a replica now, and its name may lead elsewhere.
+            RedisError::Failed(error) => {
+                error.is_io_error()
+                    || error.is_unrecoverable_error()
+                    || error.code() == Some("READONLY")
+                    || error.detail().is_some_and(|detail| detail.contains("READONLY"))
+            }
+        }
+    }
+}
+
+/// Waits for `work` until a deadline that may move later meanwhile.
+async fn until<T>(
+    deadline: impl Fn() -> Instant,
+    mut work: impl Future<Output = T> + Unpin,
+) -> Result<T, RedisError> {
+    loop {
+        match timeout_at(deadline(), &mut work).await {
+            Ok(done) => return Ok(done),
+            Err(_) if deadline() > Instant::now() => {}
+            Err(_) => return Err(RedisError::Timeout),
+        }
+    }
+}

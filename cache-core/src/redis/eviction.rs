@@ -1,0 +1,167 @@
+//! Living with a Redis that evicts.
+//!
+//! A full Redis evicts keys that have a TTL. So a key that a promise rests on, such as a pushed
+//! version or a quota's count, has none. Its deadline stands in a sorted set instead, and the nodes
+//! give it a TTL when that has come.
+
+use std::sync::Weak;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
+
+use futures::future::{join_all, try_join_all};
+
+use super::server::Server;
+use super::{Command, Redis, RedisError, Script, TrafficClass, info_field};
+
+const UPKEEP_INTERVAL: Duration = Duration::from_secs(5);
+
+/// The most protected keys of one kind. They also get at most a quarter of `maxmemory`.
+const MAX_PROTECTED: usize = 1_000_000;
+
+/// What a protected key and its deadline take in Redis, with room to spare.
+const PROTECTED_KEY_SIZE: usize = 512;
+
+const SWEEP_BATCH: usize = 200;
+
+/// The least TTL that a sweep gives, so that it can be taken back if the key is in use again.
+const LEAST_TTL_MILLIS: i64 = 60_000;
+
+static PROTECT: Script = Script::new(
+    "local time = redis.call('TIME')
+     local deadline = time[1] * 1000 + math.floor(time[2] / 1000) + ARGV[2]
+     redis.call('ZADD', KEYS[1], 'GT', string.format('%.0f', deadline), ARGV[1])",
+);
+
+/// Returns the time, how many keys are too many, and those to let go, with their deadlines.
+static DUE: Script = Script::new(
+    "local time = redis.call('TIME')
+     local now, batch = time[1] * 1000 + math.floor(time[2] / 1000), tonumber(ARGV[2])
+     local surplus = redis.call('ZCARD', KEYS[1]) - ARGV[1]
+     local last, count = now, batch
+     if surplus > 0 then last, count = '+inf', math.min(surplus, batch) end
+     local due = redis.call('ZRANGEBYSCORE', KEYS[1], 0, last, 'WITHSCORES', 'LIMIT', 0, count)
+     return {now, surplus, due}",
+);
+
+/// A TTL that the key has is right: a node of the first release has used the key since.
+static EXPIRE: Script = Script::new(
+    "if redis.call('PTTL', KEYS[1]) == -1 then redis.call('PEXPIRE', KEYS[1], ARGV[1]) end",
+);
+
+/// Removes deadlines that are unchanged, and returns the keys whose deadline has moved meanwhile.
+static FORGET: Script = Script::new(
+    "local renewed = {}
+     for i = 1, #ARGV, 2 do
+       local deadline = redis.call('ZSCORE', KEYS[1], ARGV[i])
+       if deadline and tonumber(deadline) > tonumber(ARGV[i + 1]) then
+         renewed[#renewed + 1] = ARGV[i]
+       else
+         redis.call('ZREM', KEYS[1], ARGV[i])
+       end
+     end
+     return renewed",
+);
+
+/// The kinds of protected keys. Each has its own bound, so that one cannot crowd the other out.
+#[derive(Clone, Copy, strum::IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+pub(crate) enum Protected {
+    Versions,
+    Quotas,
+}
+
+impl Redis {
+    fn deadlines(&self, kind: Protected) -> String {
+        format!("{}:deadlines:{}", self.prefix(), <&str>::from(kind))
+    }
+
+    /// Has `key` removed no sooner than `life` from now. After this it may be written without a TTL.
+    pub async fn protect(
+        &self,
+        class: TrafficClass,
+        (kind, key): (Protected, &str),
+        life: Duration,
+    ) -> Result<(), RedisError> {
+        let command = PROTECT.on(&[&self.deadlines(kind)]).arg((key, life.as_millis() as u64));
+        self.run(class, command).await
+    }
+
+    /// The `maxmemory` of the server that holds `key`, if it has one and has told.
+    pub fn max_memory(&self, key: &str) -> Option<usize> {
+        let server = self.topology.known_master(Some(key.as_bytes()))?;
+        Some(server.max_memory.load(SeqCst)).filter(|bytes| *bytes > 0)
+    }
+
+    /// Checks the eviction policy and sweeps protected keys, for as long as `redis` is in use.
+    pub(super) async fn upkeep(redis: Weak<Self>) {
+        while let Some(redis) = redis.upgrade() {
+            if redis.topology.master(None).await.is_ok() && redis.check_policy().await {
+                for kind in [Protected::Versions, Protected::Quotas] {
+                    while redis.sweep(kind).await.is_ok_and(|swept| swept == SWEEP_BATCH) {}
+                }
+            }
+            drop(redis);
+            tokio::time::sleep(UPKEEP_INTERVAL).await;
+        }
+    }
+
+    /// Says whether any master answered.
+    async fn check_policy(&self) -> bool {
+        let masters = self.topology.masters();
+        let answers = join_all(masters.iter().map(|server| self.policy_problem(server))).await;
+        let answers: Vec<_> = answers.into_iter().flatten().collect();
+        if !answers.is_empty() {
+            self.diagnosis.report("maxmemory-policy", answers.iter().flatten().next().cloned());
+        }
+        !answers.is_empty()
+    }
+
+    async fn policy_problem(&self, server: &Server) -> Result<Option<String>, RedisError> {
+        let (class, command) = (TrafficClass::Background, Command::new("INFO").arg("memory"));
+        let info = match server.connection(class).run(&command, self.timeout(class), false).await {
+            // `INFO` is optional: many users and some hosts may not run it.
+            Err(error) if !error.is_outage() => String::new(),
+            info => info?,
+        };
+        let max_memory = info_field(&info, "maxmemory").unwrap_or(0);
+        server.max_memory.store(max_memory, SeqCst);
+        let policy: String = info_field(&info, "maxmemory_policy").unwrap_or_default();
+        let harm = if policy.starts_with("allkeys") {
+            "may evict the purge log, pushed versions, quota counts and filters"
+        } else if policy == "noeviction" && max_memory > 0 && self.holds_entries.load(SeqCst) {
+            "takes no entries, pushes or quota counts once it is full"
+        } else {
+            return Ok(None);
+        };
+        Ok(Some(format!("with maxmemory-policy {policy}, Redis {harm}; use volatile-lru")))
+    }
+
+    /// Gives a TTL to keys that are due, or beyond the bound. Returns how many there were.
+    async fn sweep(&self, kind: Protected) -> Result<usize, RedisError> {
+        let (class, deadlines) = (TrafficClass::Background, self.deadlines(kind));
+        let memory: usize =
+            self.topology.masters().iter().map(|server| server.max_memory.load(SeqCst)).sum();
+        let most = match memory {
+            0 => MAX_PROTECTED,
+            bytes => MAX_PROTECTED.min(bytes / 4 / PROTECTED_KEY_SIZE),
+        };
+        let (now, surplus, due): (i64, i64, Vec<(String, i64)>) =
+            self.run(class, DUE.on(&[&deadlines]).arg((most, SWEEP_BATCH))).await?;
+        let kind: &str = kind.into();
+        let crowded = || format!("Redis has room to protect only {most} {kind} from eviction");
+        self.diagnosis.report(kind, (surplus > 0).then(crowded));
+        if due.is_empty() {
+            return Ok(0);
+        }
+        let expire = due.iter().map(|(key, deadline)| {
+            let ttl = deadline.saturating_sub(now).max(LEAST_TTL_MILLIS);
+            self.run::<()>(class, EXPIRE.on(&[key]).arg(ttl))
+        });
+        try_join_all(expire).await?;
+        let renewed: Vec<String> = self.run(class, FORGET.on(&[&deadlines]).arg(&due)).await?;
+        let keep =
+            renewed.iter().map(|key| self.run::<()>(class, Command::new("PERSIST").arg(key)));
+        try_join_all(keep).await?;
+        Ok(due.len())
+    }
+}
