@@ -114,6 +114,9 @@ impl Push {
         let Self { route, request, response, ttl, version } = self;
         let identity = route.identify(request.as_ref()).await.map_err(PushError::Bypass)?;
         let (cache, key, now) = (&route.cache, identity.key, route.cache.clock.now());
+        if !cache.purges.has_joined() {
+            return Err(RedisError::other("this node has not joined the purge log yet").into());
+        }
         let mut resident = None;
         if let Some((status, mut headers, bytes)) = response {
             crate::rfc::strip_hop_by_hop(&mut headers);
@@ -137,7 +140,11 @@ impl Push {
                 Ok(made) => Some(made.resident),
             };
         }
-        let rank = if let Some(l2) = &route.l2 {
+        let announced = cache.table.pushed_version(&key);
+        let rank = if announced > Some(version) {
+            // Redis may have lost the later version, but no node would serve this one.
+            Ordering::Less
+        } else if let Some(l2) = &route.l2 {
             let change = resident.as_ref().map_or(Change::Erase(<_>::default()), Change::Put);
             l2.write(&key, change, Rank::Version(version)).await?.rank
         } else {

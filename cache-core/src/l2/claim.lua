@@ -1,12 +1,13 @@
 -- Takes the right to fetch a key, or says who has it, or how the awaited holder's fetch ended.
--- KEYS: the lease, what its last holder left, the entry.
-local lease, parting, entry = unpack(KEYS)
+-- KEYS: the lease, what its last holder left, the entry, the key's order.
+local lease, parting, entry, order = unpack(KEYS)
 local token, millis, awaited, alone = unpack(ARGV)
 
 local left = redis.call('HGET', parting, awaited)
 if left then return {'parted', left, 0} end
 if alone == '0' and not redis.call('SET', lease, token, 'NX', 'PX', millis) then
+  -- If Redis's clock has stepped back, a dead holder's lease would last as much longer.
+  if redis.call('PTTL', lease) > tonumber(millis) then redis.call('PEXPIRE', lease, millis) end
   return {'held', redis.call('GET', lease), 0}
 end
-local time = redis.call('TIME')
-return {'won', string.format('%d%06d', time[1], time[2]), redis.call('EXISTS', entry)}
+return {'won', next_rank(order), redis.call('EXISTS', entry)}

@@ -193,7 +193,7 @@ impl L2 {
         if let Some(known) = self.library.get(&id) {
             return Some(known);
         }
-        let get = Command::new("GET").arg(self.dictionary_name(id));
+        let get = Command::new("GETRANGE").arg((self.dictionary_name(id), 0, SIZE));
         let bytes: Vec<u8> = self.redis.run(TrafficClass::Lookup, get).await.ok()?;
         let dictionary = Dictionary::new(Some(bytes).filter(|got| DictionaryId::of(got) == id)?)?;
         self.library.insert(id, Arc::clone(&dictionary));

@@ -17,7 +17,7 @@ use crate::rfc::Variant;
 
 const TERM_MILLIS: u64 = 3000;
 
-static CLAIM: Script = Script::new(include_str!("claim.lua"));
+static CLAIM: Script = Script::new(concat!(include_str!("rank.lua"), include_str!("claim.lua")));
 static RENEW: Script = Script::new(
     "if redis.call('GET', KEYS[1]) == ARGV[1] then redis.call('PEXPIRE', KEYS[1], ARGV[2]) end",
 );
@@ -31,7 +31,7 @@ static RELEASE: Script = Script::new(
 
 pub(crate) struct Lease {
     redis: Arc<Redis>,
-    names: [String; 3],
+    names: [String; 4],
     token: String,
     pub(super) turn: u64,
 }
@@ -69,7 +69,8 @@ impl Lease {
     pub fn new(l2: &L2, key: &Key, variant: Variant) -> Self {
         let mut lease = l2.name("lease", key);
         _ = write!(lease, ":{variant}");
-        let names = [lease.clone(), lease + ":parting", l2.name("entry", key)];
+        let names =
+            [lease.clone(), lease + ":parting", l2.name("entry", key), l2.name("order", key)];
         let token = format!("{:x}", fastrand::u128(..));
         Self { redis: Arc::clone(&l2.redis), names, token, turn: 0 }
     }

@@ -10,6 +10,8 @@ mod lease;
 use std::cmp::Ordering;
 use std::fmt::Write;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
 
 use bytes::Bytes;
 use http::HeaderMap;
@@ -18,23 +20,30 @@ use minibar_config as config;
 pub(crate) use self::dictionary::Library;
 use self::dictionary::Trainer;
 pub(crate) use self::lease::{Claim, Lease, Parting};
+use crate::budget::{Budget, Share};
 use crate::clock::Clock;
 use crate::entry::Entry;
 use crate::key::Key;
 use crate::l1::MAX_VARIANTS;
-use crate::redis::{Command, Redis, RedisError, Script, TrafficClass};
+use crate::redis::{Command, Protected, Redis, RedisError, Script, TrafficClass};
 use crate::resident::Resident;
 use crate::rfc::Variant;
 use crate::{Cache, metrics, offload};
 
-static WRITE: Script = Script::new(include_str!("write.lua"));
+static WRITE: Script = Script::new(concat!(include_str!("rank.lua"), include_str!("write.lua")));
+
+/// How long a pushed version is remembered beyond its entry's life.
+const VERSION_MEMORY: Duration = Duration::from_secs(24 * 3600);
+
+/// Copies of a value that exist while it is read: the connection's buffer, and the value itself.
+const COPIES_FOR_READ: usize = 2;
 
 /// One route's entries.
 pub(crate) struct L2 {
     redis: Arc<Redis>,
     clock: Clock,
     compression: config::Compression,
-    max_entry_size: usize,
+    budget: Arc<Budget>,
     library: Library,
     trainer: Trainer,
 }
@@ -47,7 +56,7 @@ pub(crate) enum Change<'a> {
 
 /// What gives a write its place among the others.
 pub(crate) enum Rank<'a> {
-    /// When a fetch began, by Redis's own clock. Putting an entry ends its lease.
+    /// A fetch's place in the order in which fetches began. Putting an entry ends its lease.
     Turn(&'a Lease),
     Version(u64),
 }
@@ -60,11 +69,12 @@ pub(crate) struct Written {
 
 impl L2 {
     pub fn new(cache: &Cache, redis: Arc<Redis>) -> Arc<Self> {
+        redis.holds_entries.store(true, SeqCst);
         Arc::new(Self {
             redis,
             clock: cache.clock.clone(),
             compression: cache.config.compression.clone(),
-            max_entry_size: *cache.config.l1.max_entry_size,
+            budget: Arc::clone(&cache.budget),
             library: cache.dictionaries.clone(),
             trainer: Trainer::default(),
         })
@@ -83,15 +93,13 @@ impl L2 {
         }
     }
 
-    /// Asks for no more than may travel with the lookups, and reads a larger value on its own line.
+    /// Asks for no more than may travel with the lookups. A larger value is read apart from them.
     async fn read(&self, name: &str) -> Option<Entry> {
         let start = Command::new("GETRANGE").arg((name, 0, TrafficClass::SMALL));
         let mut bytes: Vec<u8> = self.redis.run(TrafficClass::Lookup, start).await.ok()?;
+        let _share;
         if bytes.len() > TrafficClass::SMALL {
-            let whole = Command::new("GET").arg(name);
-            bytes = Box::pin(self.redis.run(TrafficClass::Bulk(self.max_entry_size), whole))
-                .await
-                .ok()?;
+            (bytes, _share) = Box::pin(self.read_large(name)).await?;
         }
         let bytes = Some(Bytes::from(bytes)).filter(|bytes| !bytes.is_empty())?;
         let (work, whole) = (bytes.len(), bytes.clone());
@@ -101,6 +109,18 @@ impl L2 {
         };
         metrics::L2_UNREADABLE.inc_by(entry.is_none().into());
         entry
+    }
+
+    /// Reads a value once `limits.buffers` has room for it. Without room it is a miss.
+    async fn read_large(&self, name: &str) -> Option<(Vec<u8>, Arc<Share>)> {
+        let size = Command::new("STRLEN").arg(name);
+        let size: usize = self.redis.run(TrafficClass::Lookup, size).await.ok()?;
+        let share = Some(self.budget.share());
+        let share = share.filter(|share| share.reach(size.saturating_mul(COPIES_FOR_READ)))?;
+        // The value may be replaced meanwhile. One byte more than its size shows that it has grown.
+        let whole = Command::new("GETRANGE").arg((name, 0, size));
+        let bytes: Vec<u8> = self.redis.run(TrafficClass::Bulk(0), whole).await.ok()?;
+        (bytes.len() <= size).then_some((bytes, share))
     }
 
     /// The reply that was stored last under `key`, whatever its variant.
@@ -140,13 +160,21 @@ impl L2 {
         let life = entry.map(|entry| entry.meta.lifetime.keep_until().since(self.clock.now()));
         let slot = self.slot(key, variant);
         let (order, latest) = (self.name("order", key), self.name("entry", key));
-        let (kind, rank, (lease, token)) = match rank {
+        let version_name;
+        let (kind, rank, (fourth, token)) = match rank {
             Rank::Turn(lease) if entry.is_some() => ("fetch", lease.turn, lease.name_and_token()),
             Rank::Turn(lease) => ("fetch", lease.turn, (lease.name_and_token().0, "")),
-            Rank::Version(version) => ("push", version, (&*order, "")),
+            Rank::Version(version) => {
+                version_name = self.name("version", key);
+                let (kept, life) =
+                    ((Protected::Versions, &*version_name), life.unwrap_or_default());
+                let life = life.saturating_add(VERSION_MEMORY);
+                Box::pin(self.redis.protect(TrafficClass::Background, kept, life)).await?;
+                ("push", version, (&*version_name, ""))
+            }
         };
         let millis = life.unwrap_or_default().as_millis().max(1) as u64;
-        let command = WRITE.on(&[&order, &latest, &slot, lease]);
+        let command = WRITE.on(&[&order, &latest, &slot, fourth]);
         let command = command.arg((kind, format!("{rank:020}"), millis, token));
 
         let shrunk = match entry {

@@ -1,32 +1,31 @@
 -- Stores a reply unless a later one got there first. Returns 1 if stored, 0 for a repeat, else -1.
--- KEYS: the key's order, its latest reply, the variant's slot, a lease to end if `token` holds it.
--- Ranks are padded to one width and compared as text, since Lua's numbers hold only 53 bits.
-local order, latest, slot, lease = unpack(KEYS)
+-- KEYS: the key's order, its latest reply, the variant's slot, and a fourth. For a fetch, that is a
+-- lease, which ends if `token` holds it. For a push, it is the key's version, which has no TTL.
+local order, latest, slot, fourth = unpack(KEYS)
 local kind, rank, millis, token, bytes = unpack(ARGV)
-local TEN_MINUTES, DAY = 600000, 86400000
+local DAY = 86400000
 
 -- A slot's name is that of the latest reply and a suffix, which is empty for the default variant.
 local suffix = slot:sub(#latest + 1)
 
 local function field(name) return redis.call('HGET', order, name) or '' end
-local function remember(time)
-  if redis.call('PTTL', order) < time then redis.call('PEXPIRE', order, time) end
-end
 
 if kind == 'push' then
-  if rank <= field('version') then return rank == field('version') and 0 or -1 end
-  local time = redis.call('TIME')
-  local now = string.format('%014d%06d', time[1], time[2])
-  redis.call('HSET', order, 'version', rank, 'pushed', now)
-  remember(millis + DAY)
+  -- Nodes of the first release keep the version in the order alone.
+  local known = redis.call('GET', fourth) or ''
+  if known < field('version') then known = field('version') end
+  if rank <= known then return rank == known and 0 or -1 end
+  redis.call('SET', fourth, rank)
+  redis.call('HSET', order, 'version', rank, 'pushed', next_rank(order))
+  remember(order, millis + DAY)
 else
   local place = 'turn' .. suffix
   local overtaken = rank < field('pushed') or rank < field(place)
   -- A full Redis refuses a script only at its first write, and only if that adds something.
   if not overtaken then redis.call('HSET', order, place, rank) end
-  if redis.call('GET', lease) == token then redis.call('DEL', lease) end
+  if redis.call('GET', fourth) == token then redis.call('DEL', fourth) end
   if overtaken then return -1 end
-  remember(math.max(TEN_MINUTES, millis))
+  remember(order, math.max(TEN_MINUTES, millis))
 end
 
 local function move(from, to)
