@@ -73,15 +73,29 @@ fn setting_the_clock_neither_holds_a_breaker_open_nor_closes_it() {
 
 #[test]
 fn a_daily_quota_slides_and_comes_back_when_it_said() {
-    let (clock, origin) = (Clock::stopped(), Origin::counting(&[]));
-    let node = node(&clock, &origin, "quota: {requests: 2, per: 1d}", "null", "");
+    let (uptime, origin) = (Uptime::running(), Origin::counting(&[]));
+    let yaml = Node::yaml(&origin, "quota: {requests: 2, per: 1d}", "null", "");
+    let node = Node::within(uptime.environment(), &yaml);
     node.get("/");
-    clock.advance(12 * HOUR);
+    uptime.skip(12 * HOUR);
     node.get("/");
     let wait: u64 = node.get("/").header("retry-after").parse().unwrap();
-    assert!((12 * HOUR..13 * HOUR).contains(&wait), "{wait}");
-    clock.advance(12 * HOUR - 1);
+    assert!((12 * HOUR - 60..13 * HOUR).contains(&wait), "{wait}");
+    uptime.skip(12 * HOUR - 60);
     assert_eq!(node.get("/").problem(), "429 quota_exceeded");
-    clock.advance(wait + 1 - 12 * HOUR);
+    uptime.skip(wait + 60 - 12 * HOUR);
     assert_eq!([node.get("/").subject(), node.get("/").subject()], ["200", "429"]);
+}
+
+#[test]
+fn setting_the_clock_neither_prolongs_a_pause_nor_renews_a_quota() {
+    let (clock, redis, origin) = (Clock::stopped(), Redis::start(), Origin::obliging());
+    let paused = node(&clock, &origin, "max_retry_after: 300ms", "null", &redis.yaml());
+    let metered = node(&clock, &origin, "quota: {requests: 1, per: 1h}", "null", "");
+    paused.call("GET /", &["X-Status: 429", "X-Reply: Retry-After: 1"], "");
+    metered.get("/");
+    clock.step_back(HOUR);
+    eventually("the pause ends", || paused.get("/").subject() == "200");
+    clock.advance(4 * HOUR);
+    assert_eq!(metered.get("/").problem(), "429 quota_exceeded");
 }

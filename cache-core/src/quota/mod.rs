@@ -3,22 +3,23 @@
 //! A period slides in slots, and a call counts until its slot has wholly left the period, so no
 //! period ever holds more calls than the limit, wherever the supplier starts counting.
 
+mod fleet;
 mod pause;
+mod window;
 
-use std::collections::VecDeque;
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 use std::time::Duration;
 
 use minibar_config as config;
 use parking_lot::Mutex;
+use tokio_util::task::AbortOnDropHandle;
 
+use self::fleet::{FleetCount, Usage};
 pub use self::pause::{Pause, Pauses};
-use crate::key::{Tenant, TenantId};
+use self::window::{Account, Window, Windows};
+use crate::key::Tenant;
 use crate::origin::{OriginError, Urgency};
-use crate::redis::{Script, TrafficClass};
 use crate::{Cache, metrics};
-
-const SLOTS: u64 = 50;
 
 /// Windows that a node keeps for itself, counting each tenant's.
 const MAX_WINDOWS: u64 = 100_000;
@@ -26,21 +27,16 @@ const MAX_WINDOWS: u64 = 100_000;
 /// The longest period that warming waits out, and so leaves a part of to clients.
 pub(crate) const WARMING_PATIENCE: Duration = Duration::from_secs(30);
 
-/// This process, in the counts that Redis keeps.
-static REPORTER: LazyLock<String> = LazyLock::new(|| format!("node{:x}", fastrand::u64(..)));
-
-static TAKE: Script = Script::new(include_str!("take.lua"));
-
+/// The limits on one upstream's calls.
 pub struct Quota {
     cache: Arc<Cache>,
     upstream: String,
     limits: Vec<config::Quota>,
     /// This node's own calls, for when Redis cannot be asked or has forgotten.
-    windows: moka::sync::Cache<Account, Arc<Mutex<Window>>>,
+    windows: Windows,
+    /// The count in Redis, and the task that repairs it.
+    fleet: Option<(FleetCount, AbortOnDropHandle<()>)>,
 }
-
-/// A quota's period, and for one that is per tenant, the tenant. Callers without one share an id.
-type Account = (Duration, Option<TenantId>);
 
 /// One quota, as it applies to one call.
 struct Allowance {
@@ -51,56 +47,44 @@ struct Allowance {
     window: Arc<Mutex<Window>>,
 }
 
-#[derive(Default)]
-struct Window {
-    /// The millisecond at which a slot stops counting, and its calls. Oldest first.
-    slots: VecDeque<(u64, u64)>,
-    /// Calls that Redis has not heard of.
-    unreported: u64,
-    /// The millisecond until which the fleet has used it all, by its last answer.
-    spent_until: u64,
-}
-
-impl Allowance {
-    fn slot_millis(&self) -> u64 {
-        (self.account.0.as_millis() as u64).div_ceil(SLOTS).max(1)
-    }
-}
-
-impl Window {
-    /// The milliseconds until another call fits, and the calls so far.
-    fn wait(&mut self, now: u64, most: u64) -> (u64, u64) {
-        self.slots.retain(|(ends, _)| *ends > now);
-        let used = self.slots.iter().map(|(_, calls)| calls).sum();
-        (self.slots.front().filter(|_| used >= most).map_or(0, |(ends, _)| ends - now), used)
-    }
-
-    fn add(&mut self, now: u64, length: u64) {
-        let ends = (now / length + SLOTS + 1) * length;
-        match self.slots.back_mut() {
-            Some((last, calls)) if *last >= ends => *calls += 1,
-            _ => self.slots.push_back((ends, 1)),
-        }
-    }
-}
-
 impl Quota {
+    /// Nodes that give an upstream the same name share its count.
     pub fn new(cache: &Arc<Cache>, upstream: &str, limits: &[config::Quota]) -> Self {
         let windows = moka::sync::Cache::builder()
             .max_capacity(MAX_WINDOWS)
             .eviction_policy(moka::policy::EvictionPolicy::lru());
-        let mut limits = limits.to_vec();
-        limits.sort_by_key(|limit| (limit.per, limit.per_tenant));
-        let (cache, windows) = (Arc::clone(cache), windows.build());
-        Self { cache, upstream: upstream.to_owned(), limits, windows }
+        Self::with_windows(cache, upstream, limits, windows.build())
     }
 
     /// The same upstream under new limits. What it has used of a period still counts.
     pub fn with_limits(&self, limits: &[config::Quota]) -> Self {
-        let windows = self.windows.clone();
-        Self { windows, ..Self::new(&self.cache, &self.upstream, limits) }
+        let quota = Self::with_windows(&self.cache, &self.upstream, limits, self.windows.clone());
+        if quota.limits != self.limits {
+            self.windows.iter().for_each(|(_, window)| window.lock().spent_until = 0);
+        }
+        quota
     }
 
+    fn with_windows(
+        cache: &Arc<Cache>,
+        upstream: &str,
+        limits: &[config::Quota],
+        windows: Windows,
+    ) -> Self {
+        let (cache, upstream, mut limits) =
+            (Arc::clone(cache), upstream.to_owned(), limits.to_vec());
+        limits.sort_by_key(|limit| (limit.per, limit.per_tenant));
+        let fleet = cache.redis.clone().filter(|_| !limits.is_empty()).map(|redis| {
+            let count = FleetCount { cache: Arc::clone(&cache), redis, upstream: upstream.clone() };
+            let shared = limits.iter().filter(|limit| !limit.per_tenant);
+            let shared = shared.map(|limit| (limit.per, None)).collect();
+            let repair = tokio::spawn(count.clone().repair(windows.clone(), shared));
+            (count, AbortOnDropHandle::new(repair))
+        });
+        Self { cache, upstream, limits, windows, fleet }
+    }
+
+    /// Whether [`Self::take`] can ever refuse.
     pub fn has_limits(&self) -> bool {
         !self.limits.is_empty()
     }
@@ -126,67 +110,54 @@ impl Quota {
         let wait = match allowances.iter().find(|allowance| allowance.usable == 0) {
             Some(none_to_spare) => none_to_spare.account.0,
             None if allowances.is_empty() => Duration::ZERO,
-            None => self.decide(&allowances, self.ask_fleet(&allowances).await),
+            None => self.ask(&allowances).await,
         };
         if wait.is_zero() { Ok(()) } else { Err(OriginError::QuotaExceeded { retry_after: wait }) }
     }
 
-    fn now(&self) -> u64 {
-        self.cache.clock.now().as_micros() / 1000
+    /// The time until a call fits. If that is zero, the call has been counted.
+    async fn ask(&self, allowances: &[Allowance]) -> Duration {
+        // A quota that the fleet has used up stays so, even if Redis forgets it.
+        let spent_until = allowances.iter().map(|one| one.window.lock().spent_until).max();
+        let wait = spent_until.unwrap_or(0).saturating_sub(window::now(&self.cache.clock));
+        if wait > 0 {
+            return Duration::from_millis(wait);
+        }
+        let agreed = match &self.fleet {
+            Some((count, _)) => count.take(allowances).await,
+            None => None,
+        };
+        self.decide(allowances, agreed)
     }
 
     /// Goes by the fleet's answer if there is one, and counts the call here in any case.
-    fn decide(&self, allowances: &[Allowance], agreed: Option<(u64, Vec<u64>)>) -> Duration {
-        let (now, nodes, is_alone) =
-            (self.now(), self.cache.purges.fleet_size() as u64, agreed.is_none());
-        // All at once, and in an order that no reload changes.
+    fn decide(&self, allowances: &[Allowance], agreed: Option<Vec<Usage>>) -> Duration {
+        let (now, nodes) = (window::now(&self.cache.clock), self.cache.purges.fleet_size() as u64);
+        let is_alone = agreed.is_none();
+        // All windows are locked together, in an order that no reload changes.
         let mut own: Vec<_> = allowances.iter().map(|one| (one, one.window.lock())).collect();
-        let (waits, uses): (Vec<_>, Vec<_>) = (own.iter_mut())
-            .map(|(one, window)| {
-                let (wait, used) = window.wait(now, (one.usable / nodes).max(1));
-                (wait.max(window.spent_until.saturating_sub(now)), used * nodes)
-            })
-            .unzip();
-        let (wait, uses) = agreed.unwrap_or((waits.into_iter().max().unwrap_or(0), uses));
-        for ((one, window), used) in own.iter_mut().zip(uses) {
-            if !is_alone {
-                let wait = wait.min(one.account.0.as_millis() as u64);
-                window.spent_until = if used >= one.requests { now + wait } else { 0 };
+        let usages = agreed.unwrap_or_else(|| {
+            let by_own_share = own.iter_mut().map(|(one, window)| {
+                (window.wait(now, (one.usable / nodes).max(1)), window.used(now) * nodes)
+            });
+            by_own_share.collect()
+        });
+        let longest = usages.iter().map(|(wait, _)| *wait).max().unwrap_or(0);
+        for ((one, window), (wait, used)) in own.iter_mut().zip(usages) {
+            let (period, tenant) = one.account;
+            if !is_alone && used >= one.requests {
+                window.spent_until = now + wait.min(period.as_millis() as u64);
             }
-            if wait == 0 {
-                window.add(now, one.slot_millis());
+            if longest == 0 {
+                window.add(now, period);
                 window.unreported += u64::from(is_alone);
             }
-            if let (period, None) = one.account {
+            if tenant.is_none() {
                 let period = humantime::format_duration(period).to_string();
-                let share = used.saturating_add((wait == 0).into()) as f64 / one.requests as f64;
+                let share = used.saturating_add((longest == 0).into()) as f64 / one.requests as f64;
                 metrics::QUOTA_USED.with_label_values(&[&self.upstream, &period]).set(share);
             }
         }
-        Duration::from_millis(wait)
-    }
-
-    async fn ask_fleet(&self, allowances: &[Allowance]) -> Option<(u64, Vec<u64>)> {
-        let (redis, now) = (self.cache.redis.as_ref()?, self.now());
-        let name = |&Allowance { account: (period, tenant), .. }| {
-            let tenant = tenant.map(|tenant| format!(":{tenant}")).unwrap_or_default();
-            format!("{}:quota:{{{}}}:{}{tenant}", redis.prefix(), self.upstream, period.as_millis())
-        };
-        let report = |one: &Allowance| {
-            let mut window = one.window.lock();
-            let (_, own) = window.wait(now, one.usable);
-            (one.usable, one.slot_millis(), own, std::mem::take(&mut window.unreported).min(own))
-        };
-        let (names, reports): (Vec<_>, Vec<_>) =
-            allowances.iter().map(|one| (name(one), report(one))).unzip();
-        let command = TAKE.on(&names.iter().map(String::as_str).collect::<Vec<_>>());
-        let answer =
-            redis.run(TrafficClass::Lookup, command.arg((SLOTS, &*REPORTER, &reports))).await;
-        if answer.is_err() {
-            for (one, (.., unreported)) in allowances.iter().zip(reports) {
-                one.window.lock().unreported += unreported;
-            }
-        }
-        answer.ok()
+        Duration::from_millis(longest)
     }
 }

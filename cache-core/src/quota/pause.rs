@@ -17,7 +17,7 @@ use parking_lot::Mutex;
 use crate::clock::Timestamp;
 use crate::key::{Key, TenantId};
 use crate::origin::{Call, OriginError};
-use crate::redis::{Command, Script, TrafficClass};
+use crate::redis::{Script, TrafficClass};
 use crate::{Cache, rfc};
 
 const EVERYONE: &str = "*";
@@ -35,11 +35,18 @@ static ADD: Script = Script::new(
      if redis.call('PTTL', KEYS[1]) < life then redis.call('PEXPIRE', KEYS[1], life) end",
 );
 
+/// Returns the milliseconds that the longest pause has left, and the pauses that end after ARGV[1].
+static LIST: Script = Script::new(
+    "return {redis.call('PTTL', KEYS[1]),
+       redis.call('ZRANGEBYSCORE', KEYS[1], ARGV[1], '+inf', 'WITHSCORES')}",
+);
+
+/// The pauses that one upstream has asked for.
 pub struct Pauses {
     cache: Arc<Cache>,
     upstream: String,
     rules: Rules,
-    ends: Mutex<HashMap<String, Timestamp>>,
+    ends: Mutex<HashMap<String, Instant>>,
     asked: Mutex<Option<Instant>>,
 }
 
@@ -52,13 +59,13 @@ pub struct Pause {
     length: Duration,
 }
 
-/// How an upstream's pauses are taken. None outlives a change of these.
+/// How an upstream's pauses are taken. A change of these ends all of its pauses.
 #[derive(PartialEq)]
 struct Rules {
     longest: Duration,
     /// The config gives the credentials, so to the supplier all callers are one.
     one_account: bool,
-    /// Of the servers, and of `longest`.
+    /// Of the servers and `longest`. It is part of the pauses' name in Redis.
     digest: Key,
 }
 
@@ -89,7 +96,7 @@ impl Rules {
 }
 
 impl Pauses {
-    /// `previous` itself, if the settings are alike.
+    /// Returns `previous` itself if the settings are alike, so that its pauses outlast a reload.
     pub fn new(
         cache: &Arc<Cache>,
         upstream: &str,
@@ -127,11 +134,10 @@ impl Pauses {
         if ends.is_empty() {
             return Ok(());
         }
-        let now = self.cache.clock.now();
+        let now = self.cache.clock.instant();
         ends.retain(|_, end| *end > now);
-        let left = |who: &str| {
-            ends.get(who).max(ends.get(&on_route(who, route))).map(|end| end.since(now))
-        };
+        let left =
+            |who: &str| ends.get(who).max(ends.get(&on_route(who, route))).map(|end| *end - now);
         match (left(EVERYONE), left(&self.rules.caller(call))) {
             (Some(retry_after), _) => Err(OriginError::Paused { retry_after }),
             (_, Some(retry_after)) => Err(OriginError::QuotaExceeded { retry_after }),
@@ -174,9 +180,8 @@ impl Pauses {
     fn begin(&self, who: &str, route: &str, pause: Duration) -> Timestamp {
         let (upstream, everyone) = (&self.upstream, who == EVERYONE);
         tracing::warn!(upstream, route, ?pause, everyone, "the supplier asks for a pause");
-        let end = self.cache.clock.now() + pause;
-        self.add(on_route(who, route), end);
-        end
+        self.add(on_route(who, route), pause);
+        self.cache.clock.now() + pause
     }
 
     async fn publish(&self, who: &str, route: &str, end: Timestamp) {
@@ -188,10 +193,11 @@ impl Pauses {
         }
     }
 
-    fn add(&self, who: String, end: Timestamp) {
+    fn add(&self, who: String, pause: Duration) {
+        let end = self.cache.clock.instant() + pause.min(self.rules.longest);
         let mut ends = self.ends.lock();
         if ends.len() < MAX_PAUSES || who.starts_with(EVERYONE) {
-            let known = ends.entry(who).or_default();
+            let known = ends.entry(who).or_insert(end);
             *known = end.max(*known);
         }
     }
@@ -203,15 +209,18 @@ impl Pauses {
             asked.is_none_or(|asked| asked.elapsed() >= ASK_EVERY).then_some(())?;
             *asked = Some(Instant::now());
         }
-        let from = (self.name(redis.prefix()), self.cache.clock.now().as_micros());
-        let command = Command::new("ZRANGEBYSCORE").arg((from, "+inf", "WITHSCORES"));
-        let pauses: Vec<(String, f64)> = redis.run(TrafficClass::Lookup, command).await.ok()?;
+        let now = self.cache.clock.now();
+        let command = LIST.on(&[&self.name(redis.prefix())]).arg(now.as_micros());
+        let (ttl, pauses): (i64, Vec<(String, f64)>) =
+            redis.run(TrafficClass::Lookup, command).await.ok()?;
+        // The ends are wall-clock times. The TTL bounds them if this node's clock is behind.
+        let most = u64::try_from(ttl).map_or(Duration::MAX, Duration::from_millis);
         let twins: HashSet<_> = (pauses.iter())
             .filter_map(|(who, end)| Some((who.split_once('@')?.0, *end as u64)))
             .collect();
         for (who, end) in &pauses {
             if !twins.contains(&(who, *end as u64)) {
-                self.add(who.clone(), Timestamp::from_micros(*end as u64));
+                self.add(who.clone(), Timestamp::from_micros(*end as u64).since(now).min(most));
             }
         }
         Some(())
