@@ -8,7 +8,7 @@ mod bloom;
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwapOption;
 use minibar_config::Exists;
@@ -19,15 +19,15 @@ use serde::Serialize;
 use self::bloom::{Bloom, PROBES_AT, probes};
 use crate::document::select_text;
 use crate::purge::{Candidate, Count, PurgeError, Scope, Subject, Subjects, Verdict};
-use crate::redis::{Command, Redis, RedisError, Script, TrafficClass};
+use crate::redis::{Command, MAX_LIST_ARGUMENTS, Redis, RedisError, Script, TrafficClass};
 use crate::request::RequestRef;
 use crate::url::query_values;
 use crate::{Cache, offload};
 
 const RELOAD_PACE: Duration = Duration::from_millis(100);
 
-/// Ids in one script, which holds Redis up while it runs.
-const ADD_BATCH: usize = 500;
+/// How often a node looks whether Redis still has the filter that it holds a copy of.
+const CHECK_PACE: Duration = Duration::from_secs(1);
 
 /// Sets bits, if the filter still has the shape that they were worked out for.
 static ADD: Script = Script::new(
@@ -98,17 +98,30 @@ impl Filter {
             changing: <_>::default(),
         });
         if let Some(redis) = cache.purges.redis().cloned() {
-            let filter = Arc::clone(&filter);
-            cache.tasks.spawn(async move {
-                loop {
-                    if filter.cache.purges.is_in_step() && filter.current().is_none() {
-                        _ = filter.reload(&redis).await;
-                    }
-                    tokio::time::sleep(RELOAD_PACE).await;
-                }
-            });
+            cache.tasks.spawn(Arc::clone(&filter).follow(redis));
         }
         filter
+    }
+
+    /// Keeps this node's copy up to date. A copy of a filter that Redis has lost is dropped, since
+    /// no id could be added to it any more.
+    async fn follow(self: Arc<Self>, redis: Arc<Redis>) {
+        let mut checked = Instant::now();
+        loop {
+            let is_outdated = match self.current() {
+                None => self.cache.purges.is_in_step(),
+                Some(copy) if copy.bloom.is_some() && checked.elapsed() >= CHECK_PACE => {
+                    checked = Instant::now();
+                    let size = Command::new("STRLEN").arg(self.name(&redis));
+                    matches!(redis.run(TrafficClass::Background, size).await, Ok(0_usize))
+                }
+                Some(_) => false,
+            };
+            if is_outdated {
+                _ = self.reload(&redis).await;
+            }
+            tokio::time::sleep(RELOAD_PACE).await;
+        }
     }
 
     /// On the log's shard, so that a failover which loses a change loses its announcement too.
@@ -122,10 +135,12 @@ impl Filter {
 
     async fn reload(&self, redis: &Redis) -> Result<(), RedisError> {
         let (began, name) = (self.cache.table.snapshot(), self.name(redis));
-        let len = redis.run(TrafficClass::Background, Command::new("STRLEN").arg(&name)).await?;
         let stored: Vec<u8> =
-            redis.run(TrafficClass::Bulk(len), Command::new("GET").arg(name)).await?;
+            redis.run(TrafficClass::Bulk(0), Command::new("GET").arg(name)).await?;
         let sound = Bloom::is_sound(&stored, stored.len(), began.position.epoch);
+        if stored.is_empty() && self.current().is_some_and(|copy| copy.bloom.is_some()) {
+            tracing::warn!(filter = self.tag, "Redis has lost a filter; load its ids again");
+        }
         self.hold(sound.then_some(Bloom(stored)), began.count);
         Ok(())
     }
@@ -224,6 +239,20 @@ impl Filter {
             });
             return self.replace(Some(bloom.await.ok_or(FilterError::NotLoaded)?)).await;
         };
+        let added = self.set_bits(redis, &ids, ready).await;
+        // If Redis has lost the filter, the announcement ends the copies that would refuse `ids`.
+        if let Ok(()) | Err(FilterError::NotLoaded) = added {
+            self.announce(redis).await?;
+        }
+        added
+    }
+
+    async fn set_bits(
+        &self,
+        redis: &Redis,
+        ids: &[String],
+        ready: bool,
+    ) -> Result<(), FilterError> {
         let (name, epoch) = (self.name(redis), self.epoch()?);
         let (len, head): (usize, Vec<u8>) =
             redis.run(TrafficClass::Background, SHAPE.on(&[&name])).await?;
@@ -231,7 +260,9 @@ impl Filter {
             return Err(FilterError::NotLoaded);
         }
         // The empty batch at the end is the one that says `ready`.
-        for batch in ids.chunks(ADD_BATCH).chain([&[][..]]) {
+        for batch in
+            ids.chunks(MAX_LIST_ARGUMENTS / usize::from(head[PROBES_AT].max(1))).chain([&[][..]])
+        {
             let bits: Vec<_> =
                 batch.iter().flat_map(|id| probes(id, len, head[PROBES_AT])).collect();
             let shape = (len, &head[PROBES_AT..], ready && batch.is_empty());
@@ -239,7 +270,7 @@ impl Filter {
                 return Err(FilterError::NotLoaded);
             }
         }
-        self.announce(redis).await
+        Ok(())
     }
 
     async fn announce(&self, redis: &Redis) -> Result<(), FilterError> {
