@@ -11,7 +11,7 @@ use minibar_config::HotKeys;
 use super::{About, HotKey};
 use crate::clock::Timestamp;
 use crate::key::Key;
-use crate::redis::{Redis, Script, TrafficClass};
+use crate::redis::{MAX_LIST_ARGUMENTS, Redis, Script, TrafficClass};
 
 static SUM: Script = Script::new(include_str!("sum.lua"));
 
@@ -90,15 +90,24 @@ impl Window {
         let names =
             slots.flat_map(|slot| [format!("{stem}:{slot}"), format!("{stem}:{slot}:about")]);
         let names: Vec<_> = std::iter::once(format!("{stem}:top")).chain(names).collect();
+        let names: Vec<_> = names.iter().map(String::as_str).collect();
         let reports = counts.iter().map(|(about, count)| {
             (about.key.to_string(), count, format!("{} {}", about.route, about.url))
         });
-        let command = (SUM.on(&names.iter().map(String::as_str).collect::<Vec<_>>()))
-            .arg((window.as_millis() as u64, self.pace().as_millis() as u64, threshold, top))
-            .arg(reports.collect::<Vec<_>>());
-        let rows: Vec<(String, u64, String)> =
-            redis.run(TrafficClass::Bulk(0), command).await.ok()?;
-        let listed = rows.into_iter().filter_map(|(key, count, about)| {
+        let reports: Vec<_> = reports.collect();
+        let (mut unsent, mut rows) = (&reports[..], None::<Vec<(String, u64, String)>>);
+        // A long report goes in parts, and only the last asks for the top.
+        while rows.is_none() || !unsent.is_empty() {
+            let part;
+            (part, unsent) =
+                unsent.split_at(unsent.len().min((MAX_LIST_ARGUMENTS - names.len()) / 3));
+            let most = if unsent.is_empty() { top } else { 0 };
+            let settings =
+                (window.as_millis() as u64, self.pace().as_millis() as u64, threshold, most);
+            let command = SUM.on(&names).arg(settings).arg(part);
+            rows = Some(redis.run(TrafficClass::Bulk(0), command).await.ok()?);
+        }
+        let listed = rows?.into_iter().filter_map(|(key, count, about)| {
             let (route, url) = about.split_once(' ')?;
             Some(HotKey { key: key.try_into().ok()?, route: route.into(), url: url.into(), count })
         });
