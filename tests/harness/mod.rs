@@ -1,6 +1,7 @@
 //! What scenarios are made of: an origin, nodes, Redis, and a client.
 
 pub mod corpus;
+mod deployment;
 mod node;
 mod origin;
 mod redis;
@@ -14,6 +15,7 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
+pub use self::deployment::{Cluster, Watched};
 pub use self::node::{Node, Process, binary, minibar, run};
 pub use self::origin::{Gate, Origin};
 pub use self::redis::Redis;

@@ -89,6 +89,7 @@ impl Node {
         Self::within(Environment::new(), yaml)
     }
 
+    /// In `environment`, `MINIBAR` names another binary and `OPEN_FILES` sets that limit.
     pub fn within(environment: Environment, yaml: &str) -> Self {
         let (port, admin_port, folder) = (free_port(), free_port(), tempfile::tempdir().unwrap());
         let listen = if yaml.contains("$PORT") { "" } else { "listen: 127.0.0.1:$PORT\n" };
@@ -102,7 +103,12 @@ impl Node {
 
     fn command(folder: &TempDir, environment: &Environment) -> Command {
         let log = File::options().create(true).append(true).open(folder.path().join("log"));
-        let mut command = Command::new(binary());
+        let given = |name| environment.iter().find(|(key, _)| *key == name).map(|(_, value)| value);
+        let mut command = Command::new(given("MINIBAR").cloned().unwrap_or_else(binary));
+        if let Some(most) = given("OPEN_FILES") {
+            command = Command::new("sh");
+            command.args(["-c", "ulimit -n $0 && exec \"$@\"", most, &binary()]);
+        }
         command.args(["run", "--config", "minibar.yaml"]).current_dir(folder).stderr(log.unwrap());
         command.envs(environment.iter().cloned());
         command

@@ -55,6 +55,16 @@ impl Redis {
         redis::cmd(words[0]).arg(&words[1..]).query(&mut connection).unwrap()
     }
 
+    /// Writes other keys, with a TTL, as far as Redis takes them.
+    pub fn crowd(&self, megabytes: usize) {
+        let fill = "for i = 1, 10 do
+            redis.call('SET', ARGV[1] .. i, string.rep('x', 20000), 'EX', 600)
+        end";
+        for _ in 0..megabytes * 5 {
+            self.run::<()>(&["EVAL", fill, "0", &format!("other:{}:", fastrand::u64(..))]);
+        }
+    }
+
     /// The names of the entries, once there are `count`.
     pub fn entries(&self, count: usize) -> Vec<String> {
         let names = || self.run::<Vec<String>>(&["KEYS", "minibar:entry:*"]);
