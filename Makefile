@@ -1,4 +1,4 @@
-.PHONY: bench conformance demo fresh-machine lint test
+.PHONY: bench conformance demo fresh-machine lint rolling-upgrade soak test
 
 # What any build needs: certificates to download crates, and the tools for those written in C.
 BUILD_TOOLS = update-ca-certificates=ca-certificates cc=gcc libc.so=libc6-dev cmake
@@ -12,6 +12,20 @@ test:
 		faketime/libfaketimeMT.so.1=libfaketime libnss_wrapper.so=libnss-wrapper \
 		prometheus promtool=prometheus redis-server
 	cargo test --workspace --locked
+
+# Checks READS reads (ten million) under faults. SEED picks other histories, and MINIBAR=path gives
+# a binary to try in place of a release build of the checkout.
+soak:
+	@.ci/install $(BUILD_TOOLS) redis-server
+	$(if $(MINIBAR),,cargo build --release --locked)
+	MINIBAR="$(abspath $(or $(MINIBAR),target/release/minibar))" \
+		cargo test --workspace --locked --test blackbox history::soak -- --ignored --nocapture
+
+# Tries the released binary OLD=path in one fleet with the checkout's.
+rolling-upgrade:
+	@.ci/install $(BUILD_TOOLS) redis-server
+	OLD_MINIBAR="$(abspath $(or $(OLD),$(error give the released binary as OLD=path)))" \
+		cargo test --workspace --locked --test blackbox rolling_upgrade -- --ignored
 
 lint:
 	@.ci/install $(BUILD_TOOLS)

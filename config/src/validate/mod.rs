@@ -177,6 +177,7 @@ fn stores(top: &mut Place<'_>, config: &Config) {
         redis(&mut place.at("redis"), settings);
     }
     place.count("max_log", purge.max_log, 100 * MILLION);
+    place.memory("max_log_size", purge.max_log_size);
     place.count("max_outbox", purge.max_outbox, MILLION);
     place.time("node_timeout", purge.node_timeout, 5 * SECOND);
     place.time("max_silence", purge.max_silence.unwrap_or(Duration::MAX), 2 * SECOND);
