@@ -14,6 +14,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::downstream::{Client, Head};
+use crate::framing::FramingError;
 
 /// An error reply that the gateway makes itself, on the proxy or on the admin API.
 pub struct Problem {
@@ -126,12 +127,18 @@ impl From<io::Error> for Problem {
             let detail = "the request did not arrive within limits.client_timeout";
             return Self::new(StatusCode::REQUEST_TIMEOUT, "request_timeout", detail);
         }
-        Self::bad_request("the request was malformed or cut short")
+        Self::bad_request(format!("the request was malformed or cut short: {error}"))
     }
 }
 
 fn retry_after_seconds(wait: Duration) -> u64 {
     (wait.as_secs_f64().ceil() as u64).max(1)
+}
+
+impl From<FramingError> for Problem {
+    fn from(error: FramingError) -> Self {
+        Self::bad_request(format!("the request is refused: {error}"))
+    }
 }
 
 impl IntoResponse for Problem {

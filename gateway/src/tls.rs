@@ -6,24 +6,29 @@ use std::sync::Arc;
 use anyhow::{Context, ensure};
 use arc_swap::ArcSwap;
 use minibar_config::{ClientTls, Config, ServerTls};
+use rustls::ServerConfig;
+use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::server::{ClientHello, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
 
-fn certificates(file: &Path) -> anyhow::Result<Vec<CertificateDer<'static>>> {
+#[allow(deprecated, reason = "ring is the provider that Pingora links")]
+pub fn provider() -> Arc<CryptoProvider> {
+    Arc::new(rustls::crypto::ring::default_provider())
+}
+
+pub fn certificates(file: &Path) -> anyhow::Result<Vec<CertificateDer<'static>>> {
     let read = CertificateDer::pem_file_iter(file).and_then(Iterator::collect::<Result<Vec<_>, _>>);
     let found = read.ok().filter(|found| !found.is_empty());
     found.with_context(|| format!("{} holds no certificate in PEM", file.display()))
 }
 
-fn identity(cert: &Path, key: &Path) -> anyhow::Result<CertifiedKey> {
+pub fn identity(cert: &Path, key: &Path) -> anyhow::Result<CertifiedKey> {
     let secret = PrivateKeyDer::from_pem_file(key).ok();
     let secret =
         secret.with_context(|| format!("{} holds no private key in PEM", key.display()))?;
-    #[allow(deprecated, reason = "ring is the provider that Pingora links")]
-    let provider = rustls::crypto::ring::default_provider();
-    CertifiedKey::from_der(certificates(cert)?, secret, &provider)
+    CertifiedKey::from_der(certificates(cert)?, secret, &provider())
         .with_context(|| format!("{} and {} are no pair", cert.display(), key.display()))
 }
 
@@ -44,8 +49,7 @@ pub fn check(config: &Config) -> anyhow::Result<()> {
     config.upstreams.values().flat_map(|upstream| &upstream.tls).try_for_each(check_client)
 }
 
-/// Pingora would panic on a file that it cannot use.
-pub fn check_client(ClientTls { ca, cert, key }: &ClientTls) -> anyhow::Result<()> {
+fn check_client(ClientTls { ca, cert, key }: &ClientTls) -> anyhow::Result<()> {
     ca.as_deref().map(check_authorities).transpose()?;
     cert.as_deref().zip(key.as_deref()).map_or(Ok(()), |(cert, key)| identity(cert, key).map(drop))
 }
@@ -61,6 +65,15 @@ impl Certificate {
     pub fn load(files: &ServerTls) -> anyhow::Result<Arc<Self>> {
         let current = ArcSwap::from_pointee(identity(&files.cert, &files.key)?);
         Ok(Arc::new(Self { files: files.clone(), current }))
+    }
+
+    /// For a listener that presents this certificate.
+    pub fn server_config(self: Arc<Self>) -> anyhow::Result<ServerConfig> {
+        let builder = ServerConfig::builder_with_provider(provider())
+            .with_safe_default_protocol_versions()?;
+        let mut config = builder.with_no_client_auth().with_cert_resolver(self);
+        config.alpn_protocols = ["h2", "http/1.1", "http/1.0"].map(Vec::from).into();
+        Ok(config)
     }
 
     pub fn renew(&self) -> anyhow::Result<()> {

@@ -3,16 +3,12 @@
 use std::cell::Cell;
 use std::io::{self, IoSlice, Write};
 use std::pin::Pin;
-use std::task::{Context, Poll, Waker};
+use std::task::{Context, Poll, Waker, ready};
 use std::time::Duration;
 
 use bytes::{Buf, BytesMut};
-use pingora_core::protocols::Stream;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
 use tokio::time::{Instant, Sleep, sleep};
-
-/// As many as Pingora takes.
-pub const MAX_HEADERS: usize = 256;
 
 /// A body up to this size is copied behind its head, which costs less than a vectored write.
 const COPIED_BODY: usize = 4 << 10;
@@ -29,11 +25,20 @@ thread_local! {
     static SPARE: Cell<BytesMut> = Cell::default();
 }
 
-pub struct Wire {
-    pub stream: Stream,
+/// The most that is read ahead while a send is stalled.
+const MAX_READ_AHEAD: usize = 256 << 10;
+
+pub trait Io: AsyncRead + AsyncWrite + Unpin + Send {}
+
+impl<T: AsyncRead + AsyncWrite + Unpin + Send> Io for T {}
+
+pub struct Wire<S> {
+    pub stream: S,
     pub input: BytesMut,
     /// Goes out with the next [`Self::send`].
     pub output: Vec<u8>,
+    /// If set, a stalled send reads ahead, and gives up once this holds for the input.
+    pub stop_sending: Option<fn(&[u8]) -> bool>,
     turn: Turn,
 }
 
@@ -42,24 +47,6 @@ struct Turn {
     alarm: Pin<Box<Sleep>>,
     /// Bytes since the connection last waited.
     moved: usize,
-}
-
-/// The length of the head that `input` starts with, given that none ends before `searched`.
-pub fn head_length(input: &[u8], searched: usize) -> Option<usize> {
-    let from = searched.saturating_sub(2);
-    memchr::memchr_iter(b'\n', &input[from..]).find_map(|at| match input[from + at + 1..] {
-        [b'\r', b'\n', ..] => Some(from + at + 3),
-        [b'\n', ..] => Some(from + at + 2),
-        _ => None,
-    })
-}
-
-/// A `Content-Length`, which is digits and nothing else.
-pub fn content_length(digits: &[u8]) -> Option<u64> {
-    let add = |sum: u64, digit: &u8| {
-        sum.checked_mul(10)?.checked_add(char::from(*digit).to_digit(10)?.into())
-    };
-    digits.iter().try_fold(0, add).filter(|_| !digits.is_empty())
 }
 
 impl Turn {
@@ -94,10 +81,35 @@ impl Turn {
     }
 }
 
-impl Wire {
-    pub fn new(stream: Stream, input: BytesMut) -> Self {
+pub fn closed_early() -> io::Error {
+    io::Error::new(io::ErrorKind::UnexpectedEof, "the peer closed the connection")
+}
+
+/// Reads ahead until `stop` holds for the input, or the connection ends.
+fn poll_read_ahead(
+    stream: &mut impl Io,
+    input: &mut BytesMut,
+    stop: fn(&[u8]) -> bool,
+    context: &mut Context<'_>,
+) -> Poll<io::Error> {
+    while !stop(input) {
+        if input.len() >= MAX_READ_AHEAD {
+            return Poll::Pending;
+        }
+        input.reserve(COPIED_BODY);
+        match ready!(std::pin::pin!(stream.read_buf(input)).poll(context)) {
+            Ok(0) => return Poll::Ready(io::ErrorKind::BrokenPipe.into()),
+            Ok(_) => {}
+            Err(error) => return Poll::Ready(error),
+        }
+    }
+    Poll::Ready(io::Error::other("the peer answered before it had read all"))
+}
+
+impl<S: Io> Wire<S> {
+    pub fn new(stream: S) -> Self {
         let turn = Turn { alarm: Box::pin(sleep(Duration::ZERO)), moved: 0 };
-        Self { stream, input, output: Vec::new(), turn }
+        Self { stream, input: BytesMut::new(), output: Vec::new(), stop_sending: None, turn }
     }
 
     /// Reads some more, with about `room` for it, and says whether the connection is still open.
@@ -136,10 +148,13 @@ impl Wire {
     }
 
     pub async fn fill(&mut self, room: usize, deadline: impl Fn() -> Instant) -> io::Result<()> {
-        self.try_fill(room, deadline)
-            .await?
-            .then_some(())
-            .ok_or(io::ErrorKind::UnexpectedEof.into())
+        self.try_fill(room, deadline).await?.then_some(()).ok_or_else(closed_early)
+    }
+
+    /// Ready once [`Self::stop_sending`] holds, or the connection has ended.
+    pub fn poll_stop(&mut self, context: &mut Context<'_>) -> Poll<io::Error> {
+        let Some(stop) = self.stop_sending else { return Poll::Pending };
+        poll_read_ahead(&mut self.stream, &mut self.input, stop, context)
     }
 
     /// Whether the other end has neither closed nor sent anything. Usually costs no system call.
@@ -173,7 +188,14 @@ impl Wire {
     /// Writes what is in `output`, then `body`, then `tail`, in one call if the socket takes it.
     /// `patience` is for a stall, not for the whole.
     pub async fn send(&mut self, body: &[u8], tail: &[u8], patience: Duration) -> io::Result<()> {
-        let Self { stream, output, turn, .. } = self;
+        let Self { stream, input, output, stop_sending, turn } = self;
+        let mut or_stop =
+            |polled, stream: &mut S, context: &mut Context<'_>| match (polled, *stop_sending) {
+                (Poll::Pending, Some(stop)) => {
+                    poll_read_ahead(stream, input, stop, context).map(Err)
+                }
+                (polled, _) => polled,
+            };
         let deadline = || Instant::now() + patience;
         let (body, tail) = if body.len() <= COPIED_BODY {
             output.extend_from_slice(body);
@@ -188,9 +210,12 @@ impl Wire {
             let mut pieces = [IoSlice::new(&[]); 3];
             let burst = Buf::take(&mut left, BURST);
             let count = burst.chunks_vectored(&mut pieces);
-            let write = |context: &mut Context<'_>| match &pieces[..count] {
-                [only] => Pin::new(&mut *stream).poll_write(context, only),
-                several => Pin::new(&mut *stream).poll_write_vectored(context, several),
+            let write = |context: &mut Context<'_>| {
+                let written = match &pieces[..count] {
+                    [only] => Pin::new(&mut *stream).poll_write(context, only),
+                    several => Pin::new(&mut *stream).poll_write_vectored(context, several),
+                };
+                or_stop(written, stream, context)
             };
             match turn.before(deadline, write).await? {
                 0 => return Err(io::ErrorKind::WriteZero.into()),
@@ -198,9 +223,11 @@ impl Wire {
             }
         }
         output.clear();
-        turn.before(deadline, |context| Pin::new(&mut *stream).poll_flush(context).map_ok(|()| 0))
-            .await
-            .map(drop)
+        let flush = |context: &mut Context<'_>| {
+            let flushed = Pin::new(&mut *stream).poll_flush(context).map_ok(|()| 0);
+            or_stop(flushed, stream, context)
+        };
+        turn.before(deadline, flush).await.map(drop)
     }
 
     /// Ends the sending, and reads on for a while, so that a reset does not overtake what was sent.
@@ -215,22 +242,6 @@ impl Wire {
             .await;
         while Instant::now() < deadline && self.fill(COPIED_BODY, || deadline).await.is_ok() {
             self.input.clear();
-        }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn the_end_of_a_head_is_found_however_it_arrives() {
-        for head in ["GET / HTTP/1.1\r\nHost: a\r\n\r\n", "GET / HTTP/1.1\nHost: a\n\n"] {
-            let input = [head, "next\r\n\r\n"].concat();
-            for searched in 0..head.len() {
-                assert_eq!(head_length(&input.as_bytes()[..searched], 0), None);
-                assert_eq!(head_length(input.as_bytes(), searched), Some(head.len()));
-            }
         }
     }
 }

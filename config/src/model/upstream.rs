@@ -19,6 +19,10 @@ settings! {
         keep_host: bool,
         /// Set on every request.
         headers: BTreeMap<HeaderName, Secret>,
+        /// The names in `headers`, in the letter case that the file gives them.
+        #[doc(hidden)]
+        #[serde(skip)]
+        header_spellings: Vec<String>,
         tls: Option<ClientTls>,
         /// The name that is asked for and verified in TLS. Default: the URL's host.
         sni: Option<String>,

@@ -64,7 +64,8 @@ impl From<BreakerState> for api::BreakerState {
 pub(super) async fn stats(Incoming { admin, .. }: Incoming) -> Result<api::Stats, Problem> {
     let routes = admin.live.routes.load();
     let suppliers = routes.upstreams.values().map(|upstream| &upstream.guard.breaker);
-    let breakers = suppliers.chain(admin.cache.redis_breaker());
+    let of_routes = routes.all.iter().map(|route| route.link.breaker());
+    let breakers = suppliers.chain(of_routes).chain(admin.cache.redis_breaker());
     let tenants = admin.cache.tenants.snapshot().into_iter().map(|(name, counts)| {
         let Counts { hits, misses, coalesced } = counts;
         (name.to_string(), api::TenantStats { hits, misses, coalesced })

@@ -1,144 +1,146 @@
-//! One connection's life: its requests in turn, each to the reader that suits it.
+//! The life of a client's connection: the TLS handshake, the choice of protocol, and its requests.
 
 use std::net::{IpAddr, Ipv4Addr};
+use std::pin::pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::Duration;
 
 use async_trait::async_trait;
-use bytes::BytesMut;
+use bytes::Bytes;
 use cache_core::metrics;
 use cache_core::request::Request;
+use h2::RecvStream;
+use h2::server::SendResponse;
 use minibar_config::Limits;
-use pingora_core::apps::{HttpServerApp, HttpServerOptions, ReusedHttpStream, ServerApp};
-use pingora_core::protocols::http::ServerSession;
-use pingora_core::protocols::http::v2::server::{H2Options, default_h2_options};
-use pingora_core::protocols::{ALPN, SocketDigest, Stream, l4};
+use pingora_core::apps::ServerApp;
+use pingora_core::listeners::tls::Acceptor;
+use pingora_core::protocols::{ALPN, Stream, l4};
 use pingora_core::server::ShutdownWatch;
-use tokio::sync::Semaphore;
-use tokio::time::timeout;
-use tokio_util::task::TaskTracker;
+use tokio::task::JoinSet;
+use tokio::time::{Instant, sleep, timeout};
 
-use super::direct::{Arrival, Direct};
-use super::session::Session;
+use super::Traffic;
+use super::http1::{Arrival, Http1Client, LINGER};
+use super::http2::{self, Http2Client};
+use crate::http2::{MAX_STREAMS, connection_window};
 use crate::problem::Problem;
 use crate::proxy::{Peer, Proxy};
 
-const HTTP2_PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n";
+/// The most requests of one HTTP/2 connection. It is twice the streams, since a request runs on
+/// after the client has cancelled its stream.
+const MAX_HTTP2_REQUESTS: usize = 2 * MAX_STREAMS as usize;
 
-/// Requests of one connection. Twice its streams, since one that the client cancels runs on.
-const HTTP2_REQUESTS: usize = 200;
-const HTTP2_FLUSH: Duration = Duration::from_secs(10);
+/// How much of its body an HTTP/2 request may send before the gateway reads it.
+const HTTP2_STREAM_WINDOW: u32 = 65_535;
 
-/// What is under way, so that a node can stop as soon as it is idle.
-#[derive(Default)]
-pub struct Traffic {
-    pub requests: TaskTracker,
-    connections: TaskTracker,
-    /// These may still hold a reply after its request has ended.
-    http2_connections: TaskTracker,
-    stopping: AtomicBool,
+/// How many connections over the limit are told so at a time. Each holds a file while its refusal
+/// is delivered, so any more are closed at once.
+const MAX_SURPLUS: usize = 32;
+
+/// Serves the connections of one listening address.
+pub struct Front {
+    shared: Arc<Shared>,
+    tls: Option<Acceptor>,
 }
-
-impl Traffic {
-    pub fn is_stopping(&self) -> bool {
-        self.stopping.load(Relaxed)
-    }
-
-    /// From now on each reply closes its connection. Idle ones get `grace` to ask once more.
-    pub async fn drain(&self, grace: Duration) {
-        self.stopping.store(true, Relaxed);
-        self.connections.close();
-        self.requests.close();
-        _ = timeout(grace, self.connections.wait()).await;
-        self.requests.wait().await;
-        self.http2_connections.close();
-        _ = timeout(HTTP2_FLUSH, self.http2_connections.wait()).await;
-    }
-}
-
-pub struct Front(Arc<Shared>);
 
 struct Shared {
-    proxy: Proxy,
+    proxy: Arc<Proxy>,
     limits: Limits,
     traffic: Arc<Traffic>,
 }
 
-/// Takes the streams of one HTTP/2 connection.
-struct Http2 {
-    shared: Arc<Shared>,
-    options: HttpServerOptions,
-    has_begun: AtomicBool,
-    requests: Semaphore,
-}
-
-fn peer(socket: Option<&SocketDigest>, is_tls: bool) -> Peer {
-    let address = socket.and_then(|socket| Some(socket.peer_addr()?.as_inet()?.ip()));
-    Peer { address: address.unwrap_or(IpAddr::V4(Ipv4Addr::UNSPECIFIED)).to_canonical(), is_tls }
-}
-
 impl Front {
-    pub fn new(proxy: Proxy, limits: &Limits, traffic: &Arc<Traffic>) -> Self {
-        Self(Arc::new(Shared { proxy, limits: limits.clone(), traffic: Arc::clone(traffic) }))
+    pub fn new(
+        proxy: &Arc<Proxy>,
+        limits: &Limits,
+        traffic: &Arc<Traffic>,
+        tls: Option<rustls::ServerConfig>,
+    ) -> Self {
+        let (proxy, limits, traffic) = (Arc::clone(proxy), limits.clone(), Arc::clone(traffic));
+        let tls = tls.map(|config| Acceptor::from_server_config(config.into()));
+        Self { shared: Arc::new(Shared { proxy, limits, traffic }), tls }
+    }
+
+    async fn serve(&self, mut stream: Stream, stop: &ShutdownWatch) -> Option<()> {
+        let Shared { limits, traffic, .. } = &*self.shared;
+        let surplus = traffic.connections.len().saturating_sub(limits.max_connections);
+        if surplus > MAX_SURPLUS {
+            return None;
+        }
+        let is_surplus = surplus > 0;
+        let peer = Peer { address: peer_address(&stream), is_tls: self.tls.is_some() };
+        // Left to Pingora, the handshake would come before the connection is counted or timed.
+        if let Some(acceptor) = &self.tls {
+            let limit = limits.client_timeout;
+            let limit = if is_surplus { limit.min(LINGER) } else { limit };
+            let handshake = Box::pin(acceptor.tls_handshake(*into_tcp(stream)?));
+            let secured = timeout(limit, handshake).await.ok()?.inspect_err(|error| {
+                tracing::debug!(client = %peer.address, cause = %error, "TLS handshake failed");
+            });
+            stream = Box::new(secured.ok()?);
+        }
+        if stream.selected_alpn_proto() != Some(ALPN::H2) {
+            stream = self.shared.serve_http1(stream, peer, is_surplus).await?;
+        }
+        if !is_surplus {
+            Box::pin(self.shared.serve_http2(stream, peer, stop.clone())).await;
+        }
+        None
     }
 }
 
 #[async_trait]
 impl ServerApp for Front {
     async fn process_new(self: &Arc<Self>, stream: Stream, stop: &ShutdownWatch) -> Option<Stream> {
-        let _open = self.0.traffic.connections.token();
+        let _open = self.shared.traffic.connections.token();
         metrics::CONNECTIONS.inc();
-        self.0.serve(stream, stop).await;
+        self.serve(stream, stop).await;
         metrics::CONNECTIONS.dec();
         None
     }
 }
 
+fn peer_address(stream: &Stream) -> IpAddr {
+    let socket = stream.get_socket_digest();
+    let address = socket.and_then(|socket| Some(socket.peer_addr()?.as_inet()?.ip()));
+    address.unwrap_or(IpAddr::V4(Ipv4Addr::UNSPECIFIED)).to_canonical()
+}
+
+/// `None` if the stream is TLS.
+fn into_tcp(stream: Stream) -> Option<Box<l4::stream::Stream>> {
+    stream.into_any().downcast().ok()
+}
+
 impl Shared {
-    async fn serve(self: &Arc<Self>, stream: Stream, stop: &ShutdownWatch) -> Option<()> {
-        let Self { proxy, limits, traffic, .. } = &**self;
-        let is_surplus = traffic.connections.len() > limits.max_connections;
-        if stream.selected_alpn_proto() == Some(ALPN::H2) {
-            return self.serve_http2(Some(stream).filter(|_| !is_surplus)?, stop).await;
-        }
-        let peer = peer(stream.get_socket_digest().as_deref(), stream.get_ssl_digest().is_some());
-        let mut client = Direct::new(stream, BytesMut::new(), limits, traffic);
+    /// Gives the stream back if the client turns out to speak HTTP/2 without TLS.
+    async fn serve_http1(&self, stream: Stream, peer: Peer, is_surplus: bool) -> Option<Stream> {
+        let Self { proxy, limits, traffic } = self;
+        let mut client = Http1Client::new(stream, limits, traffic);
         if is_surplus {
             let problem = Problem::unavailable("too_many_connections", "this node is full", 1);
             problem.send_early(&mut client).await;
             client.close().await;
             return None;
         }
-        let (mut request, mut patience) = (Request::default(), limits.client_timeout);
+        let (mut request, mut idle_timeout) = (Request::default(), limits.client_timeout);
         loop {
             // These share the read buffer, which can be used again once they are gone.
             request.headers.clear();
-            request.body = bytes::Bytes::new();
-            client.idle(std::mem::replace(&mut patience, limits.keepalive_timeout)).await.ok()?;
-            let under_way = traffic.requests.token();
+            request.body = Bytes::new();
+            client.idle(idle_timeout).await.ok()?;
+            idle_timeout = limits.keepalive_timeout;
+            let _under_way = traffic.requests.token();
             match client.read_head(&mut request).await {
-                Ok(Arrival::Usual) => {
+                Ok(Arrival::Request) => {
                     proxy.handle(&mut client, &mut request, peer).await.ok()?;
                     if !client.finish() {
                         break;
                     }
                 }
-                Ok(Arrival::Unusual(read)) if read.starts_with(HTTP2_PREFACE) => {
-                    drop(under_way);
-                    let plain = client.into_stream().into_any().downcast::<l4::stream::Stream>();
-                    let mut plain = plain.ok()?;
-                    plain.rewind(&read);
-                    return self.serve_http2(plain, stop).await;
-                }
-                Ok(Arrival::Unusual(read)) => {
-                    match Box::pin(self.serve_unusual(client.into_stream(), read, peer)).await? {
-                        Ok(again) => client = again,
-                        Err(last) => {
-                            client = last;
-                            break;
-                        }
-                    }
+                Ok(Arrival::Http2Preface) => {
+                    let (stream, read) = client.into_http2();
+                    let mut tcp = into_tcp(stream)?;
+                    tcp.rewind(&read);
+                    return Some(tcp);
                 }
                 Err(problem) => {
                     Box::pin(problem.send_early(&mut client)).await;
@@ -150,90 +152,58 @@ impl Shared {
         None
     }
 
-    async fn serve_http2(self: &Arc<Self>, stream: Stream, stop: &ShutdownWatch) -> Option<()> {
-        let mut options = HttpServerOptions::default();
-        (options.h2c, options.h2_idle_timeout) = (true, Some(self.limits.keepalive_timeout));
-        let app = Arc::new(Http2 {
-            shared: Arc::clone(self),
-            options,
-            has_begun: false.into(),
-            requests: Semaphore::new(HTTP2_REQUESTS),
-        });
-        let open = self.traffic.http2_connections.token();
-        let mut serving = app.process_new(stream, stop);
-        // Pingora would wait for the handshake without end.
-        if timeout(self.limits.client_timeout, &mut serving).await.is_err()
-            && app.has_begun.load(Relaxed)
-        {
-            serving.await;
-        }
-        drop(open);
-        // The connection counts against the limit until its requests have ended.
-        _ = app.requests.acquire_many(HTTP2_REQUESTS as u32).await;
-        None
-    }
-
-    /// One request through Pingora. `Ok` if another may follow, `Err` if it is only to be closed.
-    async fn serve_unusual(
-        &self,
-        stream: Stream,
-        read: BytesMut,
-        peer: Peer,
-    ) -> Option<Result<Direct, Direct>> {
-        let resume = |stream, read| Direct::new(stream, read, &self.limits, &self.traffic);
-        let mut session = ServerSession::new_http1(stream);
-        session.set_pipelining_enabled(true);
-        session.set_pipelined_prefix(read);
-        let read = timeout(self.limits.client_timeout, session.read_request()).await;
-        let is_sound = matches!(read, Ok(Ok(true)));
-        if is_sound {
-            self.handle(&mut session, peer).await?;
-            if session.get_keepalive().is_some() {
-                let reusable = timeout(self.limits.client_timeout, session.finish()).await;
-                let (stream, rest) = reusable.ok()?.ok()??.into_parts();
-                return Some(Ok(resume(stream, rest.unwrap_or_default())));
+    async fn serve_http2(self: &Arc<Self>, stream: Stream, peer: Peer, mut stop: ShutdownWatch) {
+        let (limits, open) = (&self.limits, self.traffic.http2_connections.token());
+        let mut idle = pin!(sleep(limits.client_timeout));
+        let handshake = h2::server::Builder::new()
+            .max_header_list_size(u32::try_from(*limits.max_header_size).unwrap_or(u32::MAX))
+            .max_concurrent_streams(MAX_STREAMS)
+            .initial_window_size(HTTP2_STREAM_WINDOW)
+            .initial_connection_window_size(connection_window(HTTP2_STREAM_WINDOW))
+            .handshake(stream);
+        let Ok(Ok(mut connection)) = timeout(limits.client_timeout, handshake).await else {
+            return;
+        };
+        let (mut requests, mut is_stopping) = (JoinSet::new(), false);
+        loop {
+            tokio::select! {
+                biased;
+                Some(_) = requests.join_next() => {
+                    idle.as_mut().reset(Instant::now() + limits.keepalive_timeout);
+                }
+                _ = stop.wait_for(|stop| *stop), if !is_stopping => {
+                    is_stopping = true;
+                    connection.graceful_shutdown();
+                }
+                accepted = connection.accept() => match accepted {
+                    Some(Ok((_, mut reply))) if requests.len() >= MAX_HTTP2_REQUESTS => {
+                        reply.send_reset(h2::Reason::REFUSED_STREAM);
+                    }
+                    Some(Ok((request, reply))) => {
+                        let served = Arc::clone(self).serve_stream(request, reply, peer);
+                        requests.spawn(self.traffic.requests.track_future(served));
+                    }
+                    _ => break,
+                },
+                () = &mut idle, if requests.is_empty() => break,
             }
         }
-        let ServerSession::H1(session) = session else { return None };
-        let mut client = resume(session.into_inner(), BytesMut::new());
-        if !is_sound {
-            Problem::bad_request("the request is malformed").send_early(&mut client).await;
+        drop((connection, open));
+        // A booking runs to its end, and until then the connection counts against the limit.
+        while requests.join_next().await.is_some() {}
+    }
+
+    async fn serve_stream(
+        self: Arc<Self>,
+        request: http::Request<RecvStream>,
+        reply: SendResponse<Bytes>,
+        peer: Peer,
+    ) {
+        let (head, body) = request.into_parts();
+        let mut client = Http2Client::new(&head, body, reply, self.limits.client_timeout);
+        match http2::request(head) {
+            Ok(mut request) => _ = self.proxy.handle(&mut client, &mut request, peer).await,
+            Err(error) => Box::pin(Problem::from(error).send_early(&mut client)).await,
         }
-        Some(Err(client))
-    }
-
-    async fn handle(&self, session: &mut ServerSession, peer: Peer) -> Option<()> {
-        let mut client = Session::new(session, &self.traffic, self.limits.client_timeout);
-        let mut request = client.request();
-        self.proxy.handle(&mut client, &mut request, peer).await.ok()
-    }
-}
-
-#[async_trait]
-impl HttpServerApp for Http2 {
-    async fn process_new_http(
-        self: &Arc<Self>,
-        mut session: ServerSession,
-        _: &ShutdownWatch,
-    ) -> Option<ReusedHttpStream> {
-        self.has_begun.store(true, Relaxed);
-        let _place = self.requests.try_acquire().ok()?;
-        let (_under_way, digest) = (self.shared.traffic.requests.token(), session.digest()?);
-        let peer = peer(digest.socket_digest.as_deref(), digest.ssl_digest.is_some());
-        // What only began like the preface has not been read.
-        session.is_http2().then_some(())?;
-        self.shared.handle(&mut session, peer).await?;
-        _ = session.finish().await;
-        None
-    }
-
-    fn h2_options(&self) -> Option<H2Options> {
-        let mut options = default_h2_options();
-        options.max_header_list_size(*self.shared.limits.max_header_size as u32);
-        Some(options)
-    }
-
-    fn server_options(&self) -> Option<&HttpServerOptions> {
-        Some(&self.options)
     }
 }

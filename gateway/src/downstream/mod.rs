@@ -1,10 +1,9 @@
-//! Clients' connections. The usual HTTP/1.1 request is read and answered here, in one read and one
-//! write. Pingora takes HTTP/2, chunked bodies, upgrades and whatever else is unusual.
+//! Clients' connections, in HTTP/1 and HTTP/2, with TLS or without. Pingora accepts them.
 
 mod connection;
-mod direct;
-mod head;
-mod session;
+mod http1;
+mod http2;
+mod traffic;
 
 use std::io;
 
@@ -13,8 +12,9 @@ use cache_core::StoredReply;
 use cache_core::outcome::Outcome;
 use http::{HeaderMap, HeaderValue, StatusCode};
 
-pub use self::connection::{Front, Traffic};
-use crate::upstream::Tunnel;
+pub use self::connection::Front;
+pub use self::traffic::Traffic;
+use crate::upstream::{Affinity, Tunnel};
 
 pub const VIA: &str = "1.1 minibar";
 
@@ -69,6 +69,16 @@ pub trait Client: Send {
         true
     }
 
+    /// The request's head as it was sent. Empty in HTTP/2, which has no such form.
+    fn raw_head(&self) -> &[u8] {
+        &[]
+    }
+
+    /// Where a supplier's connection can be kept for this client alone.
+    fn affinity(&mut self) -> Option<Affinity> {
+        None
+    }
+
     /// The protocol that it asks to switch to.
     fn upgrade(&self) -> Option<HeaderValue> {
         None
@@ -78,11 +88,6 @@ pub trait Client: Send {
     fn carry(&mut self, _: Tunnel, _: Outcome) -> impl Future<Output = io::Result<()>> + Send {
         async { Err(io::ErrorKind::Unsupported.into()) }
     }
-}
-
-/// Java's client offers this on every connection. Declining it leaves an ordinary request.
-fn is_h2c(upgrade: &[u8]) -> bool {
-    upgrade.eq_ignore_ascii_case(b"h2c")
 }
 
 fn expects_continue(headers: &HeaderMap) -> bool {

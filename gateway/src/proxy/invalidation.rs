@@ -4,6 +4,7 @@ use cache_core::Cache;
 use cache_core::request::{Request, RequestRef};
 use http::{HeaderMap, Method, StatusCode, header};
 
+use crate::framing::target::escape_query;
 use crate::routes::Routes;
 use crate::upstream::Link;
 
@@ -21,7 +22,7 @@ pub fn invalidate(
         return;
     }
     let target = request.target;
-    let own = format!("{}?{}", target.path, target.query.unwrap_or_default());
+    let own = format!("{}?{}", target.path, escape_query(target.query.unwrap_or_default()));
     let named = [header::LOCATION, header::CONTENT_LOCATION]
         .map(|name| Some(resolve(reply.get(name)?.to_str().ok()?, target.path)));
     let named = named.into_iter().flatten().flat_map(|url| [link.client_url(&url), Some(url)]);

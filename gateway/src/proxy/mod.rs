@@ -1,6 +1,7 @@
 //! A request's way: route, guards, the cache or straight to the origin, and the reply.
 
 pub mod forwarding;
+mod hints;
 mod invalidation;
 mod pace;
 mod pass;
@@ -26,9 +27,13 @@ use crate::problem::Problem;
 use crate::reload::LiveConfig;
 use crate::routes::{Body, Found, NeedsBody, Route, Routes};
 use crate::telemetry::{Record, Telemetry, Trace};
+use crate::{spelling, upstream};
 
 /// The most of a body that is read to choose a route, or to find an id.
 const MAX_ROUTED_BODY: usize = 1 << 20;
+
+/// A body up to this size is read before the origin is called, so a slow client costs it nothing.
+const BUFFERED_BODY: usize = 64 << 10;
 
 pub struct Proxy {
     pub live: Arc<LiveConfig>,
@@ -216,7 +221,7 @@ impl<'a, C: Client> Visit<'a, C> {
                 (BytesMut::from(&self.request.body[..]), self.cache().budget.share())
             });
             body.extend_from_slice(&piece);
-            if size > pass::BUFFERED_BODY && !share.reach(body.capacity()) {
+            if size > BUFFERED_BODY && !share.reach(body.capacity()) {
                 return Err(OriginError::NoMemory.into());
             }
         }
@@ -233,18 +238,23 @@ impl<'a, C: Client> Visit<'a, C> {
         }
         let Self { request, hops, trace, proxy, client, .. } = self;
         let (request, hops) = (&**request, &*hops);
-        let forwarded = || {
+        let forwarded = |spellings| {
             let trace = trace.get_or_init(|| proxy.telemetry.trace(&request.headers));
-            forwarding::shared(request.clone(), cached, Some(hops), trace)
+            let mut forwarded = forwarding::shared(request.clone(), cached, Some(hops), trace);
+            spelling::attach(&mut forwarded.headers, spellings);
+            forwarded
         };
-        Ok(match cached.look(request.as_ref(), forwarded).await {
+        let head = client.raw_head();
+        Ok(match cached.look(request.as_ref(), || forwarded(spelling::unusual_names(head))).await {
             Err(why) => Err(why),
             Ok(Look::Hit(served)) => Ok(served),
+            Ok(Look::Miss(_)) if upstream::is_ntlm(&request.headers) => Err(Bypass::NoStore),
             Ok(Look::Miss(pending)) => {
-                let hints = Hints::default();
+                let (hints, spellings) = (Hints::default(), spelling::unusual_names(head));
+                let forwarded = || forwarded(spellings.clone());
                 let mut served =
                     Box::pin(pending.resolve(request.as_ref(), forwarded, Some(hints.clone())));
-                Ok(reply::with_hints(*client, &hints, served.as_mut()).await?)
+                Ok(hints::with_hints(*client, &hints, served.as_mut()).await?)
             }
         })
     }

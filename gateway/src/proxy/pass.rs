@@ -10,13 +10,12 @@ use cache_core::origin::{Call, Hints, Urgency};
 use cache_core::outcome::{Bypass, Outcome};
 use http::header;
 
-use super::{Pace, Stop, Visit, forwarding, invalidation, reply};
+use super::hints::{flush_hints, with_hints};
+use super::{BUFFERED_BODY, Pace, Stop, Visit, forwarding, invalidation};
 use crate::downstream::Client;
 use crate::routes::Route;
-use crate::upstream::{Answer, Repeat, Upload};
-
-/// A body up to this size is read before the origin is called, so a slow client costs it nothing.
-pub(super) const BUFFERED_BODY: usize = 64 << 10;
+use crate::spelling;
+use crate::upstream::{Answer, BodySource, Repeat, SendOptions, needs_affinity};
 
 /// What is yet to be read of a body.
 struct Rest<'a, C> {
@@ -26,7 +25,7 @@ struct Rest<'a, C> {
 }
 
 #[async_trait]
-impl<C: Client> Upload for Rest<'_, C> {
+impl<C: Client> BodySource for Rest<'_, C> {
     async fn piece(&mut self) -> Result<Option<Bytes>, ()> {
         let (began, read) = (Instant::now(), self.client.read_body().await);
         let paced = |piece: Option<Bytes>| {
@@ -43,6 +42,7 @@ impl<C: Client> Visit<'_, C> {
         let trace = *self.trace();
         let request = &mut *self.request;
         forwarding::private(request, &self.hops, &trace);
+        spelling::attach(&mut request.headers, spelling::unusual_names(self.client.raw_head()));
         if let Some(protocol) = self.client.upgrade() {
             request.headers.insert(header::UPGRADE, protocol);
             request.headers.insert(header::CONNECTION, header::UPGRADE.into());
@@ -54,15 +54,17 @@ impl<C: Client> Visit<'_, C> {
         let hints = Hints::default();
         let call =
             Call { request, tenant: tenant.as_ref(), urgency: Urgency::Live, hints: Some(&hints) };
+        let affinity = needs_affinity(&request.headers).then(|| self.client.affinity()).flatten();
         let answer = if self.is_body_whole {
             let repeat = if request.method.is_safe() { Repeat::IfStale } else { Repeat::Never };
-            reply::with_hints(self.client, &hints, pin!(route.link.send(call, repeat, None)))
-                .await?
+            let options = SendOptions { repeat, rest: None, affinity };
+            with_hints(self.client, &hints, pin!(route.link.send(call, options))).await?
         } else {
             let mut rest = Rest { client: self.client, pace: self.pace, fault: None };
-            let answer = Box::pin(route.link.send(call, Repeat::Never, Some(&mut rest))).await;
+            let options = SendOptions { repeat: Repeat::Never, rest: Some(&mut rest), affinity };
+            let answer = Box::pin(route.link.send(call, options)).await;
             rest.fault.map_or(Ok(()), Err)?;
-            reply::flush_hints(self.client, &hints).await?;
+            flush_hints(self.client, &hints).await?;
             answer
         };
         match answer? {

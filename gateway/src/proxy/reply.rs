@@ -1,51 +1,22 @@
 //! Sending a reply that is made for one caller, or is still arriving.
 
-use std::future::poll_fn;
 use std::io;
-use std::pin::Pin;
 use std::task::Poll;
 use std::time::Instant;
 
 use bytes::Bytes;
 use cache_core::compression::{self, Accepted, Coding, Decoded};
 use cache_core::document::media_type;
-use cache_core::origin::{Hints, OriginBody, OriginResponse};
+use cache_core::origin::{OriginBody, OriginResponse};
 use cache_core::outcome::Outcome;
 use http::{HeaderMap, Method, StatusCode, header};
 
-use super::pass::BUFFERED_BODY;
-use super::{Stop, Visit};
+use super::{BUFFERED_BODY, Stop, Visit};
 use crate::downstream::{Client, Head};
 use crate::problem::Problem;
 
 /// The most that is held back so that an HTTP/1.0 client can be given a length.
 const MAX_MEASURED: usize = 32 << 20;
-
-/// Passes interim replies on while `work` gets the final one.
-pub(super) async fn with_hints<T>(
-    client: &mut impl Client,
-    hints: &Hints,
-    mut work: Pin<&mut impl Future<Output = T>>,
-) -> Result<T, Stop> {
-    loop {
-        let either = poll_fn(|context| match work.as_mut().poll(context) {
-            Poll::Ready(done) => Poll::Ready(Some(done)),
-            Poll::Pending => hints.poll_arrival(context).map(|()| None),
-        });
-        let done = either.await;
-        flush_hints(client, hints).await?;
-        if let Some(done) = done {
-            return Ok(done);
-        }
-    }
-}
-
-pub(super) async fn flush_hints(client: &mut impl Client, hints: &Hints) -> Result<(), Stop> {
-    for (status, headers) in hints.take() {
-        Box::pin(client.send_interim(status, &headers)).await.map_err(Stop::Cut)?;
-    }
-    Ok(())
-}
 
 impl<C: Client> Visit<'_, C> {
     pub(super) async fn send_whole(

@@ -62,8 +62,10 @@ impl Routes {
                 from: url::normalize_escapes(from),
                 to: to.clone(),
             });
-            let link = Arc::new(Link { upstream, rewrite });
-            let old_limiter = || previous?.named(&route.name)?.limiter.as_ref();
+            let old = previous.and_then(|previous| previous.named(&route.name));
+            let link =
+                Arc::new(Link::new(&route.name, upstream, rewrite, old.map(|old| &*old.link)));
+            let old_limiter = || old?.limiter.as_ref();
             all.push(Route {
                 name: route.name.clone(),
                 requires_key: route.require_client_key,
@@ -73,6 +75,11 @@ impl Routes {
                 link,
                 meters: Meters::new(&route.name),
             });
+        }
+        for old in previous.iter().flat_map(|previous| &previous.all) {
+            if all.iter().all(|route| route.name != old.name) {
+                old.link.remove_metrics();
+            }
         }
         let clients =
             config.client_keys.keys.iter().map(|key| (*key.sha256, Tenant::named(&key.tenant)));

@@ -9,8 +9,8 @@ use std::time::Duration;
 
 use anyhow::{Context, anyhow, bail};
 use cache_core::{Cache, Node};
+use futures::future::select_all;
 use minibar_config::Config;
-use pingora_core::listeners::tls::TlsSettings;
 use pingora_core::listeners::{L4BufferSettings, ListenerConfig};
 use pingora_core::services::Service as _;
 use pingora_core::services::listening::Service;
@@ -112,14 +112,16 @@ async fn serve(
     let admin_address = addresses.pop().context("no admin listener")?;
 
     let traffic = Arc::new(Traffic::default());
-    let proxy = Proxy {
+    let proxy = Arc::new(Proxy {
         pace: Pace::new(&config.limits),
         live: Arc::clone(&live),
         telemetry: Arc::clone(&telemetry),
-    };
-    let mut front = Service::new("proxy".into(), Front::new(proxy, &config.limits, &traffic));
+    });
+    let mut listeners = Vec::new();
     for (address, certificate) in addresses.iter().zip(certificates) {
-        front.add_listener(endpoint(*address, certificate)?);
+        let tls = certificate.map(Certificate::server_config).transpose()?;
+        let listener = Front::new(&proxy, &config.limits, &traffic, tls);
+        listeners.push(service("proxy", *address, listener));
     }
     let admin = Admin {
         node: node.name.clone(),
@@ -129,13 +131,15 @@ async fn serve(
         traffic: Arc::clone(&traffic),
         telemetry: Arc::clone(&telemetry),
     };
-    let mut admin = Service::new("admin".into(), AdminListener::new(admin, &config.limits));
-    admin.add_listener(endpoint(admin_address, None)?);
+    let mut admin = service("admin", admin_address, AdminListener::new(admin, &config.limits));
 
-    let [(stop_front, front_stops), (stop_admin, admin_stops)] = [false; 2].map(watch::channel);
-    let (ours, theirs) = (Some(Arc::clone(&sockets.0)), Some(Arc::clone(&sockets.0)));
-    let mut serving = tokio::spawn(async move { front.start_service(ours, front_stops, 1).await });
-    tokio::spawn(async move { admin.start_service(theirs, admin_stops, 1).await });
+    let [(stop_proxy, proxy_stops), (stop_admin, admin_stops)] = [false; 2].map(watch::channel);
+    let mut serving = select_all(listeners.into_iter().map(|mut listener| {
+        let (sockets, stops) = (Some(Arc::clone(&sockets.0)), proxy_stops.clone());
+        tokio::spawn(async move { listener.start_service(sockets, stops, 1).await })
+    }));
+    let admin_sockets = Some(Arc::clone(&sockets.0));
+    tokio::spawn(async move { admin.start_service(admin_sockets, admin_stops, 1).await });
     tracing::info!(proxy = %addresses[0], admin = %admin_address, "listening");
     ready(addresses[0], admin_address);
 
@@ -157,24 +161,18 @@ async fn serve(
         }
     };
     tracing::info!("stopping");
-    stop_front.send_replace(true);
+    stop_proxy.send_replace(true);
     _ = tokio::time::timeout(DRAIN, traffic.drain(grace)).await;
     tokio::join!(cache.shut_down(), telemetry.flush());
     Ok(())
 }
 
-fn endpoint(
-    address: SocketAddr,
-    certificate: Option<Arc<Certificate>>,
-) -> anyhow::Result<ListenerConfig> {
+fn service<A>(name: &str, address: SocketAddr, app: A) -> Service<A> {
+    let mut service = Service::new(name.into(), app);
     // Connections have buffers of their own, and Pingora's would hold a streamed reply back.
-    let endpoint =
-        ListenerConfig::tcp(address.to_string()).l4_buffer(L4BufferSettings::unbuffered());
-    let Some(certificate) = certificate else { return Ok(endpoint) };
-    let mut settings = TlsSettings::intermediate("", "").map_err(|error| anyhow!("{error}"))?;
-    settings.set_cert_resolver(certificate);
-    settings.enable_h2();
-    Ok(endpoint.tls(settings))
+    let unbuffered = L4BufferSettings::unbuffered();
+    service.add_listener(ListenerConfig::tcp(address.to_string()).l4_buffer(unbuffered));
+    service
 }
 
 fn node(config: &Config, listener: SocketAddr, overlaps: bool) -> Node {

@@ -18,6 +18,8 @@ const MAX_QUEUED: usize = 16_384;
 const BATCH: usize = 1024;
 const PACE: Duration = Duration::from_millis(500);
 const PATIENCE: Duration = Duration::from_secs(5);
+/// What logs and metrics call the collector.
+const NAME: &str = "traces:otlp";
 const PATH: &str = "/v1/traces";
 const MAX_PATH: usize = 500;
 
@@ -59,10 +61,7 @@ impl Exporter {
         url.base_path = url.base_path.trim_end_matches(PATH).to_owned();
         let (url, headers) = (Some(url), settings.headers.clone());
         let collector = config::Upstream { url, headers, timeout: PATIENCE, ..<_>::default() };
-        let collector = Link {
-            upstream: Upstream::new("traces:otlp", &collector, cache, None)?,
-            rewrite: None,
-        };
+        let collector = Link::new(NAME, Upstream::new(NAME, &collector, cache, None)?, None, None);
         let exporter =
             Self(Arc::new(Shared { node: node.to_owned(), collector, queue: <_>::default() }));
         let sender = exporter.clone();

@@ -1,42 +1,117 @@
-//! The body of a supplier's reply, which has its say in how the call went.
+//! The body of a supplier's reply. How it ends is part of the call's verdict.
 
 use async_trait::async_trait;
 use bytes::Bytes;
+use cache_core::document::media_type;
 use cache_core::origin::{OriginBody, OriginError};
+use http::HeaderMap;
 
-use super::connection::Connection;
-use super::exchange::fault;
-use super::guard::Pass;
+use super::affinity::Affinity;
+use super::error::CallError;
+use super::permit::Permit;
+use super::server::Checkout;
+
+/// What becomes of the connection when the body has ended.
+pub(super) enum Afterwards {
+    Pool,
+    KeepFor(Affinity),
+    Close,
+}
 
 pub(super) struct Body {
     /// `None` once the body has ended.
-    pub connection: Option<Connection>,
-    pub pass: Pass,
+    checkout: Option<Checkout>,
+    afterwards: Afterwards,
+    permit: Permit,
+    is_event_stream: bool,
+    is_handed_over: bool,
+    may_be_cut: bool,
+}
+
+impl Body {
+    pub fn new(
+        headers: &HeaderMap,
+        checkout: Checkout,
+        afterwards: Afterwards,
+        permit: Permit,
+    ) -> Self {
+        Self {
+            checkout: Some(checkout),
+            afterwards,
+            permit,
+            is_event_stream: media_type(headers).0.eq_ignore_ascii_case("text/event-stream"),
+            is_handed_over: false,
+            may_be_cut: false,
+        }
+    }
+
+    fn finish(&mut self, checkout: Checkout) {
+        self.may_be_cut = checkout.connection.may_be_cut();
+        match &self.afterwards {
+            Afterwards::Pool => checkout.release(),
+            Afterwards::KeepFor(client) => client.keep(checkout),
+            Afterwards::Close => {}
+        }
+        self.permit.slot = None;
+    }
+
+    /// Once a client reads the body, no rule will judge it. A sound reply still waits for its end,
+    /// since it may yet be cut, unless it has no end or other calls wait for the verdict.
+    fn report_if_settled(&mut self) {
+        let is_settled = || {
+            self.checkout.is_none()
+                || self.permit.has_failed()
+                || self.is_event_stream
+                || self.permit.may_be_probe()
+        };
+        if self.is_handed_over && is_settled() {
+            self.permit.report();
+        }
+    }
 }
 
 #[async_trait]
 impl OriginBody for Body {
     async fn chunk(&mut self) -> Result<Option<Bytes>, OriginError> {
-        let Some(connection) = &mut self.connection else { return Ok(None) };
-        let read = connection.read_body().await.map_err(fault);
-        let (chunk, is_last) = read.inspect_err(|_| self.pass.verdict = Some(false))?;
+        let Some(checkout) = &mut self.checkout else { return Ok(None) };
+        let (chunk, is_last) = checkout.connection.read_body().await.map_err(|error| {
+            let error = CallError::Body(error);
+            let kind = error.kind();
+            self.permit.fail(error);
+            self.permit.report();
+            kind
+        })?;
         // With the last piece rather than after it, since the client may be slow to take that.
-        if let Some(connection) = self.connection.take_if(|_| is_last) {
-            connection.release().await;
-            self.pass.vacate();
+        if let Some(checkout) = self.checkout.take_if(|_| is_last) {
+            self.finish(checkout);
+            self.report_if_settled();
         }
         Ok(chunk)
     }
 
+    fn may_be_cut(&self) -> bool {
+        self.may_be_cut
+    }
+
     fn condemn(&mut self) {
-        self.pass.verdict = Some(false);
+        if !self.permit.has_failed() {
+            self.permit.fail(CallError::Rule);
+        }
     }
 
     fn acquit(&mut self) {
-        self.pass.verdict = Some(true);
+        self.permit.succeed();
+    }
+
+    async fn quota_spent(&mut self) {
+        self.permit.succeed();
+        if let Some(pause) = self.permit.pause.take() {
+            pause.apply_to_caller().await;
+        }
     }
 
     fn hand_over(&mut self) {
-        self.pass.settle();
+        self.is_handed_over = true;
+        self.report_if_settled();
     }
 }

@@ -1,205 +1,205 @@
-//! One call: a connection, the request as the supplier sees it, and the head of the reply.
+//! One try of a call: getting a connection, sending the request, and reading the reply's head.
 
 use std::io;
 
+use cache_core::breaker::BreakerState;
 use cache_core::origin::{Call, OriginError};
-use cache_core::request::Request;
 use cache_core::rfc;
-use http::{HeaderMap, HeaderName, StatusCode, header};
-use minibar_config::{self as config, UpstreamUrl};
+use http::{HeaderMap, StatusCode, header};
+use minibar_config as config;
 use tokio::time::{Instant, timeout};
 
-use super::connection::{Connection, Want};
-use super::{Link, Repeat, Upload};
-use crate::wire::content_length;
+use super::Upstream;
+use super::affinity::Affinity;
+use super::connection::Connection;
+use super::error::CallError;
+use super::health::RouteHealth;
+use super::outgoing::Outgoing;
+use super::permit::Permit;
+use super::server::{Checkout, Want};
+use super::upload::Upload;
 
-/// An origin that sends more interim replies than this is not going to answer.
+/// A supplier that sends more interim replies than this is not going to answer.
 const MAX_INTERIM: usize = 16;
 
+/// How often a request that the server did not process is sent again. The last time, it gets a
+/// connection of its own.
+const MAX_UNPROCESSED: usize = 3;
+
 /// A reply whose body is yet to be read.
-pub(super) struct Open {
+pub(super) struct OpenReply {
     pub status: StatusCode,
     pub headers: HeaderMap,
-    pub connection: Connection,
+    pub checkout: Checkout,
 }
 
-/// A request, as one server is to see it.
-pub(super) struct Outgoing<'a> {
-    pub request: &'a Request,
-    /// In pieces.
-    pub target: [&'a str; 5],
-    pub host: &'a str,
-    pub length: Option<u64>,
-    /// No more of the body follows `request.body`.
-    pub is_whole: bool,
-    settings: &'a config::Upstream,
+pub(super) struct Exchange<'a> {
+    pub upstream: &'a Upstream,
+    pub health: &'a RouteHealth,
+    pub rewrite: Option<&'a config::Rewrite>,
+    pub call: Call<'a>,
+    pub permit: Permit,
+    pub upload: Option<Upload<'a>>,
+    /// Whether the request may be sent again although the supplier may have acted on it.
+    pub is_repeatable: bool,
+    pub signs_in_connection: bool,
+    pub affinity: Option<&'a Affinity>,
 }
 
-impl<'a> Outgoing<'a> {
-    pub fn new(
-        request: &'a Request,
-        (settings, url): (&'a config::Upstream, &'a UpstreamUrl),
-        rewrite: Option<&'a config::Rewrite>,
-        is_whole: bool,
-    ) -> Self {
-        let rewritten =
-            rewrite.and_then(|rule| Some((&*rule.to, request.path.strip_prefix(&rule.from)?)));
-        let (prefix, path) = rewritten.unwrap_or(("", &request.path));
-        let (mark, query) = request.query.as_deref().map_or(("", ""), |query| ("?", query));
-        let keep_host = settings.keep_host && !request.authority.is_empty();
-        let length = if is_whole {
-            Some(request.body.len() as u64)
-                .filter(|length| *length > 0 || !request.method.is_safe())
-        } else {
-            request
-                .headers
-                .get(header::CONTENT_LENGTH)
-                .and_then(|stated| content_length(stated.as_bytes()))
-        };
-        let host = match settings.headers.iter().find(|(name, _)| name.0 == header::HOST) {
-            Some((_, host)) => host.expose(),
-            None if keep_host => &request.authority,
-            None => &url.authority,
-        };
-        Self {
-            request,
-            target: [&url.base_path, prefix, path, mark, query],
-            host,
-            length,
-            is_whole,
-            settings,
+impl Exchange<'_> {
+    pub async fn run(&mut self) -> Result<OpenReply, CallError> {
+        let (mut want, mut unprocessed) = (self.want(), 0);
+        loop {
+            let mut checkout = match self.at_hand(want) {
+                Some(checkout) => checkout,
+                None => Box::pin(self.connect(want)).await?,
+            };
+            let error = match self.send_and_await_head(&mut checkout).await {
+                Ok((status, headers)) => {
+                    self.permit.reached_supplier();
+                    return Ok(OpenReply { status, headers, checkout });
+                }
+                Err(error) => error,
+            };
+            if let CallError::Unprocessed(_) = error {
+                unprocessed += 1;
+                if unprocessed > MAX_UNPROCESSED || !self.upload.as_mut().is_none_or(Upload::rewind)
+                {
+                    return Err(error);
+                } else if unprocessed == MAX_UNPROCESSED {
+                    want = Want::New;
+                }
+                self.upstream.count_retry("unprocessed");
+            } else if error.kind() == OriginError::Timeout {
+                checkout.retire();
+                return Err(error);
+            } else if error.kind() == OriginError::BadReply
+                && checkout.was_pooled
+                && self.is_repeatable
+            {
+                // The supplier may have closed it while it was idle, and others in the pool too.
+                drop(checkout);
+                // It may also have counted the request, so the repeat costs quota.
+                if let Err(refusal) = Box::pin(self.readmit()).await {
+                    self.permit.log(&error);
+                    return Err(CallError::Abandoned(refusal));
+                }
+                self.upstream.count_retry("closed");
+                want = Want::New;
+            } else {
+                return Err(error);
+            }
         }
     }
 
-    /// All but `Host` and the framing. The config's replace the caller's.
-    pub fn headers(&self) -> impl Iterator<Item = (&'a HeaderName, &'a [u8])> {
-        let set =
-            self.settings.headers.iter().map(|(name, value)| (&name.0, value.expose().as_bytes()));
-        let (replaced, own) = (
-            set.clone(),
-            self.request.headers.iter().map(|(name, value)| (name, value.as_bytes())),
-        );
-        let all = own
-            .filter(move |(name, _)| replaced.clone().all(|(other, _)| other != name))
-            .chain(set);
-        all.filter(|(name, _)| {
-            !matches!(**name, header::HOST | header::CONTENT_LENGTH | header::TRANSFER_ENCODING)
-        })
+    pub async fn readmit(&mut self) -> Result<(), OriginError> {
+        self.upstream.guard.readmit(&self.call, self.health, &mut self.permit.slot).await
     }
-}
 
-pub(super) fn fault(error: io::Error) -> OriginError {
-    if error.kind() == io::ErrorKind::TimedOut {
-        OriginError::Timeout
-    } else {
-        OriginError::BadReply
+    fn want(&self) -> Want {
+        let Upstream { settings, guard, .. } = self.upstream;
+        if self.call.request.headers.contains_key(header::UPGRADE) {
+            Want::NewHttp1
+        } else if self.signs_in_connection {
+            // NTLM needs HTTP/1.1, which a server of HTTP/2 without TLS may not speak.
+            let is_h2c = settings.http2 && settings.servers().any(|url| !url.https);
+            if is_h2c { Want::New } else { Want::NewHttp1 }
+        } else if guard.breaker.state() == BreakerState::Closed {
+            Want::Any
+        } else {
+            // Only a new connection shows at once that the supplier can be reached again.
+            Want::New
+        }
     }
-}
 
-impl Link {
-    pub(super) async fn exchange(
-        &self,
-        call: Call<'_>,
-        repeat: Repeat,
-        mut upload: Option<&mut (dyn Upload + '_)>,
-    ) -> Result<Open, OriginError> {
-        let upgrades = call.request.headers.contains_key(header::UPGRADE);
-        let mut want = if upgrades { Want::Http1 } else { Want::Any };
-        loop {
-            let pooled = self
-                .upstream
-                .pool
-                .only()
-                .filter(|_| want == Want::Any)
-                .and_then(|only| only.pooled());
-            let mut connection = match pooled {
-                Some(connection) => connection,
-                None => Box::pin(self.connect(want)).await?,
-            };
-            match self.converse(&mut connection, call, upload.as_deref_mut()).await {
-                Ok((status, headers)) => return Ok(Open { status, headers, connection }),
-                Err(OriginError::BadReply)
-                    if connection.was_pooled && want == Want::Any && repeat != Repeat::Never =>
-                {
-                    // The supplier may have counted the first.
-                    Box::pin(self.upstream.guard.take_quota(&call)).await?;
-                    self.upstream.count_retry("closed");
-                    want = Want::New;
-                }
-                Err(OriginError::Timeout) => {
-                    Box::pin(connection.retire()).await;
-                    return Err(OriginError::Timeout);
-                }
-                Err(error) => return Err(error),
-            }
+    /// A connection that takes no waiting for.
+    fn at_hand(&self, want: Want) -> Option<Checkout> {
+        let pool = &self.upstream.pool;
+        match want {
+            Want::Any => pool.only()?.pooled(),
+            _ => self.affinity?.take().filter(|kept| pool.contains(&kept.server)),
         }
     }
 
     /// Nothing has been sent to an address that takes no connection, so even a booking moves on.
-    async fn connect(&self, want: Want) -> Result<Connection, OriginError> {
-        let (upstream, mut tried) = (&self.upstream, Vec::new());
+    async fn connect(&mut self, want: Want) -> Result<Checkout, CallError> {
+        let (upstream, permit) = (self.upstream, &mut self.permit);
         let connect = async {
+            let (mut tried, mut failure) = (Vec::new(), None);
             while let Some(server) = upstream.pool.choose(&tried).await {
-                if !tried.is_empty() {
+                if let Some(failure) = failure.take() {
+                    permit.log(&failure);
                     upstream.count_retry("unreachable");
                 }
-                if let Some(pooled) = (want == Want::Any).then(|| server.pooled()).flatten() {
-                    return Ok(pooled);
+                match server.connect(want).await {
+                    Ok(checkout) => return Ok(checkout),
+                    Err(error) => failure = Some(error),
                 }
-                match Box::pin(server.dial(want)).await {
-                    Some(connection) => return Ok(connection),
-                    None => tried.push(server.address),
-                }
+                tried.push(server.address);
             }
-            Err(OriginError::Unreachable)
+            Err(failure.unwrap_or(CallError::NoAddress))
         };
-        timeout(upstream.settings.timeout, connect).await.unwrap_or(Err(OriginError::Timeout))
+        let connected = timeout(upstream.settings.timeout, connect).await;
+        let checkout = connected.unwrap_or(Err(CallError::ConnectTimeout))?;
+        if !checkout.was_pooled {
+            self.permit.reached_supplier();
+        }
+        Ok(checkout)
     }
 
-    /// Returns the final reply's head, or a 101's. Others of 1xx go to the caller (RFC 9110 §15.2).
-    async fn converse(
-        &self,
-        connection: &mut Connection,
-        call: Call<'_>,
-        mut upload: Option<&mut (dyn Upload + '_)>,
-    ) -> Result<(StatusCode, HeaderMap), OriginError> {
-        use io::ErrorKind::{InvalidInput, NotConnected, TimedOut};
-
-        let (settings, server) = (&self.upstream.settings, connection.server.clone());
-        let outgoing = Outgoing::new(
-            call.request,
-            (settings, &server.url),
-            self.rewrite.as_ref(),
-            upload.is_none(),
-        );
+    /// Returns the final reply's head, or a 101's. Other 1xx go to the caller (RFC 9110 §15.2).
+    async fn send_and_await_head(
+        &mut self,
+        Checkout { server, connection, .. }: &mut Checkout,
+    ) -> Result<(StatusCode, HeaderMap), CallError> {
+        let (settings, Call { request, hints, .. }) = (&self.upstream.settings, self.call);
+        let outgoing =
+            Outgoing::new(request, (settings, &server.url), self.rewrite, self.upload.is_none());
         let mut sent = connection.start(&outgoing).await;
-        while let (Ok(()), Some(rest)) = (&sent, &mut upload) {
-            let piece = rest.piece().await.or(Err(OriginError::Internal))?;
-            upload.take_if(|_| piece.is_none());
-            sent = Box::pin(connection.upload(piece.unwrap_or_default(), upload.is_none())).await;
+        if let (Ok(()), Some(upload)) = (&sent, &mut self.upload) {
+            sent = Box::pin(send_upload(connection, upload)).await;
         }
         match sent {
-            Err(error) if error.kind() == InvalidInput => return Err(OriginError::Internal),
-            Err(error) if matches!(error.kind(), TimedOut | NotConnected) => {
-                return Err(fault(error));
-            }
-            // An origin may answer, say with a 413, and stop reading.
-            _ => {}
+            // A supplier may answer, say with a 413, and stop reading.
+            Err(CallError::Send(error))
+                if error.kind() != io::ErrorKind::TimedOut || connection.has_answered() => {}
+            other => other?,
         }
         let deadline = Instant::now() + settings.timeout;
         for _ in 0..MAX_INTERIM {
-            let (status, mut headers) =
-                connection.read_head(&call.request.method, deadline).await.map_err(fault)?;
+            let (status, mut headers) = connection.read_head(&request.method, deadline).await?;
             if !status.is_informational() || status == StatusCode::SWITCHING_PROTOCOLS {
                 return Ok((status, headers));
             }
             // The gateway answers `Expect` itself.
-            if let Some(hints) = call.hints.filter(|_| status != StatusCode::CONTINUE) {
+            if let Some(hints) = hints.filter(|_| status != StatusCode::CONTINUE) {
                 rfc::strip_hop_by_hop(&mut headers);
                 headers.remove(header::CONTENT_LENGTH);
                 hints.add(status, headers);
             }
         }
-        Err(OriginError::BadReply)
+        Err(CallError::Head(io::Error::other("too many interim replies")))
+    }
+}
+
+/// Passes the body on until it ends, or the supplier wants no more of it.
+async fn send_upload(
+    connection: &mut Connection,
+    upload: &mut Upload<'_>,
+) -> Result<(), CallError> {
+    // Only HTTP/2 can say that it did not process a request.
+    let may_be_sent_again = matches!(connection, Connection::Http2(_));
+    loop {
+        let piece = tokio::select! {
+            biased;
+            refusal = connection.refusal() => return Err(CallError::Send(refusal)),
+            piece = upload.piece(may_be_sent_again) => piece,
+        };
+        let piece = piece.or(Err(CallError::Abandoned(OriginError::Internal)))?;
+        let is_end = piece.is_none();
+        connection.upload(piece.unwrap_or_default(), is_end).await.map_err(CallError::Send)?;
+        if is_end {
+            return Ok(());
+        }
     }
 }

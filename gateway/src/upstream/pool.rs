@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::net::SocketAddr;
-use std::sync::{Arc, LazyLock, Weak};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
@@ -10,8 +10,7 @@ use async_trait::async_trait;
 use cache_core::metrics;
 use cache_core::request::Request;
 use http::Method;
-use minibar_config::{self as config, ClientTls, UpstreamUrl};
-use pingora_core::connectors::{ConnectorOptions, http::Connector};
+use minibar_config::{self as config, UpstreamUrl};
 use pingora_core::{Error, ErrorType};
 use pingora_load_balancing::discovery::ServiceDiscovery;
 use pingora_load_balancing::health_check::HealthCheck;
@@ -20,13 +19,10 @@ use pingora_load_balancing::{Backend, Backends, LoadBalancer};
 use tokio::sync::Mutex;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::connection::{IDLE_CONNECTIONS, Server, Want};
-use super::exchange::Outgoing;
-use crate::tls;
-
-/// For upstreams without `tls`. It reads the system's roots, which takes a while.
-static USUAL: LazyLock<Arc<Connector>> =
-    LazyLock::new(|| Arc::new(Connector::new(Some(ConnectorOptions::new(IDLE_CONNECTIONS)))));
+use super::error::CallError;
+use super::outgoing::Outgoing;
+use super::server::{Server, Want};
+use super::tls::TlsClient;
 
 pub(super) struct Pool {
     directory: Directory,
@@ -41,28 +37,18 @@ struct Directory(Arc<Known>);
 struct Known {
     name: String,
     settings: config::Upstream,
-    connector: Arc<Connector>,
+    /// Set if any of the URLs is https.
+    tls: Option<Arc<TlsClient>>,
     servers: ArcSwap<BTreeMap<SocketAddr, Arc<Server>>>,
-}
-
-fn connector(files: &ClientTls) -> anyhow::Result<Arc<Connector>> {
-    tls::check_client(files)?;
-    let identity = files.cert.as_deref().zip(files.key.as_deref());
-    let text = |path: &std::path::Path| path.to_string_lossy().into_owned();
-    Ok(Arc::new(Connector::new(Some(ConnectorOptions {
-        ca_file: files.ca.as_deref().map(text),
-        cert_key_file: identity.map(|(cert, key)| (text(cert), text(key))),
-        ..ConnectorOptions::new(IDLE_CONNECTIONS)
-    }))))
 }
 
 impl Pool {
     pub fn start(name: &str, settings: &config::Upstream) -> anyhow::Result<Arc<Self>> {
-        let connector = settings.tls.as_ref().map_or_else(|| Ok(Arc::clone(&USUAL)), connector)?;
+        let needs_tls = settings.servers().any(|url| url.https);
+        let tls = needs_tls.then(|| TlsClient::new(settings.tls.as_ref())).transpose()?;
         let (name, settings) = (name.to_owned(), settings.clone());
         let (resolve, check) = (settings.resolve_every, settings.health_check.every);
-        let directory =
-            Directory(Arc::new(Known { name, settings, connector, servers: <_>::default() }));
+        let directory = Directory(Arc::new(Known { name, settings, tls, servers: <_>::default() }));
         let mut balancer = LoadBalancer::from_backends(Backends::new(Box::new(directory.clone())));
         balancer.set_health_check(Box::new(directory.clone()));
         let pool = Arc::new(Self { directory, balancer, resolving: Mutex::new(()) });
@@ -98,6 +84,10 @@ impl Pool {
                 Err(_) => drop(self.resolving.lock().await),
             }
         }
+    }
+
+    pub fn contains(&self, server: &Arc<Server>) -> bool {
+        self.directory.0.servers.load().values().any(|own| Arc::ptr_eq(own, server))
     }
 
     /// Its address, if it has just one.
@@ -137,31 +127,37 @@ impl Known {
     /// The same as before if it is known, with its connections.
     fn server(&self, url: &UpstreamUrl, address: SocketAddr) -> Arc<Server> {
         let known = self.servers.load().get(&address).filter(|known| known.url == *url).cloned();
-        known.unwrap_or_else(|| Server::new(&self.settings, url, address, &self.connector))
+        known.unwrap_or_else(|| Server::new(&self.settings, url, address, self.tls.as_ref()))
     }
 
     /// A name that does not resolve keeps the addresses that it had.
     async fn resolve(&self, url: &UpstreamUrl) -> Vec<(SocketAddr, Arc<Server>)> {
         let lookup = tokio::net::lookup_host((&*url.host, url.port));
-        if let Ok(Ok(addresses)) = timeout(self.settings.connect_timeout, lookup).await {
-            return addresses.map(|address| (address, self.server(url, address))).collect();
+        let found = timeout(self.settings.connect_timeout, lookup).await;
+        match found.unwrap_or_else(|late| Err(late.into())) {
+            Ok(found) => {
+                return found.map(|address| (address, self.server(url, address))).collect();
+            }
+            Err(cause) => {
+                let (upstream, host) = (&self.name, &url.host);
+                tracing::warn!(upstream, host, %cause, "the name does not resolve");
+            }
         }
-        tracing::warn!(upstream = self.name, host = url.host, "the name does not resolve");
         let old = self.servers.load();
         let own = old.iter().filter(|(_, server)| server.url == *url);
         own.map(|(address, server)| (*address, Arc::clone(server))).collect()
     }
 
-    async fn is_healthy(&self, server: &Arc<Server>) -> Option<()> {
-        let mut connection = server.dial(Want::New).await?;
-        let Some(path) = &self.settings.health_check.path else { return Some(()) };
-        let request = Request::new(Method::GET, path).ok()?;
+    async fn probe(&self, server: &Arc<Server>) -> anyhow::Result<()> {
+        let mut connection = server.connect(Want::New).await?.connection;
+        let Some(path) = &self.settings.health_check.path else { return Ok(()) };
+        let request = Request::new(Method::GET, path)?;
         connection
             .start(&Outgoing::new(&request, (&self.settings, &server.url), None, true))
-            .await
-            .ok()?;
+            .await?;
         let deadline = Instant::now() + self.settings.connect_timeout;
-        (connection.read_head(&Method::GET, deadline).await.ok()?.0.as_u16() < 400).then_some(())
+        let (status, _) = connection.read_head(&Method::GET, deadline).await?;
+        if status.as_u16() < 400 { Ok(()) } else { Err(CallError::Status(status).into()) }
     }
 }
 
@@ -182,9 +178,13 @@ impl ServiceDiscovery for Directory {
 impl HealthCheck for Directory {
     async fn check(&self, target: &Backend) -> pingora_core::Result<()> {
         let server = target.addr.as_inet().and_then(|at| self.0.servers.load().get(at).cloned());
-        let probe = async { self.0.is_healthy(&server?).await };
-        let healthy = timeout(self.0.settings.connect_timeout, probe).await.ok().flatten();
-        healthy.ok_or_else(|| Error::new_up(ErrorType::ConnectError))
+        let server = server.ok_or_else(|| Error::new_up(ErrorType::ConnectError))?;
+        let probed = timeout(self.0.settings.connect_timeout, self.0.probe(&server)).await;
+        probed.unwrap_or_else(|late| Err(late.into())).map_err(|cause| {
+            let (upstream, cause) = (&self.0.name, cause.to_string());
+            tracing::warn!(upstream, address = %server.address, cause, "health check failed");
+            Error::new_up(ErrorType::ConnectError)
+        })
     }
 
     fn health_threshold(&self, _: bool) -> usize {

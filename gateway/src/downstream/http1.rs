@@ -1,0 +1,280 @@
+//! A client's HTTP/1.1 or HTTP/1.0 connection. A hit takes one read and one write.
+
+use std::io::{self, Write};
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use bytes::{Buf, Bytes};
+use cache_core::outcome::Outcome;
+use cache_core::request::Request;
+use cache_core::{StoredReply, rfc};
+use http::{HeaderMap, HeaderValue, Method, StatusCode, header};
+use minibar_config::Limits;
+use pingora_core::protocols::Stream;
+use tokio::time::Instant;
+
+use super::{Client, Head, Traffic, VIA, expects_continue, has_no_body};
+use crate::framing::request::{self, RequestFraming};
+use crate::framing::{BodyDecoder, FramingError, HeadScanner, MAX_HEADERS};
+use crate::problem::Problem;
+use crate::upstream::{Affinity, Tunnel};
+use crate::wire::{LARGE_READ, Wire};
+
+const READ_SIZE: usize = 4 << 10;
+
+/// How long a client gets to read its last reply before the connection is dropped.
+pub const LINGER: Duration = Duration::from_secs(2);
+
+/// A tunnel on which nothing passes for this long is closed.
+const TUNNEL_IDLE_TIMEOUT: Duration = Duration::from_secs(3600);
+
+/// The part of HTTP/2's preface that looks like a head.
+const HTTP2_PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\n";
+
+pub struct Http1Client {
+    wire: Wire<Stream>,
+    limits: Limits,
+    traffic: Arc<Traffic>,
+    exchange: Exchange,
+    affinity: Option<Affinity>,
+}
+
+/// The state of the current request and its reply.
+#[derive(Default)]
+struct Exchange {
+    head: Bytes,
+    body: BodyDecoder,
+    upgrade: Option<HeaderValue>,
+    is_http10: bool,
+    owes_continue: bool,
+    head_only: bool,
+    keep_alive: bool,
+    chunked: bool,
+}
+
+pub enum Arrival {
+    Request,
+    Http2Preface,
+}
+
+impl Http1Client {
+    pub fn new(stream: Stream, limits: &Limits, traffic: &Arc<Traffic>) -> Self {
+        let (limits, traffic) = (limits.clone(), Arc::clone(traffic));
+        Self { wire: Wire::new(stream), limits, traffic, exchange: <_>::default(), affinity: None }
+    }
+
+    /// After [`Arrival::Http2Preface`]: the stream, and all that has been read from it.
+    pub fn into_http2(self) -> (Stream, Vec<u8>) {
+        (self.wire.stream, [HTTP2_PREFACE, &self.wire.input].concat())
+    }
+
+    /// Waits for the first byte of a request.
+    pub async fn idle(&mut self, timeout: Duration) -> io::Result<()> {
+        if self.wire.input.is_empty() {
+            return self.wire.fill(READ_SIZE, || Instant::now() + timeout).await;
+        }
+        // A client that pipelines must not keep the thread to itself.
+        tokio::task::consume_budget().await;
+        Ok(())
+    }
+
+    /// The whole head has `client_timeout` to arrive, however slowly it is sent.
+    pub async fn read_head(&mut self, request: &mut Request) -> Result<Arrival, Problem> {
+        let Limits { client_timeout, max_header_size, .. } = self.limits;
+        let refusal = |error| refusal(error, *max_header_size);
+        self.exchange = Exchange::default();
+        let (mut scanner, mut deadline) = (HeadScanner::default(), None);
+        let head = loop {
+            if let Some(head) =
+                scanner.take(&mut self.wire.input, *max_header_size).map_err(refusal)?
+            {
+                break head;
+            }
+            let deadline = *deadline.get_or_insert_with(|| Instant::now() + client_timeout);
+            self.wire.fill(READ_SIZE, || deadline).await.map_err(Problem::from)?;
+        };
+        let RequestFraming { body, keep_alive, is_http10, has_upgrade } =
+            match request::parse(&head, request) {
+                Ok(framing) => framing,
+                Err(_) if head == HTTP2_PREFACE => return Ok(Arrival::Http2Preface),
+                Err(error) => return Err(refusal(error)),
+            };
+        self.exchange = Exchange {
+            head,
+            body,
+            upgrade: if has_upgrade { protocols_to_tunnel(&request.headers) } else { None },
+            is_http10,
+            owes_continue: !body.is_done() && !is_http10 && expects_continue(&request.headers),
+            head_only: request.method == Method::HEAD,
+            keep_alive,
+            chunked: false,
+        };
+        Ok(Arrival::Request)
+    }
+
+    /// Says whether another request may follow, and skips a body that nobody has read.
+    pub fn finish(&mut self) -> bool {
+        // The head shares the read buffer, which can be used again only once it is gone.
+        self.exchange.head = Bytes::new();
+        if self.exchange.keep_alive {
+            self.wire.input.advance(self.exchange.body.remaining().unwrap_or(0) as usize);
+        }
+        self.exchange.keep_alive
+    }
+
+    pub async fn close(self) {
+        self.wire.close(LINGER).await;
+    }
+
+    fn end_head(&mut self, outcome: Outcome) {
+        let Self { exchange, wire: Wire { output, input, .. }, traffic, .. } = self;
+        let can_skip_body =
+            exchange.body.remaining().is_some_and(|left| left <= input.len() as u64);
+        exchange.keep_alive &= can_skip_body && !traffic.is_stopping();
+        let connection = match (exchange.keep_alive, exchange.is_http10) {
+            (true, false) => "",
+            (true, true) => "Connection: keep-alive\r\n",
+            (false, _) => "Connection: close\r\n",
+        };
+        write_last_headers(output, outcome, connection);
+    }
+}
+
+#[inline]
+fn write_last_headers(output: &mut Vec<u8>, outcome: Outcome, connection: &str) {
+    output.extend_from_slice(b"Cache-Status: ");
+    outcome.write_cache_status(output);
+    for piece in ["\r\nVia: ", VIA, "\r\n", connection, "\r\n"] {
+        output.extend_from_slice(piece.as_bytes());
+    }
+}
+
+#[cold]
+fn refusal(error: FramingError, max_header_size: usize) -> Problem {
+    match error {
+        FramingError::HeadTooLarge => Problem::new(
+            StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE,
+            "headers_too_large",
+            format!("a head may have {max_header_size} bytes and {MAX_HEADERS} headers"),
+        ),
+        _ => error.into(),
+    }
+}
+
+/// The protocols in `Upgrade` that a supplier may be asked for.
+///
+/// Java's client offers h2c, and Apache's offers TLS, on ordinary requests. Those offers are about
+/// the client's own connection, so they are declined and the request is served as usual.
+fn protocols_to_tunnel(headers: &HeaderMap) -> Option<HeaderValue> {
+    let is_declined = |offer: &str| {
+        let name = offer.split('/').next().unwrap_or_default();
+        ["h2c", "h2", "http", "tls"].iter().any(|declined| name.eq_ignore_ascii_case(declined))
+    };
+    let offers: Vec<_> =
+        rfc::list(headers, header::UPGRADE).filter(|offer| !is_declined(offer)).collect();
+    (!offers.is_empty()).then(|| offers.join(", ").try_into().ok())?
+}
+
+impl Client for Http1Client {
+    async fn read_body(&mut self) -> io::Result<Option<Bytes>> {
+        let (mut deadline, timeout) = (None, self.limits.client_timeout);
+        if std::mem::take(&mut self.exchange.owes_continue) {
+            self.wire.send(b"HTTP/1.1 100 Continue\r\n\r\n", &[], timeout).await?;
+        }
+        let body = &mut self.exchange.body;
+        while !body.is_done() {
+            let piece = body.decode(&mut self.wire.input)?;
+            if !piece.is_empty() {
+                return Ok(Some(piece.freeze()));
+            } else if !body.is_done() {
+                let room = body.remaining().unwrap_or(u64::MAX).min(LARGE_READ as u64);
+                let deadline = *deadline.get_or_insert_with(|| Instant::now() + timeout);
+                self.wire.fill(room as usize, || deadline).await?;
+            }
+        }
+        Ok(None)
+    }
+
+    async fn send_interim(&mut self, status: StatusCode, headers: &HeaderMap) -> io::Result<()> {
+        if self.exchange.is_http10 {
+            return Ok(());
+        }
+        rfc::write_head(&mut self.wire.output, status, headers);
+        self.wire.send(b"\r\n", &[], self.limits.client_timeout).await
+    }
+
+    async fn send_head(&mut self, head: Head<'_>, body: Bytes, is_end: bool) -> io::Result<()> {
+        let (Head { status, headers, outcome }, exchange) = (head, &mut self.exchange);
+        rfc::write_head(&mut self.wire.output, status, headers);
+        if !headers.contains_key(header::DATE) {
+            write!(self.wire.output, "Date: {}\r\n", httpdate::HttpDate::from(SystemTime::now()))?;
+        }
+        exchange.head_only |= has_no_body(status);
+        let lacks_length = !exchange.head_only && !headers.contains_key(header::CONTENT_LENGTH);
+        if lacks_length && exchange.is_http10 {
+            exchange.keep_alive = false;
+        } else if lacks_length {
+            exchange.chunked = true;
+            self.wire.output.extend_from_slice(b"Transfer-Encoding: chunked\r\n");
+        }
+        self.end_head(outcome);
+        self.send_body(body, is_end).await
+    }
+
+    async fn send_body(&mut self, body: Bytes, is_end: bool) -> io::Result<()> {
+        let body = if self.exchange.head_only { &[] } else { &body[..] };
+        match self.exchange.chunked {
+            true => self.wire.send_chunk(body, is_end, self.limits.client_timeout).await,
+            false => self.wire.send(body, &[], self.limits.client_timeout).await,
+        }
+    }
+
+    async fn send_stored(&mut self, reply: StoredReply, outcome: Outcome) -> io::Result<()> {
+        self.wire.output.extend_from_slice(reply.head());
+        if let Some(age) = reply.age {
+            for piece in ["Age: ", itoa::Buffer::new().format(age), "\r\n"] {
+                self.wire.output.extend_from_slice(piece.as_bytes());
+            }
+        }
+        self.end_head(outcome);
+        let head_only = self.exchange.head_only || has_no_body(reply.status());
+        self.wire
+            .send(if head_only { &[] } else { &reply.body }, &[], self.limits.client_timeout)
+            .await
+    }
+
+    fn notices_a_cut(&self) -> bool {
+        !self.exchange.is_http10
+    }
+
+    fn raw_head(&self) -> &[u8] {
+        &self.exchange.head
+    }
+
+    fn affinity(&mut self) -> Option<Affinity> {
+        Some(self.affinity.get_or_insert_default().clone())
+    }
+
+    fn upgrade(&self) -> Option<HeaderValue> {
+        self.exchange.upgrade.clone()
+    }
+
+    async fn carry(&mut self, tunnel: Tunnel, outcome: Outcome) -> io::Result<()> {
+        let (Tunnel { mut origin, headers }, client) = (tunnel, &mut self.wire);
+        self.exchange.keep_alive = false;
+        rfc::write_head(&mut client.output, StatusCode::SWITCHING_PROTOCOLS, &headers);
+        write_last_headers(&mut client.output, outcome, "");
+        let idle_deadline = || Instant::now() + TUNNEL_IDLE_TIMEOUT;
+        loop {
+            client.send(&origin.input.split(), &[], self.limits.client_timeout).await?;
+            origin.send(&client.input.split(), &[], self.limits.client_timeout).await?;
+            let is_open = tokio::select! {
+                read = client.try_fill(LARGE_READ, idle_deadline) => read?,
+                read = origin.try_fill(LARGE_READ, idle_deadline) => read?,
+            };
+            if !is_open {
+                return Ok(());
+            }
+        }
+    }
+}

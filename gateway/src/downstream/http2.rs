@@ -1,0 +1,97 @@
+//! One stream of a client's HTTP/2 connection.
+
+use std::io;
+use std::time::{Duration, SystemTime};
+
+use bytes::Bytes;
+use cache_core::request::Request;
+use h2::server::SendResponse;
+use h2::{RecvStream, SendStream};
+use http::request::Parts;
+use http::{HeaderMap, HeaderValue, Method, Response, StatusCode, header};
+
+use super::{Client, Head, VIA, expects_continue, has_no_body};
+use crate::framing::{self, FramingError, target};
+use crate::http2::{CONNECTION_HEADERS, read_data, send_data};
+
+pub struct Http2Client {
+    body: RecvStream,
+    reply: SendResponse<Bytes>,
+    /// Set while the reply's body is being sent. Dropping it then resets the stream.
+    reply_body: Option<SendStream<Bytes>>,
+    timeout: Duration,
+    owes_continue: bool,
+    head_only: bool,
+}
+
+/// The request that a stream's head stands for.
+pub fn request(head: Parts) -> Result<Request, FramingError> {
+    let Parts { method, uri, mut headers, .. } = head;
+    // HTTP/2 may send each cookie apart, which HTTP/1.1 does not allow (RFC 9113 §8.2.3).
+    let cookies: Vec<_> = headers.get_all(header::COOKIE).iter().map(AsRef::as_ref).collect();
+    if let (2.., Ok(joined)) = (cookies.len(), HeaderValue::try_from(cookies.join(&b"; "[..]))) {
+        headers.insert(header::COOKIE, joined);
+    }
+    framing::content_length(&mut headers)?;
+    let hosts = headers.get_all(header::HOST).iter().map(HeaderValue::as_bytes);
+    let mut hosts = uri.authority().map(|own| own.as_str().as_bytes()).into_iter().chain(hosts);
+    let host = hosts.next().filter(|first| hosts.all(|other| other.eq_ignore_ascii_case(first)));
+    let host = host.ok_or(FramingError::Invalid("it names no host, or several"))?;
+    let authority = target::authority(host)?.to_owned();
+    let mut request = Request { method, authority, headers, ..Request::default() };
+    target::apply(uri.path_and_query().map_or("", |path| path.as_str()), &mut request)?;
+    Ok(request)
+}
+
+fn response(status: StatusCode, mut headers: HeaderMap) -> Response<()> {
+    CONNECTION_HEADERS.iter().for_each(|name| _ = headers.remove(*name));
+    let mut response = Response::new(());
+    (*response.status_mut(), *response.headers_mut()) = (status, headers);
+    response
+}
+
+impl Http2Client {
+    pub fn new(
+        head: &Parts,
+        body: RecvStream,
+        reply: SendResponse<Bytes>,
+        timeout: Duration,
+    ) -> Self {
+        let owes_continue = !body.is_end_stream() && expects_continue(&head.headers);
+        let head_only = head.method == Method::HEAD;
+        Self { body, reply, reply_body: None, timeout, owes_continue, head_only }
+    }
+}
+
+impl Client for Http2Client {
+    async fn read_body(&mut self) -> io::Result<Option<Bytes>> {
+        if std::mem::take(&mut self.owes_continue) {
+            self.send_interim(StatusCode::CONTINUE, &HeaderMap::new()).await?;
+        }
+        read_data(&mut self.body, self.timeout).await
+    }
+
+    async fn send_interim(&mut self, status: StatusCode, headers: &HeaderMap) -> io::Result<()> {
+        self.reply.send_informational(response(status, headers.clone())).map_err(io::Error::other)
+    }
+
+    async fn send_head(&mut self, head: Head<'_>, body: Bytes, is_end: bool) -> io::Result<()> {
+        let (mut headers, mut label) = (head.headers.clone(), Vec::with_capacity(64));
+        head.outcome.write_cache_status(&mut label);
+        headers.append("cache-status", label.try_into().map_err(io::Error::other)?);
+        headers.append(header::VIA, HeaderValue::from_static(VIA));
+        if !headers.contains_key(header::DATE) {
+            let now = httpdate::fmt_http_date(SystemTime::now());
+            headers.insert(header::DATE, now.try_into().map_err(io::Error::other)?);
+        }
+        let ends_here = self.head_only || has_no_body(head.status) || is_end && body.is_empty();
+        let sent = self.reply.send_response(response(head.status, headers), ends_here);
+        self.reply_body = Some(sent.map_err(io::Error::other)?).filter(|_| !ends_here);
+        self.send_body(body, is_end).await
+    }
+
+    async fn send_body(&mut self, body: Bytes, is_end: bool) -> io::Result<()> {
+        let Some(stream) = &mut self.reply_body else { return Ok(()) };
+        send_data(stream, body, is_end, self.timeout).await
+    }
+}

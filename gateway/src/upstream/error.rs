@@ -1,0 +1,59 @@
+//! Why a call to a supplier failed.
+
+use std::io;
+use std::net::SocketAddr;
+
+use cache_core::origin::OriginError;
+use http::StatusCode;
+
+/// Its text is logged, so it never quotes a request or a reply.
+#[derive(Debug, thiserror::Error)]
+pub(super) enum CallError {
+    #[error("no connection to {address}: {source}")]
+    Connect { address: SocketAddr, source: io::Error },
+    #[error("no connection within the upstream's timeout")]
+    ConnectTimeout,
+    #[error("no address is known, since the name does not resolve")]
+    NoAddress,
+    /// The server guarantees that it has not acted on the request (RFC 9113 §8.7).
+    #[error("the server did not process the request: {0}")]
+    Unprocessed(#[source] h2::Error),
+    #[error("the request cannot be put into HTTP/2: {0}")]
+    Unsendable(#[source] io::Error),
+    #[error("sending the request: {0}")]
+    Send(#[source] io::Error),
+    #[error("waiting for the reply: {0}")]
+    Head(#[source] io::Error),
+    #[error("reading the reply's body: {0}")]
+    Body(#[source] io::Error),
+    #[error("the supplier answered {0}")]
+    Status(StatusCode),
+    #[error("a rule of the route took the reply for a failure")]
+    Rule,
+    /// The client broke off its upload, or a guard refused to let the call be repeated.
+    #[error(transparent)]
+    Abandoned(OriginError),
+}
+
+impl CallError {
+    /// Whether no connection could be made, which concerns every route of the upstream.
+    pub fn is_unreachable(&self) -> bool {
+        matches!(self, Self::Connect { .. } | Self::ConnectTimeout | Self::NoAddress)
+    }
+
+    /// What the caller is told.
+    pub fn kind(&self) -> OriginError {
+        match self {
+            Self::Connect { .. } | Self::NoAddress => OriginError::Unreachable,
+            Self::ConnectTimeout => OriginError::Timeout,
+            Self::Send(error) | Self::Head(error) | Self::Body(error)
+                if error.kind() == io::ErrorKind::TimedOut =>
+            {
+                OriginError::Timeout
+            }
+            Self::Unsendable(_) => OriginError::Internal,
+            Self::Abandoned(error) => *error,
+            _ => OriginError::BadReply,
+        }
+    }
+}

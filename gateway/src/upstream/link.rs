@@ -1,0 +1,222 @@
+//! A route's way to its upstream: a call from its admission, through its retries, to its reply.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Instant;
+
+use async_trait::async_trait;
+use cache_core::breaker::Breaker;
+use cache_core::origin::{Call, Origin, OriginError, OriginResponse};
+use cache_core::{metrics, rfc};
+use http::{HeaderMap, StatusCode, header};
+use minibar_config as config;
+
+use super::Upstream;
+use super::affinity::{Affinity, needs_affinity};
+use super::body::{Afterwards, Body};
+use super::connection::Connection;
+use super::error::CallError;
+use super::exchange::{Exchange, OpenReply};
+use super::health::RouteHealth;
+use super::http1::Socket;
+use super::upload::{BodySource, Upload};
+use crate::wire::Wire;
+
+pub struct Link {
+    pub upstream: Arc<Upstream>,
+    pub rewrite: Option<config::Rewrite>,
+    health: Arc<RouteHealth>,
+}
+
+/// When a request that the supplier may have acted on is sent again.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub enum Repeat {
+    #[default]
+    Never,
+    /// If it went over a pooled connection, which the supplier may have closed.
+    IfStale,
+    /// In that case, and as the upstream's `retry` allows.
+    Search,
+}
+
+#[derive(Default)]
+pub struct SendOptions<'a> {
+    pub repeat: Repeat,
+    /// The part of the body that follows the request's own.
+    pub rest: Option<&'a mut dyn BodySource>,
+    pub affinity: Option<Affinity>,
+}
+
+pub enum Answer {
+    Reply(OriginResponse),
+    Switched(Tunnel),
+}
+
+/// A connection on which the supplier has agreed to another protocol.
+pub struct Tunnel {
+    pub origin: Box<Wire<Socket>>,
+    pub headers: HeaderMap,
+}
+
+impl Link {
+    /// The route's breaker carries over from `previous` if the upstream's own has.
+    pub fn new(
+        route: &str,
+        upstream: Arc<Upstream>,
+        rewrite: Option<config::Rewrite>,
+        previous: Option<&Self>,
+    ) -> Self {
+        let Upstream { name, settings, guard, .. } = &*upstream;
+        let kept = previous.filter(|old| Arc::ptr_eq(&old.upstream.guard.breaker, &guard.breaker));
+        let health = match kept {
+            Some(old) => Arc::clone(&old.health),
+            None => RouteHealth::new(route, name, settings.breaker, guard.cache.clock.clone()),
+        };
+        Self { upstream, rewrite, health }
+    }
+
+    pub fn breaker(&self) -> &Arc<Breaker> {
+        &self.health.breaker
+    }
+
+    /// Call when a reload removes the route, or its open breaker would raise an alert for ever.
+    pub fn remove_metrics(&self) {
+        _ = metrics::BREAKER_STATE.remove_label_values(&[self.breaker().name()]);
+    }
+
+    /// The path and query by which a client reaches what the origin calls `url`, if it can.
+    pub fn client_url(&self, url: &str) -> Option<String> {
+        let url: http::Uri = url.parse().ok()?;
+        let is_named = |server: &&config::UpstreamUrl| {
+            url.authority().is_none_or(|host| *host == *server.authority)
+        };
+        let server = self.upstream.settings.servers().find(is_named)?;
+        let path = url.path_and_query()?.as_str().strip_prefix(&server.base_path)?;
+        let undone = self
+            .rewrite
+            .as_ref()
+            .and_then(|rule| Some([&rule.from, path.strip_prefix(&rule.to)?].concat()));
+        undone.or(Some(path.to_owned()))
+    }
+
+    pub async fn send(
+        &self,
+        call: Call<'_>,
+        SendOptions { repeat, rest, affinity }: SendOptions<'_>,
+    ) -> Result<Answer, OriginError> {
+        let upstream = &*self.upstream;
+        let mut permit = upstream.guard.admit(&call, &self.health).await?;
+        if rest.is_some() {
+            permit.defer();
+        }
+        let mut exchange = Exchange {
+            upstream,
+            health: &self.health,
+            rewrite: self.rewrite.as_ref(),
+            call,
+            permit,
+            upload: rest.map(|rest| Upload::new(rest, upstream.guard.cache.budget.share())),
+            is_repeatable: repeat != Repeat::Never,
+            signs_in_connection: upstream.signs_in_connections
+                || needs_affinity(&call.request.headers),
+            affinity: affinity.as_ref(),
+        };
+        let retries = if repeat == Repeat::Search { upstream.settings.retry.attempts } else { 0 };
+        match self.run_with_retries(&mut exchange, retries).await {
+            Ok(reply) if reply.status.is_informational() => switch_protocols(exchange, reply),
+            Ok(reply) => Ok(Answer::Reply(self.respond(exchange, reply).await)),
+            Err(error) => Err(fail(exchange, error)),
+        }
+    }
+
+    async fn run_with_retries(
+        &self,
+        exchange: &mut Exchange<'_>,
+        mut retries: u32,
+    ) -> Result<OpenReply, CallError> {
+        let upstream = &self.upstream;
+        loop {
+            let began = Instant::now();
+            let result = exchange.run().await;
+            let summary = result.as_ref().map(|reply| reply.status).map_err(CallError::kind);
+            upstream.count_call(summary, began.elapsed());
+            if retries == 0
+                || !self.deserves_retry(&result)
+                || !upstream.guard.take_retry()
+                || Box::pin(exchange.readmit()).await.is_err()
+            {
+                return result;
+            }
+            retries -= 1;
+            upstream.count_retry("budget");
+            let failure =
+                result.map_or_else(|error| error, |reply| CallError::Status(reply.status));
+            exchange.permit.log(&failure);
+        }
+    }
+
+    /// A supplier that says when to come back is not asked sooner.
+    fn deserves_retry(&self, result: &Result<OpenReply, CallError>) -> bool {
+        let statuses = &self.upstream.settings.retry.statuses;
+        match result {
+            Ok(OpenReply { status, headers, .. }) => {
+                statuses.iter().any(|listed| listed.matches(*status))
+                    && !headers.contains_key(header::RETRY_AFTER)
+            }
+            Err(error) => error.kind() == OriginError::BadReply,
+        }
+    }
+
+    async fn respond(&self, exchange: Exchange<'_>, reply: OpenReply) -> OriginResponse {
+        let Exchange { call, mut permit, signs_in_connection, affinity, .. } = exchange;
+        let OpenReply { status, mut headers, checkout } = reply;
+        match status.is_server_error() {
+            true => permit.fail(CallError::Status(status)),
+            false => permit.succeed(),
+        }
+        // A 503's pause waits for the verdict, since a rule may yet read the reply otherwise.
+        permit.pause = self.upstream.guard.pauses.requested(&self.health.route, &call, &headers);
+        if let Some(pause) = permit.pause.take_if(|_| status == StatusCode::TOO_MANY_REQUESTS) {
+            Box::pin(pause.apply_to_caller()).await;
+        }
+        rfc::strip_hop_by_hop(&mut headers);
+        if status == StatusCode::NO_CONTENT {
+            // RFC 9110 §8.6. HTTP/2 clients would wait for the body, or refuse the reply.
+            headers.remove(header::CONTENT_LENGTH);
+        }
+        let afterwards = match affinity.filter(|_| status == StatusCode::UNAUTHORIZED) {
+            _ if !signs_in_connection => Afterwards::Pool,
+            Some(client) => Afterwards::KeepFor(client.clone()),
+            None => Afterwards::Close,
+        };
+        let body = Box::new(Body::new(&headers, checkout, afterwards, permit));
+        OriginResponse { status, headers, body }
+    }
+}
+
+fn switch_protocols(mut exchange: Exchange<'_>, reply: OpenReply) -> Result<Answer, OriginError> {
+    match reply.checkout.connection {
+        Connection::Http1(http1) if exchange.call.request.headers.contains_key(header::UPGRADE) => {
+            exchange.permit.succeed();
+            let origin = Box::new(http1.into_wire());
+            Ok(Answer::Switched(Tunnel { origin, headers: reply.headers }))
+        }
+        _ => Err(fail(exchange, CallError::Head(io::Error::other("a 101 that was not asked for")))),
+    }
+}
+
+fn fail(mut exchange: Exchange<'_>, error: CallError) -> OriginError {
+    let kind = error.kind();
+    exchange.permit.fail(error);
+    kind
+}
+
+#[async_trait]
+impl Origin for Link {
+    async fn call(&self, call: Call<'_>) -> Result<OriginResponse, OriginError> {
+        match self.send(call, SendOptions { repeat: Repeat::Search, ..<_>::default() }).await? {
+            Answer::Reply(response) => Ok(response),
+            Answer::Switched(_) => Err(OriginError::BadReply),
+        }
+    }
+}

@@ -1,0 +1,80 @@
+//! The request as a supplier is to see it, in either version of HTTP.
+
+use cache_core::request::Request;
+use http::{HeaderName, header};
+use minibar_config::{self as config, UpstreamUrl};
+
+use crate::framing::parse_length;
+use crate::spelling;
+
+/// A request, as one server is to see it.
+pub(super) struct Outgoing<'a> {
+    pub request: &'a Request,
+    /// The base path, the rewritten prefix, the rest of the path, `?` and the query.
+    pub target: [&'a str; 5],
+    pub host: &'a str,
+    pub length: Option<u64>,
+    /// No more of the body follows `request.body`.
+    pub is_whole: bool,
+    settings: &'a config::Upstream,
+}
+
+impl<'a> Outgoing<'a> {
+    pub fn new(
+        request: &'a Request,
+        (settings, url): (&'a config::Upstream, &'a UpstreamUrl),
+        rewrite: Option<&'a config::Rewrite>,
+        is_whole: bool,
+    ) -> Self {
+        let rewritten =
+            rewrite.and_then(|rule| Some((&*rule.to, request.path.strip_prefix(&rule.from)?)));
+        let (prefix, path) = rewritten.unwrap_or(("", &request.path));
+        let (mark, query) = request.query.as_deref().map_or(("", ""), |query| ("?", query));
+        let keep_host = settings.keep_host && !request.authority.is_empty();
+        let length = if is_whole {
+            Some(request.body.len() as u64)
+                .filter(|length| *length > 0 || !request.method.is_safe())
+        } else {
+            request
+                .headers
+                .get(header::CONTENT_LENGTH)
+                .and_then(|stated| parse_length(stated.as_bytes()))
+        };
+        let host = match settings.headers.iter().find(|(name, _)| name.0 == header::HOST) {
+            Some((_, host)) => host.expose(),
+            None if keep_host => &request.authority,
+            None => &url.authority,
+        };
+        Self {
+            request,
+            target: [&url.base_path, prefix, path, mark, query],
+            host,
+            length,
+            is_whole,
+            settings,
+        }
+    }
+
+    /// All but `Host` and the framing. The config's replace the caller's.
+    pub fn headers(&self) -> impl Iterator<Item = (&'a HeaderName, &'a [u8])> {
+        let set =
+            self.settings.headers.iter().map(|(name, value)| (&name.0, value.expose().as_bytes()));
+        let (replaced, own) = (
+            set.clone(),
+            self.request.headers.iter().map(|(name, value)| (name, value.as_bytes())),
+        );
+        let all = own
+            .filter(move |(name, _)| replaced.clone().all(|(other, _)| other != name))
+            .chain(set);
+        all.filter(|(name, _)| {
+            !matches!(**name, header::HOST | header::CONTENT_LENGTH | header::TRANSFER_ENCODING)
+                && **name != spelling::HEADER
+        })
+    }
+
+    /// How the config, and then the caller, spell the names of headers.
+    pub fn spellings(&self) -> Vec<&'a str> {
+        let configured = self.settings.header_spellings.iter().map(String::as_str);
+        configured.chain(spelling::attached(&self.request.headers)).collect()
+    }
+}

@@ -1,0 +1,168 @@
+//! One address of an upstream, and its open connections.
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use minibar_config::{self as config, UpstreamUrl};
+use parking_lot::Mutex;
+use tokio::net::TcpStream;
+use tokio::time::{Instant, timeout};
+
+use super::connection::Connection;
+use super::error::CallError;
+use super::http1::{Http1, Socket};
+use super::http2::{self, Http2, Http2Pool, Multiplexed};
+use super::tls::TlsClient;
+
+const MAX_IDLE_CONNECTIONS: usize = 1024;
+const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
+
+pub(super) struct Server {
+    pub url: UpstreamUrl,
+    pub address: SocketAddr,
+    /// Set if the URL is https.
+    tls: Option<Arc<TlsClient>>,
+    tls_name: String,
+    offers_http2: bool,
+    /// Whether the last connection that was offered HTTP/2 took it.
+    speaks_http2: AtomicBool,
+    timeout: Duration,
+    connect_timeout: Duration,
+    /// Idle connections, each with the time when it became idle. The latest is last.
+    http1: Mutex<Vec<(Instant, Box<Http1>)>>,
+    http2: Http2Pool,
+    /// Held while an HTTP/2 connection is made, so that the calls which wait can share it.
+    dialing: tokio::sync::Mutex<()>,
+}
+
+/// Which connections suit a call.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Want {
+    Any,
+    /// A new connection, which no other call shares while this one lasts.
+    New,
+    /// The same, in HTTP/1.1.
+    NewHttp1,
+}
+
+/// A connection that a call is using. Dropping it closes the connection, or resets the stream.
+pub(super) struct Checkout {
+    pub server: Arc<Server>,
+    pub connection: Connection,
+    pub was_pooled: bool,
+}
+
+impl Server {
+    pub fn new(
+        settings: &config::Upstream,
+        url: &UpstreamUrl,
+        address: SocketAddr,
+        tls: Option<&Arc<TlsClient>>,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            url: url.clone(),
+            address,
+            tls: tls.filter(|_| url.https).cloned(),
+            tls_name: settings.sni.clone().unwrap_or(url.host.clone()),
+            offers_http2: settings.http2,
+            speaks_http2: settings.http2.into(),
+            timeout: settings.timeout,
+            connect_timeout: settings.connect_timeout,
+            http1: Mutex::default(),
+            http2: Http2Pool::default(),
+            dialing: <_>::default(),
+        })
+    }
+
+    /// An idle connection, or a new stream on an open HTTP/2 connection.
+    pub fn pooled(self: &Arc<Self>) -> Option<Checkout> {
+        let connection = if self.speaks_http2.load(Relaxed) {
+            self.stream(self.http2.get()?)
+        } else {
+            let mut idle = std::iter::from_fn(|| self.http1.lock().pop());
+            Connection::Http1(idle.find_map(|(_, mut one)| one.is_reusable().then_some(one))?)
+        };
+        Some(Checkout { server: Arc::clone(self), connection, was_pooled: true })
+    }
+
+    pub async fn connect(self: &Arc<Self>, want: Want) -> Result<Checkout, CallError> {
+        let connect = async {
+            let mut _dialing = None;
+            if want == Want::Any {
+                if self.speaks_http2.load(Relaxed) {
+                    let guard = self.dialing.lock().await;
+                    _dialing = self.speaks_http2.load(Relaxed).then_some(guard);
+                }
+                if let Some(pooled) = self.pooled() {
+                    return Ok(pooled);
+                }
+            }
+            let connection = Box::pin(self.dial(want)).await?;
+            Ok(Checkout { server: Arc::clone(self), connection, was_pooled: false })
+        };
+        let late = |_| Err(io::Error::new(io::ErrorKind::TimedOut, "connect_timeout has passed"));
+        let connected = timeout(self.connect_timeout, connect).await.unwrap_or_else(late);
+        connected.map_err(|source| CallError::Connect { address: self.address, source })
+    }
+
+    async fn dial(&self, want: Want) -> io::Result<Connection> {
+        let tcp = TcpStream::connect(self.address).await?;
+        tcp.set_nodelay(true)?;
+        let offers_http2 = self.offers_http2 && want != Want::NewHttp1;
+        let (socket, is_http2): (Socket, _) = match &self.tls {
+            None => (Box::new(tcp), offers_http2),
+            Some(tls) => {
+                let secured = tls.connect(&self.tls_name, tcp, offers_http2).await?;
+                let is_http2 = secured.get_ref().1.alpn_protocol() == Some(b"h2");
+                (Box::new(secured), is_http2)
+            }
+        };
+        if offers_http2 {
+            self.speaks_http2.store(is_http2, Relaxed);
+        }
+        if !is_http2 {
+            return Ok(Connection::Http1(Box::new(Http1::new(socket, self.timeout))));
+        }
+        let connection = http2::handshake(socket).await?;
+        if want == Want::Any {
+            self.http2.add(&connection);
+        }
+        Ok(self.stream(connection))
+    }
+
+    fn stream(&self, connection: Multiplexed) -> Connection {
+        Connection::Http2(Box::new(Http2::new(connection, self.url.https, self.timeout)))
+    }
+
+    pub fn close_stale(&self) {
+        self.http2.remove_unused_for(IDLE_TIMEOUT);
+        self.http1
+            .lock()
+            .retain_mut(|(since, http1)| since.elapsed() < IDLE_TIMEOUT && http1.is_reusable());
+    }
+}
+
+impl Checkout {
+    /// Call after a time-out. The connection may be dead, so no further call is to use it.
+    pub fn retire(self) {
+        if let Connection::Http2(http2) = &self.connection {
+            self.server.http2.remove(&http2.connection);
+        }
+    }
+
+    /// Returns the connection to the pool. Call when the reply has been read to its end.
+    pub fn release(self) {
+        if let Connection::Http1(mut http1) = self.connection
+            && http1.is_reusable()
+        {
+            http1.release_buffer();
+            let mut idle = self.server.http1.lock();
+            if idle.len() < MAX_IDLE_CONNECTIONS {
+                idle.push((Instant::now(), http1));
+            }
+        }
+    }
+}
