@@ -1,6 +1,7 @@
 //! Black-box scenarios on the real binary, real sockets and a real `redis-server`.
 
 mod admin;
+mod breakers;
 mod caching;
 mod coalescing;
 mod commands;
@@ -13,6 +14,8 @@ mod fleet;
 mod harness;
 mod history;
 mod hot_keys;
+mod http1;
+mod http2;
 mod lifecycle;
 mod listeners;
 mod observing;
@@ -25,5 +28,6 @@ mod schemas;
 mod status_page;
 mod suppliers;
 mod time;
+mod tls;
 mod upstreams;
 mod warming;

@@ -467,11 +467,31 @@ fn a_failed_precondition_leaves_its_waiters_one_fetch_to_share() {
 
 #[test]
 fn a_304_for_another_entity_confirms_nothing() {
+    for stored in ["ETag: \"1\" | Last-Modified: <-100>", "ETag: \"1\"", "Last-Modified: <-100>"] {
+        let node = Node::start(&Origin::obliging(), "{}", "");
+        ask(&node, "GET /", "", &format!("CC: no-cache | {stored}"));
+        let another = "X-Unchanged: ETag: \"2\" | X-Unchanged: CC: max-age=600";
+        assert_eq!(ask(&node, "GET /", another, "CC: max-age=600").text(), "3");
+        assert_eq!(node.get("/").expect("hit").text(), "3");
+    }
+}
+
+#[test]
+fn a_304_without_a_date_renews_the_entry() {
     let node = Node::start(&Origin::obliging(), "{}", "");
-    ask(&node, "GET /", "", "CC: no-cache | ETag: \"1\" | Last-Modified: <-100>");
-    let by_date = "X-Unchanged: ETag: \"2\" | X-Unchanged: CC: max-age=600";
-    assert_eq!(ask(&node, "GET /", by_date, "CC: max-age=600").text(), "3");
-    assert_eq!(node.get("/").expect("hit").text(), "3");
+    ask(&node, "GET /", "", "CC: max-age=600 | Date: <-700> | ETag: W/\"1\"");
+    ask(&node, "GET /", "X-Unchanged: ETag: \"1\"", "").expect("fwd-status=304");
+    assert_eq!(node.get("/").expect("hit").text(), "1");
+}
+
+#[test]
+fn dates_and_languages_are_read_by_their_meaning() {
+    let node = Node::start(&Origin::obliging(), "{}", "");
+    let reply = "Expires: MONDAY, 08-aug-50 02:01:18 gmt | Vary: Accept-Language";
+    let get = |languages| ask(&node, "GET /", &format!("Accept-Language: {languages}"), reply);
+    get("de, en;q=0.5").expect("stored");
+    get("EN ; q=0.50,de;q=1").expect("hit");
+    get("en, de;q=0.5").expect("stored");
 }
 
 #[test]
