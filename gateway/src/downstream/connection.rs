@@ -37,7 +37,7 @@ const HTTP2_STREAM_WINDOW: u32 = 65_535;
 const MAX_SURPLUS: usize = 32;
 
 /// Serves the connections of one listening address.
-pub struct Front {
+pub struct ProxyListener {
     shared: Arc<Shared>,
     tls: Option<Acceptor>,
 }
@@ -48,7 +48,7 @@ struct Shared {
     traffic: Arc<Traffic>,
 }
 
-impl Front {
+impl ProxyListener {
     pub fn new(
         proxy: &Arc<Proxy>,
         limits: &Limits,
@@ -89,7 +89,7 @@ impl Front {
 }
 
 #[async_trait]
-impl ServerApp for Front {
+impl ServerApp for ProxyListener {
     async fn process_new(self: &Arc<Self>, stream: Stream, stop: &ShutdownWatch) -> Option<Stream> {
         let _open = self.shared.traffic.connections.token();
         metrics::CONNECTIONS.inc();

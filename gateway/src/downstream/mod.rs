@@ -12,7 +12,7 @@ use cache_core::StoredReply;
 use cache_core::outcome::Outcome;
 use http::{HeaderMap, HeaderValue, StatusCode};
 
-pub use self::connection::Front;
+pub use self::connection::ProxyListener;
 pub use self::traffic::Traffic;
 use crate::upstream::{Affinity, Tunnel};
 

@@ -3,7 +3,7 @@
 pub mod forwarding;
 mod hints;
 mod invalidation;
-mod pace;
+mod min_rate;
 mod pass;
 mod reply;
 
@@ -21,7 +21,7 @@ use cache_core::{Cache, CachedRoute, Look, Reply, Served, offload};
 use http::{Method, StatusCode, header};
 
 use self::forwarding::Hops;
-pub use self::pace::Pace;
+pub use self::min_rate::MinTransferRate;
 use crate::downstream::Client;
 use crate::problem::Problem;
 use crate::reload::LiveConfig;
@@ -38,7 +38,7 @@ const BUFFERED_BODY: usize = 64 << 10;
 pub struct Proxy {
     pub live: Arc<LiveConfig>,
     pub telemetry: Arc<Telemetry>,
-    pub pace: Pace,
+    pub min_rate: MinTransferRate,
 }
 
 /// The other end of a connection.
@@ -62,7 +62,7 @@ impl<T: Into<Problem>> From<T> for Stop {
 }
 
 /// One request under way.
-struct Visit<'a, C> {
+struct RequestContext<'a, C> {
     proxy: &'a Proxy,
     routes: &'a Routes,
     client: &'a mut C,
@@ -70,7 +70,7 @@ struct Visit<'a, C> {
     request: &'a mut Request,
     is_body_whole: bool,
     hops: Hops,
-    pace: Pace,
+    min_rate: MinTransferRate,
     trace: OnceLock<Trace>,
     route: Option<&'a Route>,
     outcome: Option<Outcome>,
@@ -88,14 +88,14 @@ impl Proxy {
         peer: Peer,
     ) -> io::Result<()> {
         let (began, routes) = (Instant::now(), self.live.routes.load_full());
-        let mut visit = Visit {
+        let mut context = RequestContext {
             proxy: self,
             routes: &routes,
             client,
             hops: Hops::read(request, peer, &routes.trusted_proxies),
             request,
             is_body_whole: false,
-            pace: self.pace,
+            min_rate: self.min_rate,
             trace: OnceLock::new(),
             route: None,
             outcome: None,
@@ -103,17 +103,17 @@ impl Proxy {
             key: None,
             saved: None,
         };
-        let ended = match visit.run().await {
+        let ended = match context.run().await {
             Ok(()) => Ok(()),
             Err(Stop::Cut(error)) => Err(error),
-            Err(Stop::Refused(problem)) => Box::pin(visit.refuse(*problem)).await,
+            Err(Stop::Refused(problem)) => Box::pin(context.refuse(*problem)).await,
         };
-        visit.record(began.elapsed());
+        context.record(began.elapsed());
         ended
     }
 }
 
-impl<'a, C: Client> Visit<'a, C> {
+impl<'a, C: Client> RequestContext<'a, C> {
     async fn run(&mut self) -> Result<(), Stop> {
         let Found { place, is_doubtful } = self.find_route().await?;
         let route = &self.routes.all[place];
@@ -216,7 +216,7 @@ impl<'a, C: Client> Visit<'a, C> {
                 self.request.body = piece;
                 continue;
             };
-            self.pace.keep(began, piece.len())?;
+            self.min_rate.record(began, piece.len())?;
             let (body, share) = gathered.get_or_insert_with(|| {
                 (BytesMut::from(&self.request.body[..]), self.cache().budget.share())
             });

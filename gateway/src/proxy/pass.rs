@@ -11,7 +11,7 @@ use cache_core::outcome::{Bypass, Outcome};
 use http::header;
 
 use super::hints::{flush_hints, with_hints};
-use super::{BUFFERED_BODY, Pace, Stop, Visit, forwarding, invalidation};
+use super::{BUFFERED_BODY, MinTransferRate, RequestContext, Stop, forwarding, invalidation};
 use crate::downstream::Client;
 use crate::routes::Route;
 use crate::spelling;
@@ -20,7 +20,7 @@ use crate::upstream::{Answer, BodySource, Repeat, SendOptions, needs_affinity};
 /// What is yet to be read of a body.
 struct Rest<'a, C> {
     client: &'a mut C,
-    pace: Pace,
+    min_rate: MinTransferRate,
     fault: Option<io::Error>,
 }
 
@@ -29,13 +29,13 @@ impl<C: Client> BodySource for Rest<'_, C> {
     async fn piece(&mut self) -> Result<Option<Bytes>, ()> {
         let (began, read) = (Instant::now(), self.client.read_body().await);
         let paced = |piece: Option<Bytes>| {
-            self.pace.keep(began, piece.as_ref().map_or(0, Bytes::len)).map(|()| piece)
+            self.min_rate.record(began, piece.as_ref().map_or(0, Bytes::len)).map(|()| piece)
         };
         read.and_then(paced).map_err(|fault| self.fault = Some(fault))
     }
 }
 
-impl<C: Client> Visit<'_, C> {
+impl<C: Client> RequestContext<'_, C> {
     pub(super) async fn pass(&mut self, route: &Route, why: Bypass) -> Result<(), Stop> {
         let outcome = *self.outcome.insert(Outcome::Bypassed(why));
         self.read_body(BUFFERED_BODY).await?;
@@ -60,7 +60,7 @@ impl<C: Client> Visit<'_, C> {
             let options = SendOptions { repeat, rest: None, affinity };
             with_hints(self.client, &hints, pin!(route.link.send(call, options))).await?
         } else {
-            let mut rest = Rest { client: self.client, pace: self.pace, fault: None };
+            let mut rest = Rest { client: self.client, min_rate: self.min_rate, fault: None };
             let options = SendOptions { repeat: Repeat::Never, rest: Some(&mut rest), affinity };
             let answer = Box::pin(route.link.send(call, options)).await;
             rest.fault.map_or(Ok(()), Err)?;

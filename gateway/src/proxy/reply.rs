@@ -11,14 +11,14 @@ use cache_core::origin::{OriginBody, OriginResponse};
 use cache_core::outcome::Outcome;
 use http::{HeaderMap, Method, StatusCode, header};
 
-use super::{BUFFERED_BODY, Stop, Visit};
+use super::{BUFFERED_BODY, RequestContext, Stop};
 use crate::downstream::{Client, Head};
 use crate::problem::Problem;
 
 /// The most that is held back so that an HTTP/1.0 client can be given a length.
 const MAX_MEASURED: usize = 32 << 20;
 
-impl<C: Client> Visit<'_, C> {
+impl<C: Client> RequestContext<'_, C> {
     pub(super) async fn send_whole(
         &mut self,
         outcome: Outcome,
@@ -85,7 +85,7 @@ impl<C: Client> Visit<'_, C> {
             };
             let (began, size) = (Instant::now(), chunk.len());
             let sent = self.client.send_body(chunk, false).await;
-            sent.and_then(|()| self.pace.keep(began, size)).map_err(Stop::Cut)?;
+            sent.and_then(|()| self.min_rate.record(began, size)).map_err(Stop::Cut)?;
         }
     }
 

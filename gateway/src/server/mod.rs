@@ -21,8 +21,8 @@ use tokio::sync::watch;
 use self::sockets::Sockets;
 pub use self::sockets::free_address;
 use crate::admin::{Admin, AdminListener};
-use crate::downstream::{Front, Traffic};
-use crate::proxy::{Pace, Proxy};
+use crate::downstream::{ProxyListener, Traffic};
+use crate::proxy::{MinTransferRate, Proxy};
 use crate::reload::LiveConfig;
 use crate::telemetry::{self, Telemetry};
 use crate::tls::Certificate;
@@ -113,14 +113,14 @@ async fn serve(
 
     let traffic = Arc::new(Traffic::default());
     let proxy = Arc::new(Proxy {
-        pace: Pace::new(&config.limits),
+        min_rate: MinTransferRate::new(&config.limits),
         live: Arc::clone(&live),
         telemetry: Arc::clone(&telemetry),
     });
     let mut listeners = Vec::new();
     for (address, certificate) in addresses.iter().zip(certificates) {
         let tls = certificate.map(Certificate::server_config).transpose()?;
-        let listener = Front::new(&proxy, &config.limits, &traffic, tls);
+        let listener = ProxyListener::new(&proxy, &config.limits, &traffic, tls);
         listeners.push(service("proxy", *address, listener));
     }
     let admin = Admin {

@@ -6,19 +6,19 @@ use std::time::{Duration, Instant};
 use minibar_config::Limits;
 
 #[derive(Clone, Copy)]
-pub struct Pace {
+pub struct MinTransferRate {
     /// How much longer the client may keep the gateway waiting.
     credit: Duration,
     bytes_a_second: f64,
 }
 
-impl Pace {
+impl MinTransferRate {
     pub fn new(limits: &Limits) -> Self {
         Self { credit: limits.client_timeout, bytes_a_second: *limits.min_rate as f64 }
     }
 
     /// Notes that moving `bytes` has taken from `began` until now.
-    pub(super) fn keep(&mut self, began: Instant, bytes: usize) -> io::Result<()> {
+    pub(super) fn record(&mut self, began: Instant, bytes: usize) -> io::Result<()> {
         let earned = Duration::from_secs_f64(bytes as f64 / self.bytes_a_second);
         self.credit =
             (self.credit + earned).checked_sub(began.elapsed()).ok_or(io::ErrorKind::TimedOut)?;
