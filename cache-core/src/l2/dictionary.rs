@@ -25,11 +25,11 @@ const MAGIC: &[u8] = b"MD\x01";
 const SIZE: usize = 16 << 10;
 const LEVEL: i32 = 3;
 
-/// A larger reply is its own dictionary.
+/// A larger reply compresses well enough without a dictionary.
 const MAX_REPLY: usize = 32 << 10;
 
-/// Replies that a dictionary is made from: an early one, and then a better. Every fourth is held
-/// out, to judge it by.
+/// A first dictionary is trained on few replies, and a better one on more. Every fourth reply is
+/// kept out of the training, to test the result on.
 const FEW_SAMPLES: usize = 32;
 const SAMPLES: usize = 160;
 const RETRAIN: Duration = Duration::from_secs(600);
@@ -55,14 +55,14 @@ pub(crate) struct Dictionary {
 /// The dictionaries that a node has loaded, for all its routes.
 pub(crate) type Library = moka::sync::Cache<DictionaryId, Arc<Dictionary>>;
 
-/// A route's dictionary for writing, and the makings of the next.
+/// The dictionary that a route writes with, and the samples for the next one.
 #[derive(Default)]
 pub(super) struct Trainer(Mutex<Training>);
 
 #[derive(Default)]
 struct Training {
     current: Option<Arc<Dictionary>>,
-    /// Until when Redis has it, and when it last said so.
+    /// When the copy in Redis expires, and when this node last checked that it is there.
     kept: Option<(Timestamp, Instant)>,
     samples: Vec<Bytes>,
     last_begun: Option<Instant>,
@@ -176,7 +176,7 @@ impl L2 {
         Some(())
     }
 
-    /// Opens an entry that was shrunk, into what a fetch of its reply would have made.
+    /// Decodes an entry that was stored with a dictionary, and compresses it as a fetch would have.
     pub(super) async fn expand(&self, stored: &Bytes) -> Option<Entry> {
         let (id, inner) = stored.strip_prefix(MAGIC)?.split_first_chunk()?;
         let dictionary = self.load(DictionaryId(*id)).await?;

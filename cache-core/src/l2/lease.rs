@@ -1,5 +1,5 @@
-//! One fetch per fleet: a short lease that its holder keeps renewing, so that a holder which dies
-//! is replaced in seconds, however long a supplier may take.
+//! The lease that lets one node fetch a key while the others wait. It is short and its holder keeps
+//! renewing it, so a holder that dies is replaced in seconds, however long a supplier may take.
 
 use std::fmt::Write;
 use std::sync::Arc;
@@ -29,34 +29,40 @@ static RELEASE: Script = Script::new(
      if redis.call('PTTL', KEYS[2]) < 0 then redis.call('PEXPIRE', KEYS[2], ARGV[2]) end",
 );
 
+/// One fetch's claim on a key and variant.
 pub(crate) struct Lease {
     redis: Arc<Redis>,
     names: [String; 4],
     token: String,
+    /// Its place in the order of the key's writes, once the claim has been won.
     pub(super) turn: u64,
 }
 
+/// What came of trying to take a lease.
 pub(crate) enum Claim {
-    Won {
-        turn: u64,
-        entry_exists: bool,
-    },
+    /// This fetch may call the origin. An entry may have been stored since it last looked.
+    Won { turn: u64, entry_exists: bool },
     /// By the holder with this token.
     Held(String),
+    /// The awaited holder has finished without storing anything.
     Parted(Parting),
 }
 
-/// What a holder that stored nothing leaves, for a moment, to those that waited for it.
+/// How a fetch that stored nothing ended. Redis keeps it briefly for the nodes that waited.
 #[derive(Serialize, Deserialize)]
 pub(crate) enum Parting {
+    /// The reply was for its own caller only.
     Unshared,
+    /// The call failed.
     Error(OriginError),
+    /// The origin answered with an error that may be shared, encoded as an entry.
     Reply(Bytes),
-    /// A fetch that no client asked for came to nothing, which says nothing of a client's own call.
+    /// A background fetch gave up. A waiter should try for the lease, since its call may succeed.
     Declined,
 }
 
 impl Parting {
+    /// `None` if the reply is too large to pass on.
     pub fn reply(failure: &Entry) -> Option<Self> {
         failure
             .encode()
@@ -83,7 +89,8 @@ impl Lease {
         script.on(&self.names.each_ref().map(String::as_str)).arg(&self.token).arg(TERM_MILLIS)
     }
 
-    /// A fetch that goes `alone` gets its turn without the lease. `None` if Redis fails.
+    /// Tries to take the lease. `awaited` is the token of a holder that this fetch has waited for.
+    /// With `alone` it takes no lease and only gets its turn. `None` if Redis fails.
     pub async fn claim(&self, awaited: Option<&str>, alone: bool) -> Option<Claim> {
         let command = self.command(&CLAIM).arg((awaited.unwrap_or_default(), alone));
         let (state, detail, entry_exists): (String, Vec<u8>, bool) =
@@ -95,6 +102,7 @@ impl Lease {
         })
     }
 
+    /// The lease after [`Claim::Won`].
     pub fn won(self, turn: u64) -> Self {
         Self { turn, ..self }
     }
@@ -118,6 +126,7 @@ impl Lease {
         }
     }
 
+    /// Ends the lease, if this fetch still holds it, and leaves `parting` for the waiters.
     pub async fn release(self, parting: Option<Parting>) {
         let left =
             parting.and_then(|parting| postcard::to_stdvec(&parting).ok()).unwrap_or_default();

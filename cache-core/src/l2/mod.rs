@@ -48,6 +48,7 @@ pub(crate) struct L2 {
     trainer: Trainer,
 }
 
+/// What a write does to one variant of a key.
 #[derive(Clone, Copy)]
 pub(crate) enum Change<'a> {
     Put(&'a Arc<Resident>),
@@ -58,12 +59,15 @@ pub(crate) enum Change<'a> {
 pub(crate) enum Rank<'a> {
     /// A fetch's place in the order in which fetches began. Putting an entry ends its lease.
     Turn(&'a Lease),
+    /// The version of a push.
     Version(u64),
 }
 
+/// The result of a write.
 pub(crate) struct Written {
     /// How the write ranked against what was there. Only a greater one is stored.
     pub rank: Ordering,
+    /// The size of the body as stored.
     pub body_size: usize,
 }
 

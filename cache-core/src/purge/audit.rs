@@ -49,7 +49,7 @@ impl Audit {
         }
     }
 
-    /// Whether the stream has held this very purge before: a retry whose first try got through.
+    /// Whether the stream has held this purge before, as when a publisher retried after a lost reply.
     pub fn has_applied(&self, event: &Event) -> bool {
         let earlier = self.find(&event.id);
         earlier.is_some_and(|earlier| earlier.place.is_some() && earlier.event.purge == event.purge)

@@ -15,26 +15,34 @@ const MAX_NOTE: usize = 128;
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Purge {
+    /// Cache keys.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub keys: Vec<Key>,
+    /// URLs, each with every method, body, tenant and variant.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub urls: Vec<UrlPurge>,
+    /// URLs with `*`.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub patterns: Vec<UrlPattern>,
+    /// Values of `Surrogate-Key` or `Cache-Tag`.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub tags: Vec<String>,
+    /// Names of routes.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub routes: Vec<String>,
     /// A tenant's name may be an API key, so it is replaced by its id before it is kept anywhere.
     #[serde(skip_serializing)]
     pub tenants: Vec<String>,
+    /// Digests of tenants' names.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub tenant_ids: Vec<TenantId>,
+    /// Pushes, each of which ends the older copies of its key.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub updates: Vec<Update>,
     /// URLs whose GET entries an unsafe request has outdated.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub resources: Vec<UrlPurge>,
+    /// Every entry.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub all: bool,
     /// Marks entries stale instead of ending them.
@@ -45,8 +53,11 @@ pub struct Purge {
 /// A pushed entry or tombstone, which ends every older copy of its key.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Update {
+    /// The route that it was pushed to.
     pub route: String,
+    /// The entry's key.
     pub key: Key,
+    /// Copies of this version or a later one are spared.
     pub version: u64,
 }
 
@@ -59,6 +70,7 @@ impl Purge {
         urls + names + digests + usize::from(self.all)
     }
 
+    /// Whether it names nothing.
     pub fn is_empty(&self) -> bool {
         self.len() == 0
     }
@@ -72,17 +84,22 @@ impl Purge {
 /// A purge with its audit trail.
 #[derive(Clone, Debug, PartialEq, Serialize)]
 pub struct Event {
+    /// Unique to the purge, so that a repeat is skipped.
     pub id: String,
+    /// Who asked for it.
     pub by: Option<String>,
+    /// The trace of the request that asked for it.
     pub trace_id: Option<String>,
     /// Failed attempts to publish it.
     pub retries: u32,
+    /// What it covers.
     #[serde(flatten)]
     pub purge: Purge,
 }
 
 pub(super) type Fields = Vec<(String, String)>;
 
+/// Why an entry of the stream is no purge that this node can read.
 #[derive(Debug, thiserror::Error)]
 pub(super) enum Malformed {
     #[error("it is of a later version")]
@@ -96,11 +113,13 @@ pub(super) enum Malformed {
 }
 
 impl Event {
+    /// A purge with a new id.
     pub fn new(purge: Purge, by: Option<String>, trace_id: Option<String>) -> Self {
         let id = format!("{:032x}", fastrand::u128(..));
         Self { id, by, trace_id, retries: 0, purge: purge.without_tenant_names() }
     }
 
+    /// Its form in the stream and in the outbox.
     pub(super) fn to_fields(&self) -> Fields {
         let mut fields = vec![("v".to_owned(), VERSION.to_owned())];
         if let Ok(Value::Object(members)) = serde_json::to_value(self) {
@@ -113,7 +132,7 @@ impl Event {
         fields
     }
 
-    /// `id` serves if the fields hold none. Fields of the producer's own are passed over.
+    /// Reads an event. It gets `id` if the fields hold none, and unknown fields are ignored.
     pub(super) fn from_fields(id: String, fields: Fields) -> Result<Self, Malformed> {
         let mut event = Self { id, by: None, trace_id: None, retries: 0, purge: Purge::default() };
         let mut lists = serde_json::Map::new();

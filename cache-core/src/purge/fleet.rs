@@ -25,6 +25,7 @@ const OWN_APPLY: Duration = Duration::from_secs(1);
 /// Longer than a process that is being replaced may take to stop.
 const OVERLAP: Duration = Duration::from_secs(75);
 
+/// What a node with Redis shares between its follower and its publishers.
 pub(super) struct Fleet {
     pub log: Log,
     pub outbox: Outbox,
@@ -89,15 +90,15 @@ impl Fleet {
     pub async fn inherit_outbox(self: Arc<Self>, ledger: Arc<Ledger>) {
         let began = Instant::now();
         while began.elapsed() < OVERLAP {
-            for event in self.outbox.collect_strays().await {
+            for event in self.outbox.collect_new_files().await {
                 ledger.replay(event, None, ledger.clock.now());
             }
             sleep(FIRST_BACKOFF * 2).await;
         }
     }
 
-    /// A purge leaves the outbox only when it has come back through the log, since until then L2
-    /// may hold what it covers.
+    /// Publishes the oldest purges. They leave the outbox only once this node has read them back
+    /// from the log, since until then it would accept entries from L2 that they cover.
     async fn deliver_batch(&self) -> bool {
         let events = self.outbox.events(OUTBOX_BATCH);
         let ids = try_join_all(events.iter().map(|event| self.log.append(event))).await;

@@ -1,4 +1,4 @@
-//! Purging is a log, not a hunt.
+//! Purges, as a log of events that every node reads.
 //!
 //! A purge is one event, whatever it matches. Each node applies the events to its [`Table`], and
 //! an entry is dead if a purge that matches it came after its fetch began. That is checked on
@@ -47,29 +47,41 @@ use crate::{Node, StartError};
 /// How long a node that is shutting down tries to publish its outbox.
 const FLUSH: Duration = Duration::from_secs(2);
 
+/// Why a purge could not be kept for the other nodes. It has applied on this one.
 #[derive(Debug, thiserror::Error)]
 pub enum PurgeError {
+    /// The outbox holds `purge.max_outbox` purges already.
     #[error("Redis is out of reach and the outbox is full")]
     OutboxFull,
+    /// The disk refused the purge.
     #[error("Redis is out of reach and the outbox in {folder} cannot be written: {source}")]
-    Outbox { folder: PathBuf, source: std::io::Error },
+    Outbox {
+        /// The outbox's folder.
+        folder: PathBuf,
+        /// What the file system answered.
+        source: std::io::Error,
+    },
 }
 
-/// Where a purge stands.
+/// How far a purge has come.
 #[derive(Debug, Serialize)]
 pub struct Report {
+    /// The purge itself.
     #[serde(flatten)]
     pub event: Arc<Event>,
+    /// When this node took or applied it, in RFC 3339 form.
     pub at: String,
     /// It is in the log, rather than in this node's outbox.
     pub published: bool,
     /// No node serves what it covers any more.
     pub complete: bool,
+    /// The nodes that have applied it.
     pub acked: Vec<String>,
+    /// The nodes that have yet to.
     pub pending: Vec<String>,
 }
 
-/// This node's own record of purges.
+/// Where this node applies purges: its table, its audit trail, and the routes that follow pushes.
 struct Ledger {
     node: Node,
     clock: Clock,
@@ -97,6 +109,7 @@ impl Ledger {
     }
 }
 
+/// One node's way to make purges and to follow them.
 pub struct Purges {
     ledger: Arc<Ledger>,
     fleet: Option<Arc<Fleet>>,
@@ -149,7 +162,8 @@ impl Purges {
         self.fleet.as_ref().is_none_or(|fleet| fleet.sync_state.may_serve())
     }
 
-    /// Says whether another process takes this node's purges. Only a log would pass them on.
+    /// Says whether a new process has taken over this node's admin API. Without Redis this process
+    /// then hears of no more purges, so it stops caching.
     pub fn set_superseded(&self, is_superseded: bool) {
         self.is_superseded.store(is_superseded && self.fleet.is_none(), SeqCst);
     }
@@ -173,7 +187,7 @@ impl Purges {
         self.fleet.as_ref().map_or(1, |fleet| fleet.membership.size())
     }
 
-    /// Applies here at once. The future tells the rest of the fleet.
+    /// Ends the GET entries of `resources` on this node at once. The future tells the other nodes.
     pub(crate) fn invalidate(&self, resources: Vec<UrlPurge>) -> impl Future<Output = ()> + use<> {
         let purge = Purge { resources, ..Purge::default() };
         let (at, fleet) = (self.ledger.clock.now(), self.fleet.clone());
@@ -205,7 +219,8 @@ impl Purges {
                 return Ok(self.report(record, roster.as_ref()));
             }
         }
-        // L2 is shut by the outbox before the purge applies, so nothing it covers slips back in.
+        // L2 is not used while the outbox holds anything. Filling it first keeps an entry that the
+        // purge covers from being read back from L2.
         let kept = fleet.outbox.put(event.clone(), at).await;
         let record = self.ledger.apply(event, None);
         kept.map(|()| self.report(record, None))
@@ -230,12 +245,14 @@ impl Purges {
         records.map(|record| self.report(record, roster.as_ref())).collect()
     }
 
+    /// The purge with this id, if it is among the latest.
     pub async fn find(&self, id: &str) -> Option<Report> {
         let record = self.ledger.audit.find(id)?;
         let roster = self.roster(record.place.unwrap_or_default(), false).await;
         Some(self.report(record, roster.and_then(Result::ok).as_ref()))
     }
 
+    /// The nodes of the fleet. Without Redis that is this node alone.
     pub async fn nodes(&self) -> Result<Vec<Member>, RedisError> {
         let Some(roster) = self.roster(StreamId::default(), true).await else {
             let Node { name, address, .. } = self.ledger.node.clone();
@@ -277,7 +294,7 @@ impl Purges {
         report
     }
 
-    /// Gives the outbox a last chance. What stays in it is published at the next start.
+    /// Waits briefly for the outbox to empty. What stays in it is published at the next start.
     pub(crate) async fn flush(&self) {
         let deadline = tokio::time::Instant::now() + FLUSH;
         while let Some(fleet) = &self.fleet
@@ -289,12 +306,12 @@ impl Purges {
         }
     }
 
-    /// Call after the follower has stopped, or it would join again.
+    /// Takes this node off the roster. Call it after the follower has stopped, or it would rejoin.
     pub(crate) async fn leave(&self) {
         if let Some(fleet) = &self.fleet
             && let Err(error) = fleet.log.leave().await
         {
-            tracing::warn!(%error, "could not leave the fleet; the others will reap this node");
+            tracing::warn!(%error, "could not leave the fleet; the others will time this node out");
         }
     }
 }

@@ -30,7 +30,7 @@ struct PendingPurge {
 }
 
 impl PendingPurge {
-    /// One that is on disk already is kept even if there is no room for it.
+    /// A purge that was found on disk. It is kept even if the outbox is full.
     fn found(file: PathBuf, event: Event, room: &Arc<Semaphore>) -> Self {
         Self { event, file, _room: Arc::clone(room).try_acquire_owned().ok() }
     }
@@ -50,7 +50,7 @@ impl Outbox {
     }
 
     /// Takes in files that another process has added, and returns their events.
-    pub async fn collect_strays(&self) -> Vec<Event> {
+    pub async fn collect_new_files(&self) -> Vec<Event> {
         let known: Vec<_> = self.pending.lock().iter().map(|purge| purge.file.clone()).collect();
         let folder = self.folder.clone();
         let found = offload::blocking(move || read_all(&folder, &known)).await.unwrap_or_default();
@@ -109,7 +109,7 @@ impl Outbox {
     }
 }
 
-/// The events in `folder`, oldest first, but for the `known` files.
+/// The events in `folder`, oldest first, without those of the `known` files.
 fn read_all(folder: &Path, known: &[PathBuf]) -> io::Result<Vec<(PathBuf, Event)>> {
     let mut files: BTreeSet<_> = match fs::read_dir(folder) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Vec::new()),

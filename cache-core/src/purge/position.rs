@@ -10,11 +10,14 @@ use crate::clock::Timestamp;
 /// The id of a Redis Stream entry.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct StreamId {
+    /// When Redis added the entry, by its own clock.
     pub millis: u64,
+    /// Orders the entries of one millisecond.
     pub sequence: u64,
 }
 
 impl StreamId {
+    /// When Redis added the entry. Its clock may differ from this node's.
     pub fn time(self) -> Timestamp {
         Timestamp::from_micros(self.millis.saturating_mul(1000))
     }
@@ -46,15 +49,18 @@ impl redis::FromRedisValue for StreamId {
 pub struct Position {
     /// Changes whenever the log is lost or rolled back. Zero before a node has joined.
     pub epoch: u64,
+    /// The last event applied.
     pub id: StreamId,
 }
 
 /// How many purges this node had applied, unpublished ones included. Means nothing elsewhere.
 pub type Count = u64;
 
-/// Both measures of one moment, taken when a fetch begins.
+/// The purges that a node had applied at one moment, such as when a fetch began.
 #[derive(Clone, Copy, Debug)]
 pub struct Snapshot {
+    /// For this node's own checks.
     pub count: Count,
+    /// For the entry that other nodes will read.
     pub position: Position,
 }

@@ -9,6 +9,7 @@ use crate::key::{Key, TenantId};
 pub struct Subject([u8; 8]);
 
 impl Subject {
+    /// What every entry has, and what purging `all` names.
     pub const EVERYTHING: Self = Self([0; 8]);
 
     fn new(kind: u8, name: &[u8]) -> Self {
@@ -17,6 +18,7 @@ impl Subject {
         Self(digest)
     }
 
+    /// A cache key.
     pub fn key(key: &Key) -> Self {
         Self::new(b'k', key.as_bytes())
     }
@@ -26,6 +28,7 @@ impl Subject {
         Self::new(b'v', key.as_bytes())
     }
 
+    /// A URL in its canonical spelling.
     pub fn url(canonical: &str) -> Self {
         Self::new(b'u', canonical.as_bytes())
     }
@@ -42,14 +45,17 @@ impl Subject {
         Self::new(b'a', digest)
     }
 
+    /// A tag that the origin gave.
     pub fn tag(tag: &str) -> Self {
         Self::new(b't', tag.as_bytes())
     }
 
+    /// A route, by its name.
     pub fn route(name: &str) -> Self {
         Self::new(b'r', name.as_bytes())
     }
 
+    /// A tenant.
     pub fn tenant(id: TenantId) -> Self {
         Self::new(b'n', id.as_bytes())
     }
@@ -60,10 +66,12 @@ impl Subject {
 pub struct Subjects(Box<[Subject]>);
 
 impl Subjects {
+    /// Whether a purge of `subject` covers the entry.
     pub fn contains(&self, subject: &Subject) -> bool {
         self.0.binary_search(subject).is_ok()
     }
 
+    /// The subjects, in order.
     pub fn iter(&self) -> impl ExactSizeIterator<Item = Subject> {
         self.0.iter().copied()
     }

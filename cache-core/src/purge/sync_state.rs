@@ -5,8 +5,8 @@ use std::time::{Duration, Instant};
 
 use crate::metrics;
 
-/// How long a node that has not even tried the log goes on serving. No node is reaped sooner, so
-/// one that wakes from a pause catches up before it serves what was purged without it.
+/// How long after its last attempt to read the log a node goes on serving. No node is taken off the
+/// roster sooner, so one that wakes from a long pause reads the log before it serves again.
 pub(super) const GRACE: Duration = Duration::from_secs(5);
 
 pub(super) struct SyncState {
@@ -14,6 +14,7 @@ pub(super) struct SyncState {
     max_silence: Option<Duration>,
     /// Milliseconds from `origin`.
     trusted_until: AtomicU64,
+    /// When it last knew of every purge, in the same unit.
     current_at: AtomicU64,
     current: AtomicBool,
 }
@@ -42,14 +43,17 @@ impl SyncState {
         metrics::PURGE_LAG.set(((began - current_at) / 1000) as i64);
     }
 
+    /// Records that the log no longer leads on from this node's position.
     pub fn lose_place(&self) {
         self.current.store(false, SeqCst);
     }
 
+    /// Whether this node may answer from what it holds.
     pub fn may_serve(&self) -> bool {
         self.millis(Instant::now()) < self.trusted_until.load(SeqCst)
     }
 
+    /// Whether its last attempt, a moment ago, reached the end of the log.
     pub fn is_current(&self) -> bool {
         self.current.load(SeqCst) && self.may_serve()
     }

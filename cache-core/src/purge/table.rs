@@ -1,7 +1,7 @@
 //! What this node knows to be purged: for each subject, when it last was.
 //!
-//! The table is bounded. What it forgets raises its floor, and an entry last checked below the
-//! floor is dead, so forgetting costs hits and never correctness.
+//! The table is bounded. Its floor is the newest purge that it has forgotten, and an entry that was
+//! last checked before that purge counts as purged. So forgetting costs hits, never correctness.
 
 use std::collections::VecDeque;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -39,6 +39,7 @@ struct State {
     scopes: Vec<Scope>,
 }
 
+/// The last hard and soft purge of one subject or pattern.
 #[derive(Clone, Copy, Default)]
 struct Mark {
     hard: Count,
@@ -48,7 +49,7 @@ struct Mark {
     spares: Option<u64>,
 }
 
-/// One way of spelling URLs. A URL purge is recorded under each that the table knows of.
+/// One route's way of normalising queries. A URL purge is recorded once for each known scope.
 #[derive(Clone, Default)]
 pub(crate) struct Scope {
     filter: QueryFilter,
@@ -63,6 +64,7 @@ pub(crate) struct Candidate<'a> {
     pub version: Option<u64>,
 }
 
+/// What purges have done to an entry. The most severe sorts first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Verdict {
     Dead,
@@ -91,6 +93,7 @@ impl Table {
         Self { count: AtomicU64::new(0), state: RwLock::default(), capacity }
     }
 
+    /// How many purges this node has applied.
     pub fn count(&self) -> Count {
         self.count.load(Ordering::Acquire)
     }
@@ -100,6 +103,7 @@ impl Table {
         Snapshot { count: state.count, position: state.position }
     }
 
+    /// Registers a way of normalising queries, unless it is known already.
     pub fn scope(&self, filter: &QueryFilter) -> Scope {
         let mut state = self.state.write();
         if let Some(known) = state.scopes.iter().find(|scope| scope.filter == *filter) {
@@ -110,7 +114,7 @@ impl Table {
         scope
     }
 
-    /// Another node's position in this node's terms, unless it is beyond what the table can judge.
+    /// The count that this node had at `position`. `None` if that is too old or of another epoch.
     pub fn count_at(&self, position: Position) -> Option<Count> {
         let state = self.state.read();
         let applied = state.events.partition_point(|&(id, _)| id <= position.id);
@@ -123,7 +127,7 @@ impl Table {
         self.state.read().marks.get(&Subject::update(key))?.spares
     }
 
-    /// What the purges after `since` did to `candidate`, and the count that this holds for.
+    /// What the purges after `since` did to `candidate`, and the count up to which that is checked.
     pub fn judge(&self, scope: &Scope, candidate: Candidate<'_>, since: Count) -> (Verdict, Count) {
         let Candidate { subjects, locator, version } = candidate;
         let state = self.state.read();
