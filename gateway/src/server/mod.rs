@@ -1,5 +1,6 @@
 //! Starting and stopping the process.
 
+mod host;
 mod sockets;
 
 use std::net::SocketAddr;
@@ -8,13 +9,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, anyhow, bail};
-use cache_core::{Cache, Node};
+use cache_core::Cache;
 use futures::future::select_all;
 use minibar_config::Config;
 use pingora_core::listeners::{L4BufferSettings, ListenerConfig};
 use pingora_core::services::Service as _;
 use pingora_core::services::listening::Service;
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::watch;
 
@@ -49,8 +49,6 @@ pub fn run(
     ready: impl FnOnce(SocketAddr, SocketAddr),
 ) -> anyhow::Result<()> {
     let logs = telemetry::start_logging(&config.log);
-    let files = getrlimit(Resource::Nofile);
-    _ = setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });
     let mut runtime = tokio::runtime::Builder::new_multi_thread();
     if let Some(threads) = config.threads {
         runtime.worker_threads(threads);
@@ -74,13 +72,14 @@ async fn serve(
         signal(SignalKind::hangup())?,
         signal(SignalKind::quit())?,
     ];
+    let limits = host::fit_file_limit(&config);
     let sockets = Sockets::new();
     let wanted = config.listen.iter().map(|listener| listener.address).chain([config.admin.listen]);
     let bind =
         || wanted.clone().map(|address| sockets.bind(address)).collect::<Result<Vec<_>, _>>();
     // A successor gets ready first, so that its predecessor serves for as long as possible.
     let mut addresses = if launch.upgrade { wanted.clone().collect() } else { bind()? };
-    let node = node(&config, addresses[0], launch.upgrade);
+    let node = host::node(&config, addresses[0], launch.upgrade);
 
     let certificates =
         config.listen.iter().map(|one| one.tls.as_ref().map(Certificate::load).transpose());
@@ -120,7 +119,7 @@ async fn serve(
     let mut listeners = Vec::new();
     for (address, certificate) in addresses.iter().zip(certificates) {
         let tls = certificate.map(Certificate::server_config).transpose()?;
-        let listener = ProxyListener::new(&proxy, &config.limits, &traffic, tls);
+        let listener = ProxyListener::new(&proxy, &limits, &traffic, tls);
         listeners.push(service("proxy", *address, listener));
     }
     let admin = Admin {
@@ -173,12 +172,4 @@ fn service<A>(name: &str, address: SocketAddr, app: A) -> Service<A> {
     let unbuffered = L4BufferSettings::unbuffered();
     service.add_listener(ListenerConfig::tcp(address.to_string()).l4_buffer(unbuffered));
     service
-}
-
-fn node(config: &Config, listener: SocketAddr, overlaps: bool) -> Node {
-    let address = format!("{}/{listener}", gethostname::gethostname().to_string_lossy());
-    let name = config.node.clone().unwrap_or_else(|| address.replace('/', "-"));
-    let home = || std::env::home_dir().map_or_else(PathBuf::new, |home| home.join(".local/state"));
-    let state_dir = config.state_dir.clone().unwrap_or_else(|| home().join("minibar").join(&name));
-    Node { name, address, state_dir, overlaps }
 }
