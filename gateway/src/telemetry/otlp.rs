@@ -3,9 +3,9 @@
 use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use cache_core::origin::{Call, Origin, Urgency};
+use cache_core::origin::{Call, Origin, OriginError, Urgency};
 use cache_core::request::Request;
-use cache_core::{Cache, metrics, offload};
+use cache_core::{Cache, metrics, offload, rfc};
 use http::{HeaderValue, Method, header};
 use minibar_config as config;
 use parking_lot::Mutex;
@@ -21,6 +21,9 @@ const PATIENCE: Duration = Duration::from_secs(5);
 /// What logs and metrics call the collector.
 const NAME: &str = "traces:otlp";
 const PATH: &str = "/v1/traces";
+/// How often a span is sent before it is dropped.
+const MAX_ATTEMPTS: u32 = 5;
+const MAX_RETRY_AFTER: Duration = Duration::from_secs(60);
 const MAX_PATH: usize = 500;
 
 #[derive(Clone)]
@@ -32,6 +35,7 @@ struct Shared {
     queue: Mutex<Vec<Span>>,
 }
 
+#[derive(Clone)]
 struct Span {
     trace: Trace,
     ended: SystemTime,
@@ -41,6 +45,14 @@ struct Span {
     route: String,
     status: u16,
     outcome: &'static str,
+    failed_attempts: u32,
+}
+
+/// Why the collector did not take a batch.
+enum Failure {
+    /// It may take it later, though not before this long.
+    Temporary(Duration),
+    Permanent,
 }
 
 fn count_dropped(spans: usize) {
@@ -66,9 +78,10 @@ impl Exporter {
             Self(Arc::new(Shared { node: node.to_owned(), collector, queue: <_>::default() }));
         let sender = exporter.clone();
         tokio::spawn(async move {
+            let mut wait = PACE;
             loop {
-                tokio::time::sleep(PACE).await;
-                sender.send_all().await;
+                tokio::time::sleep(wait).await;
+                wait = sender.send_all().await;
             }
         });
         Ok(Some(exporter))
@@ -88,6 +101,7 @@ impl Exporter {
             route: record.route.to_owned(),
             status: record.status.as_u16(),
             outcome: record.outcome.label(),
+            failed_attempts: 0,
         };
         let mut queue = self.0.queue.lock();
         if queue.len() < MAX_QUEUED { queue.push(span) } else { count_dropped(1) }
@@ -97,32 +111,65 @@ impl Exporter {
         _ = tokio::time::timeout(PACE * 4, self.send_all()).await;
     }
 
-    async fn send_all(&self) {
+    /// Empties the queue, unless the collector fails for now. Returns the time until the next try.
+    async fn send_all(&self) -> Duration {
         let mut spans = std::mem::take(&mut *self.0.queue.lock());
         while !spans.is_empty() {
-            let batch = spans.split_off(spans.len().saturating_sub(BATCH));
-            let count = batch.len();
-            if self.send(batch).await.is_none() {
-                count_dropped(count);
+            let batch: Vec<_> = spans.drain(..spans.len().min(BATCH)).collect();
+            match self.send(batch.clone()).await {
+                Ok(()) => {}
+                Err(Failure::Permanent) => count_dropped(batch.len()),
+                Err(Failure::Temporary(retry_after)) => {
+                    let backoff = self.put_back(batch, spans);
+                    return retry_after.min(MAX_RETRY_AFTER).max(backoff);
+                }
             }
         }
+        PACE
     }
 
-    async fn send(&self, batch: Vec<Span>) -> Option<()> {
+    /// Queues a batch that `failed` and the `unsent` spans again, before any newer ones. Returns how
+    /// long to back off.
+    fn put_back(&self, mut failed: Vec<Span>, unsent: Vec<Span>) -> Duration {
+        failed.iter_mut().for_each(|span| span.failed_attempts += 1);
+        let attempts = failed.iter().map(|span| span.failed_attempts).max().unwrap_or(1);
+        count_dropped(failed.extract_if(.., |span| span.failed_attempts >= MAX_ATTEMPTS).count());
+        let mut queue = self.0.queue.lock();
+        queue.splice(..0, failed.into_iter().chain(unsent));
+        count_dropped(queue.len().saturating_sub(MAX_QUEUED));
+        queue.truncate(MAX_QUEUED);
+        (PACE * (1 << (attempts - 1))).mul_f64(1.0 + fastrand::f64() / 4.0)
+    }
+
+    async fn send(&self, batch: Vec<Span>) -> Result<(), Failure> {
         let resource = [text("service.name", "minibar"), text("service.instance.id", &self.0.node)];
         let encode = move || {
             let spans: Vec<_> = batch.iter().map(Span::to_json).collect();
             let scope = json!({"scope": {"name": "minibar"}, "spans": spans});
             json!({"resourceSpans": [{"resource": {"attributes": resource}, "scopeSpans": [scope]}]}).to_string()
         };
-        let mut request = Request::new(Method::POST, PATH).ok()?;
+        let mut request = Request::new(Method::POST, PATH).or(Err(Failure::Permanent))?;
         request.headers.insert(header::CONTENT_TYPE, HeaderValue::from_static("application/json"));
         request.body = offload::heavy(encode).await.into();
         let call = Call { request: &request, tenant: None, urgency: Urgency::Spare, hints: None };
-        let mut response = self.0.collector.call(call).await.ok()?;
+        let mut response = self.0.collector.call(call).await.map_err(|error| match error {
+            OriginError::CircuitOpen { retry_after }
+            | OriginError::CascadingFailure { retry_after }
+            | OriginError::Paused { retry_after }
+            | OriginError::QuotaExceeded { retry_after } => Failure::Temporary(retry_after),
+            _ => Failure::Temporary(Duration::ZERO),
+        })?;
         let drain = async { while let Ok(Some(_)) = response.body.chunk().await {} };
         _ = tokio::time::timeout(PATIENCE, drain).await;
-        response.status.is_success().then_some(())
+        match response.status.as_u16() {
+            200..300 => Ok(()),
+            // These are the statuses that OTLP calls retryable.
+            429 | 502..=504 => {
+                let asked = rfc::retry_after(&response.headers, SystemTime::now().into());
+                Err(Failure::Temporary(asked.unwrap_or_default()))
+            }
+            _ => Err(Failure::Permanent),
+        }
     }
 }
 

@@ -4,6 +4,8 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 
 const PARENT: HeaderName = HeaderName::from_static("traceparent");
 
+const SAMPLED: u8 = 1;
+
 #[derive(Clone, Copy)]
 pub struct Trace {
     id: u128,
@@ -11,11 +13,12 @@ pub struct Trace {
     pub(super) parent: Option<u64>,
     /// This hop's span, if one is exported. Otherwise the origin is given the caller's.
     pub(super) span: Option<u64>,
-    sampled: bool,
+    /// The caller's, unchanged, or this node's own for a trace that starts here.
+    flags: u8,
 }
 
-/// The trace, the span and whether it is sampled. A later version may add fields.
-fn parse(headers: &HeaderMap) -> Option<(u128, u64, bool)> {
+/// The trace, the span and the flags. A later version may add fields.
+fn parse(headers: &HeaderMap) -> Option<(u128, u64, u8)> {
     let mut values = headers.get_all(PARENT).iter();
     let mut fields = values.next().filter(|_| values.next().is_none())?.to_str().ok()?.split('-');
     let mut number = |digits: usize| {
@@ -30,19 +33,22 @@ fn parse(headers: &HeaderMap) -> Option<(u128, u64, bool)> {
     let (version, id, span, flags) = (number(2)?, number(32)?, number(16)?, number(2)?);
     let is_sound =
         version != 0xff && id != 0 && span != 0 && (version > 0 || fields.next().is_none());
-    is_sound.then_some((id, span as u64, flags & 1 == 1))
+    is_sound.then_some((id, span as u64, flags as u8))
 }
 
 impl Trace {
     /// `sample` is the share of new traces to export, if any are.
     pub(super) fn new(request: &HeaderMap, sample: Option<f64>) -> Self {
-        let (id, parent, sampled) = match parse(request) {
-            Some((id, parent, sampled)) => (id, Some(parent), sampled),
-            // Without an exporter the decision is left to those that have one.
-            None => (fastrand::u128(1..), None, fastrand::f64() < sample.unwrap_or(1.0)),
+        let (id, parent, flags) = match parse(request) {
+            Some((id, parent, flags)) => (id, Some(parent), flags),
+            // The flag says that this hop records the trace, and makes later hops record it too.
+            None if sample.is_some_and(|share| fastrand::f64() < share) => {
+                (fastrand::u128(1..), None, SAMPLED)
+            }
+            None => (fastrand::u128(1..), None, 0),
         };
-        let span = (sampled && sample.is_some()).then(|| fastrand::u64(1..));
-        Self { id, parent, span, sampled }
+        let span = (flags & SAMPLED != 0 && sample.is_some()).then(|| fastrand::u64(1..));
+        Self { id, parent, span, flags }
     }
 
     pub fn id(&self) -> String {
@@ -57,7 +63,7 @@ impl Trace {
         let mut value = *b"00-00000000000000000000000000000000-0000000000000000-00";
         _ = hex::encode_to_slice(self.id.to_be_bytes(), &mut value[3..35]);
         _ = hex::encode_to_slice(span.to_be_bytes(), &mut value[36..52]);
-        value[54] += u8::from(self.sampled);
+        _ = hex::encode_to_slice([self.flags], &mut value[53..]);
         if let Ok(value) = HeaderValue::from_bytes(&value) {
             headers.insert(PARENT, value);
         }
