@@ -128,4 +128,7 @@ routes:
     browser.await_text("#hot", "<b>bold");
     let planted = json!({"using": "css selector", "value": "img, b"});
     assert_eq!(browser.call("POST", "/elements", planted), json!([]));
+
+    redis.run::<()>(&["ACL", "SETUSER", "default", "-xtrim"]);
+    browser.await_text("#fault", "the Redis user lacks permission to run XTRIM");
 }

@@ -74,6 +74,7 @@ pub(super) async fn stats(Incoming { admin, .. }: Incoming) -> Result<api::Stats
         node: admin.node.clone(),
         version: env!("CARGO_PKG_VERSION").to_owned(),
         in_step: admin.cache.purges.is_in_step(),
+        redis_problems: admin.cache.redis_problems(),
         l1: api::L1Usage { entries: metrics::L1_ENTRIES.get(), bytes: metrics::L1_BYTES.get() },
         routes: route_stats(&admin),
         breakers: breakers.map(|one| (one.name().to_owned(), one.state().into())).collect(),

@@ -32,6 +32,8 @@ pub struct Stats {
     pub version: String,
     /// The node has caught up with the purge log. While it has not, it does not use L2.
     pub in_step: bool,
+    /// What an operator has to mend in Redis's setup: a password, a permission or the eviction policy.
+    pub redis_problems: Vec<String>,
     pub l1: L1Usage,
     pub routes: BTreeMap<String, RouteStats>,
     pub breakers: BTreeMap<String, BreakerState>,
@@ -110,7 +112,7 @@ pub struct NodeList {
 pub struct Node {
     pub name: String,
     pub address: String,
-    /// Purges that it has yet to acknowledge, counted up to 1,000.
+    /// Purges that it has yet to acknowledge, counted up to 1,000 or 4 MB.
     pub lag: usize,
     /// Milliseconds since it was last heard from.
     pub silent_ms: u64,

@@ -60,13 +60,13 @@ function covered (purge) {
   return PURGE_KINDS.filter(kind => purge[kind]).map(kind => `${kind}: ${list(purge[kind])}`).join('; ') + (purge.soft ? ' (soft)' : '')
 }
 
-const progress = purge => purge.complete ? ['complete', 'good'] : [purge.published ? `waiting for ${purge.pending.join(', ')}` : 'in the outbox', 'bad']
+const progress = purge => purge.complete ? ['complete', 'good'] : [purge.published ? `waiting for ${purge.pending.join(', ') || 'the list of nodes to settle'}` : 'in the outbox', 'bad']
 
 async function show () {
   const stats = await call('stats')
   const [hot, { purges }, { nodes }] = await Promise.all([call('hot'), call('purges'), call('nodes').catch(() => ({ nodes: [] }))])
   find('#node').textContent = `${stats.node} · ${stats.version} · L1 holds ${whole(stats.l1.entries)} entries, ${(stats.l1.bytes / 2 ** 20).toFixed(1)} MiB`
-  find('#fault').textContent = stats.in_step ? '' : 'Out of step with the purge log, so L2 is off'
+  find('#fault').textContent = [...stats.redis_problems, ...stats.in_step ? [] : ['Out of step with the purge log, so L2 is off']].join(' · ')
   showRoutes(stats)
   fill('#nodes', { Name: '', Address: 'text', Lag: 'number', 'Last heard': 'number' }, nodes.map(node =>
     [node.duplicate ? [`${node.name} (duplicate)`, 'bad'] : node.name, node.address, node.lag, `${(node.silent_ms / 1000).toFixed(1)} s`]), 'Unknown while Redis is away')
