@@ -22,18 +22,22 @@ impl Glob {
 
     /// Takes time linear in the text: the earliest place for each piece is always the best.
     pub fn matches(&self, text: &str) -> bool {
-        let Some((first, rest)) = self.0.split_once('*') else { return self.0 == text };
-        let (middle, last) = rest.rsplit_once('*').unwrap_or(("", rest));
-        let between = text.strip_prefix(first).and_then(|text| text.strip_suffix(last));
-        let mut pieces = middle.split('*').filter(|piece| !piece.is_empty());
-        between
-            .and_then(|text| pieces.try_fold(text, |text, piece| Some(text.split_once(piece)?.1)))
-            .is_some()
+        matches(&self.0, text)
     }
 
     pub fn to_lowercase(&self) -> Self {
         Self(self.0.to_ascii_lowercase())
     }
+}
+
+pub(crate) fn matches(pattern: &str, text: &str) -> bool {
+    let Some((first, rest)) = pattern.split_once('*') else { return pattern == text };
+    let (middle, last) = rest.rsplit_once('*').unwrap_or(("", rest));
+    let between = text.strip_prefix(first).and_then(|text| text.strip_suffix(last));
+    let mut pieces = middle.split('*').filter(|piece| !piece.is_empty());
+    between
+        .and_then(|text| pieces.try_fold(text, |text, piece| Some(text.split_once(piece)?.1)))
+        .is_some()
 }
 
 impl FromStr for Glob {

@@ -16,7 +16,9 @@ pub use diagnostic::{Diagnostic, Diagnostics};
 pub use glob::Glob;
 pub use model::*;
 pub use schema::json_schema;
-pub use selector::{JsonSelector, Selector, Step, XmlPath};
+#[doc(hidden)]
+pub use selector::jsonpath;
+pub use selector::{JsonSelector, Predicate, Selector, Step, XmlPath};
 pub use text::decode_text;
 pub use value::*;
 

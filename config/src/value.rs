@@ -48,7 +48,8 @@ written_as_text!(
     Pattern,
     StatusMatch,
     UpstreamUrl,
-    Unordered
+    Unordered,
+    Embedded
 );
 
 /// Declares a checked wrapper that reads as the type inside.
@@ -123,6 +124,13 @@ wrapper!(Sha256([u8; 32]), "64 hex digits, as sha256sum prints them", |text| {
     let mut digest = [0; 32];
     hex::decode_to_slice(text, &mut digest).ok().map(|()| digest)
 });
+
+impl HeaderName {
+    /// Whether it names the header `name`, in lower case, where `*` stands for any text.
+    pub fn covers(&self, name: &str) -> bool {
+        crate::glob::matches(self.as_str(), name)
+    }
+}
 
 impl Ord for HeaderName {
     fn cmp(&self, other: &Self) -> std::cmp::Ordering {
@@ -202,8 +210,16 @@ pub enum StatusMatch {
 }
 
 impl StatusMatch {
+    /// A class leaves out the statuses that are about one caller or one moment, and not about what
+    /// was asked: 401, 403, 407, 408 and 429.
     pub fn matches(self, status: http::StatusCode) -> bool {
-        self == Self::Code(status.as_u16()) || self == Self::Class(status.as_u16() / 100)
+        let status = status.as_u16();
+        match self {
+            Self::Code(code) => status == code,
+            Self::Class(class) => {
+                status / 100 == class && !matches!(status, 401 | 403 | 407 | 408 | 429)
+            }
+        }
     }
 }
 
@@ -276,6 +292,36 @@ impl FromStr for Unordered {
             text.parse().map(Self::Body)
         } else {
             Ok(Self::Parameter(text.to_owned()))
+        }
+    }
+}
+
+/// A place whose text is itself XML, JSON or GraphQL.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub enum Embedded {
+    /// The nodes that a selector finds.
+    Node(Selector),
+    /// A parameter of the URL, or a field of a form.
+    Parameter(String),
+}
+
+impl FromStr for Embedded {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        Ok(match text.parse()? {
+            Unordered::Body(selector) => Self::Node(selector),
+            Unordered::Parameter(name) => Self::Parameter(name),
+        })
+    }
+}
+
+impl fmt::Display for Embedded {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Node(selector) => selector.fmt(f),
+            Self::Parameter(name) => f.write_str(name),
         }
     }
 }

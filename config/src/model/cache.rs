@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use http::StatusCode;
 
-use super::{Redis, mebibytes};
+use super::{Echo, EchoRule, Redis, Rule, Tag, UnorderedList, mebibytes};
 use crate::{Glob, HeaderName, Method, Pattern, Selector, Share, Size, StatusMatch, Unordered};
 
 settings! {
@@ -30,7 +30,12 @@ settings! {
         tags: Vec<Tag>,
         /// A reply with more tags is not stored.
         max_tags: usize = 10_000,
+        /// The items of `echo` that are from body to body.
+        #[serde(skip)]
         echo: Vec<Echo>,
+        /// Values that each caller gets back as it sent them.
+        #[serde(rename = "echo")]
+        other_echo: Vec<EchoRule>,
         /// Headers that describe one call, and are left out of the stored copy.
         drop_headers: Vec<Glob>,
         /// A Redis for this route's entries alone.
@@ -38,14 +43,22 @@ settings! {
     }
 
     Key {
+        /// Request headers that the reply depends on. `*` stands for any text.
         headers: Vec<HeaderName>,
-        /// Takes credential headers out of the key.
+        /// Credentials, `Accept`, `Accept-Language` or `Origin`, if the reply does not depend on
+        /// them. `*` stands for any text.
         ignore_headers: Vec<HeaderName>,
+        /// Cookies that the reply does not depend on, such as a load balancer's.
+        ignore_cookies: Vec<Glob>,
         /// Form fields too.
         ignore_query: Vec<Glob>,
         ignore_body: Vec<Selector>,
-        /// Arrays, repeated elements or parameters that are sets.
+        /// The items of `unordered` that have no `separator`.
+        #[serde(skip)]
         unordered: Vec<Unordered>,
+        /// Arrays, repeated elements, parameters or lists within one value that are sets.
+        #[serde(rename = "unordered")]
+        other_unordered: Vec<UnorderedList>,
         /// Share entries between all the names that the gateway goes by.
         ignore_host: bool,
         /// A request with a larger body passes through uncached.
@@ -61,50 +74,16 @@ settings! {
         pattern: Option<Pattern>,
     }
 
-    /// All that is given must hold.
-    When {
-        status: Vec<StatusMatch>,
-        min_size: Option<Size>,
-        max_size: Option<Size>,
-        /// Finds nothing, null or an empty value.
-        empty: Option<Selector>,
-        present: Option<Selector>,
-        equals: Option<Equals>,
-    }
-}
-
-required! {
-    Rule {
-        when: When,
-        ttl: Duration,
-        /// Counts as a failure of the origin, for the breaker, stale-if-error and waiters.
-        #[serde(default)]
-        failure: bool,
-    }
-
-    Equals {
-        select: Selector,
-        value: String,
-    }
-
-    /// Gives tags such as `hotel:6619`.
-    Tag {
-        name: String,
-        from: TagSource,
-        /// A selector, or with `from: query` a parameter's name.
-        select: String,
-    }
-
-    /// A cached reply carries this caller's own value.
-    Echo {
-        request: Selector,
-        response: Selector,
-    }
 }
 
 choice! {
-    HeaderPolicy { Respect, Ignore }
-    TagSource { Query, Request, Response }
+    /// Whether the caching headers of a message count.
+    HeaderPolicy {
+        /// They are followed.
+        Respect,
+        /// The route's own settings decide.
+        Ignore,
+    }
 }
 
 /// Lifetimes by status code or class. One duration stands for `{200: …}`.
@@ -125,12 +104,55 @@ impl Cache {
             || !self.rules.is_empty()
             || self.origin_headers == HeaderPolicy::Ignore
     }
+
+    /// The items of `echo` that take a value from the request's body.
+    #[doc(hidden)]
+    pub fn body_echoes(&self) -> impl Iterator<Item = &Echo> {
+        self.echo.iter().chain(self.other_echo.iter().filter_map(|rule| match rule {
+            EchoRule::Body(echo) => Some(echo),
+            EchoRule::Header { .. } => None,
+        }))
+    }
+
+    /// Moves the items that fit the narrower types of `echo` and `key.unordered` into those fields,
+    /// which is where users of this crate read them.
+    pub(crate) fn distribute_lists(&mut self) {
+        for rule in std::mem::take(&mut self.other_echo) {
+            match rule {
+                EchoRule::Body(echo) => self.echo.push(echo),
+                other => self.other_echo.push(other),
+            }
+        }
+        let plain = self.key.other_unordered.extract_if(.., |list| list.separator.is_none());
+        self.key.unordered.extend(plain.map(|list| list.select));
+    }
 }
 
 /// Whether a header, named in lower case, tells callers apart.
 pub fn is_credential_header(name: &str) -> bool {
-    matches!(name, "authorization" | "cookie")
-        || ["api-key", "apikey", "subscription-key", "-token"].iter().any(|end| name.ends_with(end))
+    const ENDINGS: [&str; 10] = [
+        "key",
+        "token",
+        "secret",
+        "password",
+        "passwd",
+        "pwd",
+        "auth",
+        "authorization",
+        "credential",
+        "credentials",
+    ];
+    // These are about one call or one hop, and say nothing of who the supplier's caller is.
+    let names_no_caller = || {
+        is_idempotency_header(name) || matches!(name, "proxy-authorization" | "sec-websocket-key")
+    };
+    name == "cookie" || ENDINGS.iter().any(|end| name.ends_with(end)) && !names_no_caller()
+}
+
+/// Whether a header, named in lower case, tells one action from its repeats.
+#[doc(hidden)]
+pub fn is_idempotency_header(name: &str) -> bool {
+    ["idempotency-key", "idempotency_key", "idempotencykey"].iter().any(|end| name.ends_with(end))
 }
 
 /// Whether the name of a parameter or field suggests a secret.

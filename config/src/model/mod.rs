@@ -40,16 +40,17 @@ macro_rules! required {
 
 /// Declares a choice between lower-case words.
 macro_rules! choice {
-    ($($(#[$meta:meta])* $name:ident { $($variant:ident),+ })+) => {$(
+    ($($(#[$meta:meta])* $name:ident { $($(#[$about:meta])* $variant:ident),+ $(,)? })+) => {$(
         #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Deserialize, schemars::JsonSchema)]
         $(#[$meta])*
         #[serde(rename_all = "lowercase")]
-        pub enum $name { $($variant),+ }
+        pub enum $name { $($(#[$about])* $variant),+ }
     )+};
 }
 
 mod cache;
 mod node;
+mod reading;
 mod route;
 mod store;
 mod upstream;
@@ -58,6 +59,7 @@ use std::time::Duration;
 
 pub use self::cache::*;
 pub use self::node::*;
+pub use self::reading::*;
 pub use self::route::*;
 pub use self::store::*;
 pub use self::upstream::*;

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::Cache;
-use crate::{Glob, HeaderName, Method, Selector, Share};
+use crate::{Embedded, Glob, HeaderName, Method, Selector, Share};
 
 required! {
     Route {
@@ -13,6 +13,9 @@ required! {
         name: String,
         #[serde(default, rename = "match")]
         matches: Match,
+        /// Parameters, form fields or nodes whose text is itself XML, JSON or GraphQL.
+        #[serde(default)]
+        embedded: Vec<Embedded>,
         upstream: String,
         rewrite: Option<Rewrite>,
         #[serde(default)]
@@ -49,6 +52,8 @@ settings! {
         host: Option<Glob>,
         methods: Vec<Method>,
         headers: BTreeMap<HeaderName, Glob>,
+        /// Parameters of the URL. Every value that a request gives for one must match.
+        query: BTreeMap<String, Glob>,
         body: Option<BodyMatch>,
     }
 

@@ -14,8 +14,8 @@ use crate::diagnostic::suggestion;
 use crate::{Diagnostic, parse_duration};
 
 /// Blocks that may be written as one value, and the key that this value then has.
-pub(crate) const SHORTHANDS: [(&str, &str); 3] =
-    [("Listener", "address"), ("BodyMatch", "select"), ("Ttl", "200")];
+pub(crate) const SHORTHANDS: [(&str, &str); 4] =
+    [("Listener", "address"), ("BodyMatch", "select"), ("Ttl", "200"), ("UnorderedList", "select")];
 
 #[derive(Debug, thiserror::Error)]
 pub(super) enum Error {
@@ -104,6 +104,8 @@ impl<'a> Reader<'a> {
             .map(|(key, node)| (Self { node, key: Some(key), ..self }, Self { node, ..self }));
         visitor
             .visit_map(MapDeserializer::new(members))
+            // A check of the block as a whole comes next, and its error belongs to the block.
+            .inspect(|_| self.culprit.set(self.node))
             .inspect_err(|error| {
                 if matches!(error, Error::Missing(_)) {
                     self.culprit.set(self.node);

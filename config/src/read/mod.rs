@@ -80,6 +80,7 @@ fn complete(config: &mut Config, folder: &Path) {
         if route.name.is_empty() && route.exists.is_none() {
             route.name = format!("route-{}", index + 1);
         }
+        route.cache.iter_mut().for_each(crate::Cache::distribute_lists);
     }
     let of_routes = config.routes.iter_mut().flat_map(|route| route.cache.as_mut()?.redis.as_mut());
     let redis = of_routes.chain(&mut config.redis).chain(&mut config.purge.redis);

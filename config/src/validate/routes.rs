@@ -3,7 +3,7 @@
 use super::{MILLION, MILLISECOND, Place, is_path, redis};
 use crate::diagnostic::suggestion;
 use crate::{
-    Cache, Config, Glob, Match, Route, Selector, TagSource, When, is_credential_header,
+    Cache, Config, Glob, Match, Method, Route, Selector, TagSource, When, is_credential_header,
     is_credential_name,
 };
 
@@ -31,11 +31,24 @@ pub(super) fn check(routes: &mut Place<'_>, config: &Config) {
             let idle = !taken.is_empty() && !taken.iter().any(|one| policy.methods.contains(one));
             let message = "caches none of `match.methods`; list them in `cache.methods`";
             place.at("cache").warn_if(idle, message);
+            let message = "caches every POST under this path, bookings too; give the search's own \
+                path, or a match on `body`, `headers` or `query`";
+            place.at("cache").at("methods").warn_if(caches_any_post(settings, policy), message);
             if !settings.require_client_key {
                 callers(&mut place.at("cache"), policy);
             }
         }
     }
+}
+
+/// A supplier takes its bookings by POST too, usually at a path beside its searches.
+fn caches_any_post(route: &Route, cache: &Cache) -> bool {
+    let Match { path, methods, headers, query, body, .. } = &route.matches;
+    let has_post = |methods: &[Method]| methods.iter().any(|method| **method == http::Method::POST);
+    has_post(&cache.methods)
+        && (methods.is_empty() || has_post(methods))
+        && path.as_ref().is_none_or(|path| path.as_str().contains('*'))
+        && (headers.is_empty() && query.is_empty() && body.is_none())
 }
 
 fn route(place: &mut Place<'_>, route: &Route, config: &Config) {
@@ -96,6 +109,13 @@ fn cache(place: &mut Place<'_>, cache: &Cache, config: &Config) {
         let mut place = place.at("rules");
         place.at(index).at("when").require(rule.when != When::default(), "needs a condition");
     }
+    let separators = cache.key.other_unordered.iter().map(|list| list.separator.as_deref());
+    let has_empty = separators.flatten().any(str::is_empty);
+    place.at("key").at("unordered").require(!has_empty, "a `separator` cannot be empty");
+    for name in &cache.key.headers {
+        let message = "`*` alone would key on request ids and trace headers, and nothing would hit";
+        place.at("key").at("headers").warn_if(name.as_str() == "*", message);
+    }
     if let Some(tenant) = &cache.tenant {
         let given = [tenant.header.is_some(), tenant.query.is_some(), tenant.body.is_some()];
         place.at("tenant").one_of(&given, "`header`, `query` and `body`");
@@ -117,7 +137,9 @@ fn cache(place: &mut Place<'_>, cache: &Cache, config: &Config) {
 fn callers(place: &mut Place<'_>, cache: &Cache) {
     let key = &cache.key;
     let headers = key.ignore_headers.iter().map(|name| name.as_str().to_owned());
-    let headers = headers.filter(|name| is_credential_header(name));
+    let headers = headers.filter(|name| {
+        is_credential_header(name) || name.ends_with('*') && !name.starts_with("accept")
+    });
     let fields = key.ignore_query.iter().map(|name| name.as_str().to_owned());
     let fields = fields.chain(key.ignore_body.iter().map(Selector::to_string)).filter(|name| {
         let lower = name.to_ascii_lowercase();
@@ -144,6 +166,9 @@ fn covers(wide: &Match, narrow: &Match) -> bool {
         && glob(wide.host.as_ref(), narrow.host.as_ref(), "*")
         && (wide.methods.is_empty() || methods)
         && (wide.body.is_none() || wide.body == narrow.body)
+        && wide.query.iter().all(|(name, value)| {
+            narrow.query.get(name).is_some_and(|own| value.matches(own.as_str()))
+        })
         && wide.headers.iter().all(|(name, value)| {
             narrow.headers.get(name).is_some_and(|own| value.matches(own.as_str()))
         })
