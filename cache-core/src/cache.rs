@@ -66,8 +66,8 @@ impl Cache {
         let log = open("redis:purge", config.purge.redis.as_ref())?.or(redis.clone());
         let table = Arc::new(Table::new(config.purge.max_log));
         // Before the log is read, so that its URL purges are spelled for every route.
-        for cache in config.routes.iter().flat_map(|route| &route.cache) {
-            table.scope(&QueryFilter::new(cache));
+        for route in &config.routes {
+            route.cache.as_ref().map(|cache| table.scope(&QueryFilter::of_route(route, cache)));
         }
         let purges =
             Purges::start(&config.purge, (node, &clock), Arc::clone(&table), log, &tasks).await?;

@@ -1,5 +1,6 @@
 //! From a complete reply, fetched or pushed, to an entry.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -7,16 +8,18 @@ use bytes::Bytes;
 use http::{HeaderMap, StatusCode};
 
 use crate::clock::Timestamp;
-use crate::compression::{self, Coding, DecodeError};
+use crate::compression::{self, Coding, Undecodable};
 use crate::entry::{Entry, Meta};
+use crate::inspect::{Examination, Verdict, header_tags};
 use crate::key::Identity;
-use crate::origin::is_failure;
 use crate::outcome::{Stored, Unstorable};
-use crate::purge::{Snapshot, Subject};
+use crate::purge::{Snapshot, Subject, Subjects};
 use crate::request::Request;
 use crate::resident::Resident;
-use crate::rfc::{self, Exchange, Lifetime, Vary};
+use crate::rfc::{self, Directives, Exchange, Lifetime, Vary};
 use crate::route::CachedRoute;
+use crate::scratch::Scratch;
+use crate::url::Locator;
 
 /// A complete reply, yet to be inspected and compressed.
 pub(crate) struct Draft {
@@ -24,10 +27,13 @@ pub(crate) struct Draft {
     pub request: Request,
     pub status: StatusCode,
     pub headers: HeaderMap,
+    /// `None` if it is not one of the codings that entries are kept in.
     pub coding: Option<Coding>,
     pub bytes: Bytes,
     /// Those of the reply that a 304 has confirmed, so that a purge of them still reaches it.
     pub former_tags: Vec<String>,
+    /// What the key's other replies vary on.
+    pub known_vary: Vary,
     pub began: Snapshot,
     pub times: (Timestamp, Timestamp),
     /// The version of a pushed reply, and the lifetime that came with it.
@@ -36,11 +42,28 @@ pub(crate) struct Draft {
 
 pub(crate) struct Made {
     pub resident: Arc<Resident>,
-    /// The body without any coding.
-    pub plain: Bytes,
+    /// The body without any coding, unless the memory for that was lacking.
+    pub plain: Option<Bytes>,
     pub stored: Stored,
-    /// It is a failure of the origin, by its status or by a rule.
-    pub failure: bool,
+    pub verdict: Verdict,
+    /// It may hold its caller's own token, so nobody else may have it, even if it is a failure.
+    pub is_personal: bool,
+}
+
+impl From<Undecodable> for Unstorable {
+    fn from(error: Undecodable) -> Self {
+        match error {
+            Undecodable::UnknownCoding | Undecodable::Corrupt => Self::Unreadable,
+            Undecodable::TooLarge => Self::TooLarge,
+            Undecodable::NoMemory => Self::NoMemory,
+        }
+    }
+}
+
+impl Made {
+    pub fn is_failure(&self) -> bool {
+        self.verdict.is_failure(self.resident.entry.status)
+    }
 }
 
 impl Draft {
@@ -51,106 +74,142 @@ impl Draft {
         /// A guess at how far a compressed body will grow.
         const GROWTH: usize = 16;
         let growth = if self.coding == Some(Coding::Identity) { 1 } else { GROWTH };
-        let (work, route) =
-            (self.bytes.len() * growth + self.request.body.len(), Arc::clone(route));
+        let work = (self.bytes.len() * growth).saturating_add(self.request.as_ref().parsing_work());
+        let route = Arc::clone(route);
         crate::offload::sized(work, move || self.finish(&route))
     }
 
-    fn finish(self, route: &CachedRoute) -> Result<Made, Unstorable> {
-        let Self {
-            identity: Identity { key, tenant },
-            request,
-            status,
-            headers,
-            coding,
-            bytes,
-            former_tags,
-            began,
-            times,
-            pushed,
-        } = self;
-        // A coding that cannot be read is kept as it came, if nothing needs to look inside.
-        let opaque = Coding::of(&headers).is_none();
-        if opaque && route.inspector.reads_body() {
-            return Err(Unstorable::Unreadable);
-        }
-        let (config, coding) = (&route.cache.config, coding.unwrap_or(Coding::Identity));
-        let plain =
-            compression::decode(coding, &bytes, *config.l1.max_entry_size).map_err(|error| {
-                match error {
-                    DecodeError::TooLarge => Unstorable::TooLarge,
-                    DecodeError::Corrupt => Unstorable::Unreadable,
-                }
-            })?;
-        // A failure's body is often a proxy's HTML, and is shared all the same.
-        let findings = route.inspector.inspect(status, &headers, &plain);
-        let readable = findings.as_ref().map(drop).map_err(|why| *why);
-        let mut findings =
-            if is_failure(status) { findings.unwrap_or_default() } else { findings? };
-        findings.tags.extend(route.inspector.request_tags(request.as_ref())?);
-        let tags: std::collections::BTreeSet<_> =
-            findings.tags.iter().chain(&former_tags).map(|tag| Subject::tag(tag)).collect();
-        if tags.len() > route.settings.max_tags {
-            return Err(Unstorable::TooManyTags);
-        }
+    fn finish(mut self, route: &CachedRoute) -> Result<Made, Unstorable> {
+        let (decoded, plain_len) = self.decode(route)?;
+        let plain = decoded.as_deref().unwrap_or_default();
+        let Self { identity, request, status, headers, times, pushed, .. } = &self;
+        let Examination { verdict, rule_ttl, tags, echo } =
+            route.inspector.examine(request.as_ref(), *status, headers, plain);
+        let tags = tags.and_then(|tags| self.tag_subjects(tags, route.settings.max_tags));
         let exchange = Exchange {
             request: &request.headers,
-            status,
-            headers: &headers,
+            status: *status,
+            headers,
             requested_at: times.0,
             received_at: times.1,
         };
+        let readable = echo.as_ref().and(tags.as_ref()).map_err(|why| *why);
         let lifetime = match pushed {
-            Some((_, Some(ttl))) => Ok(Lifetime::fixed(&route.settings, times.1, ttl)),
-            _ => exchange.lifetime(&route.settings, &key, findings.rule_ttl),
+            Some((_, Some(ttl))) => {
+                readable.map(|_| Lifetime::fixed(&route.settings, times.1, *ttl))
+            }
+            // A prohibition comes first, since it may say that not even a failure can be shared.
+            _ => (exchange.prohibition(&route.settings).map_or(readable, Err))
+                .and_then(|_| exchange.lifetime(&route.settings, &identity.key, rule_ttl)),
         };
-        let lifetime = readable.and(lifetime);
 
-        let locator = route.keys.locate(request.as_ref().target);
-        let subjects = [
-            Subject::EVERYTHING,
-            Subject::key(&key),
-            Subject::update(&key),
-            Subject::route(&route.name),
-        ]
-        .into_iter()
-        .chain(tags);
-        let spellings = locator.spellings();
-        let subjects = subjects
-            .chain(tenant.iter().chain(&request.client).map(|tenant| Subject::tenant(tenant.id())))
-            .chain(spellings.iter().map(|url| Subject::url(url)));
-        let is_get = matches!(request.method, http::Method::GET | http::Method::HEAD);
-        let resources = spellings.iter().filter(|_| is_get);
-        let subjects = subjects.chain(resources.map(|url| Subject::resource(url)));
-        let packed = (coding == Coding::Identity && !opaque)
-            .then(|| compression::pack(&config.compression, &headers, &plain))
+        let coding = self.coding.unwrap_or(Coding::Identity);
+        let packed = (coding == Coding::Identity && Coding::of(headers).is_some())
+            .then(|| compression::pack(&route.cache.config.compression, headers, plain))
             .flatten();
-        let vary = Vary::of(&headers);
+        let (vary, locator) = (self.vary(route), route.keys.locate(request.as_ref().target));
+        let is_personal = echo.is_err();
         let meta = Meta {
             coding: if packed.is_some() { Coding::Zstd } else { coding },
-            plain_len: plain.len(),
+            plain_len,
             lifetime: lifetime.unwrap_or(Lifetime::spent(times.1)),
             variant: vary.variant(&request.headers),
+            subjects: self.subjects(route, &locator, &vary, tags.unwrap_or_default()),
             vary,
-            position: began.position,
-            subjects: subjects.collect(),
+            position: self.began.position,
             locator,
             version: pushed.map(|(version, _)| version),
             began: times.0,
             cost: route.cache.clock.now().since(times.0),
-            echo: findings.echo,
+            echo: echo.unwrap_or_default(),
         };
-        let entry = Entry {
-            status,
-            headers: rfc::shared_headers(&route.settings, &headers),
-            meta,
-            body: packed.unwrap_or(bytes),
-        };
+        let headers = rfc::shared_headers(&route.settings, headers);
+        let entry = Entry { status: *status, headers, meta, body: packed.unwrap_or(self.bytes) };
         Ok(Made {
-            resident: Resident::new(entry, began.count),
-            plain,
+            resident: Resident::new(entry, self.began.count),
+            plain: decoded,
             stored: lifetime.map_or_else(Stored::No, |_| Stored::Yes),
-            failure: findings.failure || is_failure(status),
+            verdict,
+            is_personal,
         })
+    }
+
+    /// The body without its codings, and its size. A reply in deflate or br goes on as that body.
+    /// If nothing needs to look inside, one that cannot be decoded is kept as it came, and one that
+    /// is too large for the budget is only measured.
+    fn decode(&mut self, route: &CachedRoute) -> Result<(Option<Bytes>, usize), Unstorable> {
+        let (limit, scratch) =
+            (*route.cache.config.l1.max_entry_size, Scratch::new(Some(&route.cache.budget)));
+        let inspector = &route.inspector;
+        let is_unread =
+            || !inspector.reads_body() && !inspector.may_be_graphql(self.request.as_ref());
+        let as_it_came = || (Some(self.bytes.clone()), self.bytes.len());
+        let kept =
+            |plain: Bytes, scratch: Scratch| (Some(scratch.keep(plain.clone())), plain.len());
+
+        if let Some(coding) = self.coding.filter(|_| Coding::of(&self.headers).is_some()) {
+            return match compression::decode_counted(coding, &self.bytes, limit, &scratch) {
+                Err(Undecodable::NoMemory) if is_unread() => {
+                    drop(scratch);
+                    Ok((None, compression::decoded_len(coding, &self.bytes, limit)?))
+                }
+                plain => Ok(kept(plain?, scratch)),
+            };
+        } else if Directives::forbid_transforming(&self.headers) && is_unread() {
+            return Ok(as_it_came());
+        }
+        let plain = match compression::decode_message(&self.headers, &self.bytes, limit, &scratch) {
+            Err(Undecodable::UnknownCoding | Undecodable::Corrupt) if is_unread() => {
+                return Ok(as_it_came());
+            }
+            plain => plain?,
+        };
+        compression::label_as_decoded(&mut self.headers);
+        (self.coding, self.bytes) = (Some(Coding::Identity), plain.clone());
+        Ok(kept(plain, scratch))
+    }
+
+    /// A pushed reply serves every caller, unless it says otherwise. A fetched one without `Vary`
+    /// takes on that of the key's other replies, since it would otherwise hide them: many origins
+    /// send `Vary: Origin` only to a request that has an `Origin`.
+    fn vary(&self, route: &CachedRoute) -> Vary {
+        match Vary::of(&self.headers) {
+            own if self.pushed.is_some() => own,
+            own if own == Vary::default() => self.known_vary.union(route.keys.implied_vary()),
+            own => own.union(route.keys.implied_vary()),
+        }
+    }
+
+    fn tag_subjects(
+        &self,
+        tags: BTreeSet<String>,
+        most: usize,
+    ) -> Result<BTreeSet<Subject>, Unstorable> {
+        let from_headers = header_tags(&self.headers);
+        let all = tags.iter().chain(&from_headers).chain(&self.former_tags);
+        let subjects: BTreeSet<_> = all.map(|tag| Subject::tag(tag)).collect();
+        if subjects.len() > most { Err(Unstorable::TooManyTags) } else { Ok(subjects) }
+    }
+
+    /// All that the entry can be purged or found by.
+    fn subjects(
+        &self,
+        route: &CachedRoute,
+        locator: &Locator,
+        vary: &Vary,
+        tags: BTreeSet<Subject>,
+    ) -> Subjects {
+        let Self { identity: Identity { key, tenant }, request, status, headers, .. } = self;
+        let (spellings, aliases) =
+            (locator.spellings(), vary.aliases_of(&request.headers, *status, headers));
+        let is_get = matches!(request.method, http::Method::GET | http::Method::HEAD);
+        [Subject::EVERYTHING, Subject::key(key), Subject::update(key), Subject::route(&route.name)]
+            .into_iter()
+            .chain(tags)
+            .chain(tenant.iter().chain(&request.client).map(|tenant| Subject::tenant(tenant.id())))
+            .chain(spellings.iter().map(|url| Subject::url(url)))
+            .chain(spellings.iter().filter(|_| is_get).map(|url| Subject::resource(url)))
+            .chain(aliases.iter().map(|alias| Subject::variant(alias.as_bytes())))
+            .collect()
     }
 }

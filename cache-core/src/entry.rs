@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::compression::Coding;
 use crate::inspect::EchoSites;
-use crate::purge::{Position, Subjects};
+use crate::purge::{Position, Subject, Subjects};
 use crate::rfc::{Lifetime, Variant, Vary};
 use crate::url::Locator;
 
@@ -51,6 +51,17 @@ pub struct Meta {
 type Head<'a, M> = (u16, Vec<(&'a str, &'a [u8])>, M);
 
 impl Entry {
+    /// Whether it may answer a request for its key, by the headers that it varies on.
+    pub(crate) fn suits(&self, request: &HeaderMap) -> bool {
+        let vary = &self.meta.vary;
+        vary.variant(request) == self.meta.variant
+            || vary.alias_for(request).is_some_and(|alias| self.has_alias(alias))
+    }
+
+    fn has_alias(&self, alias: Variant) -> bool {
+        self.meta.subjects.contains(&Subject::variant(alias.as_bytes()))
+    }
+
     pub fn encode(&self) -> Option<Vec<u8>> {
         let headers = self.headers.iter().map(|(name, value)| (name.as_str(), value.as_bytes()));
         let head: Head<'_, _> = (self.status.as_u16(), headers.collect(), &self.meta);

@@ -30,6 +30,7 @@ pub mod request;
 pub mod resident;
 pub mod rfc;
 mod route;
+mod scratch;
 mod tasks;
 pub mod tenants;
 pub mod url;

@@ -129,6 +129,7 @@ impl Push {
                 coding,
                 bytes,
                 former_tags: Vec::new(),
+                known_vary: <_>::default(),
                 began,
                 times: (now, now),
                 pushed: Some((version, ttl)),

@@ -74,8 +74,13 @@ impl Resident {
         Some(meta.lifetime.stale_since(Timestamp::from_micros(self.softened_at.load(SeqCst))))
     }
 
+    /// Whether it is kept in a coding that the gateway does not write, just as it came.
+    pub(crate) fn is_opaque(&self) -> bool {
+        self.preferred == Coding::Identity && Coding::of(&self.entry.headers).is_none()
+    }
+
     pub fn coding_for(&self, request: &HeaderMap) -> Coding {
-        if self.preferred == Coding::Identity && Coding::of(&self.entry.headers).is_none() {
+        if self.is_opaque() {
             return Coding::Identity;
         }
         let accepted = Accepted::of(request);

@@ -1,5 +1,6 @@
 //! Content codings. A body is compressed once, and decompressing it is always bounded.
 
+mod chain;
 mod negotiate;
 mod stream;
 
@@ -11,6 +12,12 @@ use http::{HeaderMap, header};
 use minibar_config as config;
 use serde::{Deserialize, Serialize};
 
+use self::chain::Codec;
+pub(crate) use self::chain::{
+    Undecodable, decode_counted, decode_message, decoded_len, label_as_decoded, must_undo,
+    undo_unaccepted,
+};
+pub(crate) use self::negotiate::describes_bytes;
 pub use self::negotiate::{Accepted, relabel};
 pub use self::stream::Decoded;
 use self::stream::StreamDecoder;
@@ -72,7 +79,7 @@ fn decode_into(
     if coding == Coding::Identity || body.is_empty() {
         return Ok(body.clone());
     }
-    let (mut decoder, mut plain) = (StreamDecoder::new(coding), room);
+    let (mut decoder, mut plain) = (StreamDecoder::new(Codec::Native(coding)), room);
     decoder.feed(body.clone());
     while let Some(piece) = decoder.step()? {
         if plain.len() + piece.len() > limit {
@@ -121,6 +128,15 @@ pub fn encode(coding: Coding, plain: &[u8]) -> Option<Bytes> {
         }
     };
     encoded.ok().map(exact)
+}
+
+/// For a body that only one caller gets, where time counts for more than size.
+pub(crate) fn encode_quickly(coding: Coding, plain: &[u8]) -> Option<Bytes> {
+    if coding != Coding::Gzip {
+        return encode(coding, plain);
+    }
+    let mut gzip = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::new(3));
+    write_in_steps(&mut gzip, plain).and_then(|()| gzip.finish()).ok().map(exact)
 }
 
 fn write_in_steps(encoder: &mut impl Write, plain: &[u8]) -> std::io::Result<()> {

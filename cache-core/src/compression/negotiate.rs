@@ -1,6 +1,6 @@
 //! Which coding a client gets (RFC 9110 §12.5.3), and the headers that say so.
 
-use http::{HeaderMap, HeaderValue, header};
+use http::{HeaderMap, HeaderName, HeaderValue, header};
 
 use super::Coding;
 use crate::rfc::list;
@@ -9,16 +9,29 @@ use crate::rfc::list;
 #[derive(Clone, Copy, Debug)]
 pub struct Accepted([bool; 3]);
 
+/// Each name in `Accept-Encoding`, and whether its weight is above zero.
+fn preferences(request: &HeaderMap) -> impl Iterator<Item = (&str, bool)> {
+    list(request, header::ACCEPT_ENCODING).map(|item| {
+        let (name, weight) = item.split_once(';').unwrap_or((item, ""));
+        let weight = weight.split_once('=').and_then(|(_, q)| q.trim().parse::<f32>().ok());
+        (name.trim(), weight.is_none_or(|weight| weight > 0.0))
+    })
+}
+
+/// Whether a client takes the coding of this name.
+pub(super) fn accepts(request: &HeaderMap, coding: &str) -> bool {
+    let said =
+        |wanted| preferences(request).filter(|(name, _)| name.eq_ignore_ascii_case(wanted)).last();
+    said(coding).or_else(|| said("*")).is_some_and(|(_, is_wanted)| is_wanted)
+}
+
 impl Accepted {
     pub fn of(request: &HeaderMap) -> Self {
         let (mut named, mut others) = ([None; 3], None);
-        for item in list(request, header::ACCEPT_ENCODING) {
-            let (name, weight) = item.split_once(';').unwrap_or((item, ""));
-            let weight = weight.split_once('=').and_then(|(_, q)| q.trim().parse::<f32>().ok());
-            let wanted = Some(weight.is_none_or(|weight| weight > 0.0));
-            match Coding::named(name.trim()) {
-                Some(coding) => named[coding as usize] = wanted,
-                None if name.trim() == "*" => others = wanted,
+        for (name, is_wanted) in preferences(request) {
+            match Coding::named(name) {
+                Some(coding) => named[coding as usize] = Some(is_wanted),
+                None if name == "*" => others = Some(is_wanted),
                 None => {}
             }
         }
@@ -43,6 +56,19 @@ impl Accepted {
     }
 }
 
+/// Whether a header holds only for the body in one coding.
+pub(crate) fn describes_bytes(name: &HeaderName) -> bool {
+    const NAMES: [&str; 6] = [
+        "content-encoding",
+        "content-length",
+        "content-md5",
+        "content-digest",
+        "repr-digest",
+        "digest",
+    ];
+    NAMES.contains(&name.as_str())
+}
+
 /// Makes the headers of a reply that came as `origin` fit a body that goes out as `served`.
 pub fn relabel(headers: &mut HeaderMap, origin: Coding, served: Coding, negotiated: bool) {
     headers.remove(header::CONTENT_ENCODING);
@@ -63,11 +89,9 @@ pub fn relabel(headers: &mut HeaderMap, origin: Coding, served: Coding, negotiat
     if served == origin {
         return;
     }
-    const OF_THE_BYTES: [&str; 5] =
-        ["content-length", "content-md5", "content-digest", "repr-digest", "digest"];
-    while let Some(name) =
-        headers.keys().find(|name| OF_THE_BYTES.contains(&name.as_str())).cloned()
-    {
+    let is_outdated =
+        |name: &&HeaderName| describes_bytes(name) && *name != header::CONTENT_ENCODING;
+    while let Some(name) = headers.keys().find(is_outdated).cloned() {
         headers.remove(name);
     }
     // A strong validator promises the very same bytes (RFC 9110 §8.8.1).

@@ -3,11 +3,12 @@
 use std::io::Write;
 
 use async_trait::async_trait;
+use brotli_decompressor::{BrotliDecompressStream, BrotliResult, BrotliState, StandardAlloc};
 use bytes::{Buf, Bytes};
 use flate2::write::MultiGzDecoder;
 use zstd::stream::raw::{DParameter, Decoder, Operation};
 
-use super::{Coding, DecodeError};
+use super::{Codec, Coding, DecodeError};
 use crate::origin::{OriginBody, OriginError};
 
 const STEP: usize = 64 << 10;
@@ -24,7 +25,11 @@ pub struct Decoded {
 
 impl Decoded {
     pub fn new(coded: Box<dyn OriginBody>, coding: Coding) -> Self {
-        Self { coded, decoder: StreamDecoder::new(coding), skip: 0 }
+        Self::with_codec(coded, Codec::Native(coding))
+    }
+
+    pub(super) fn with_codec(coded: Box<dyn OriginBody>, codec: Codec) -> Self {
+        Self { coded, decoder: StreamDecoder::new(codec), skip: 0 }
     }
 
     /// Leaves out so many bytes at its start.
@@ -65,16 +70,35 @@ pub(super) struct StreamDecoder {
 enum State {
     Identity,
     Gzip(Box<MultiGzDecoder<Vec<u8>>>),
-    Zstd { decoder: Decoder<'static>, mid_frame: bool },
+    Zstd {
+        decoder: Decoder<'static>,
+        mid_frame: bool,
+    },
+    /// The decoder is made at the first byte, which tells whether there is a zlib header.
+    Deflate {
+        decoder: Option<flate2::Decompress>,
+        has_ended: bool,
+    },
+    Brotli {
+        decoder: Box<BrotliState<StandardAlloc, StandardAlloc, StandardAlloc>>,
+        has_ended: bool,
+    },
     Broken,
 }
 
 impl StreamDecoder {
-    pub fn new(coding: Coding) -> Self {
-        let state = match coding {
-            Coding::Identity => State::Identity,
-            Coding::Gzip => State::Gzip(Box::new(MultiGzDecoder::new(Vec::new()))),
-            Coding::Zstd => Decoder::new()
+    pub fn new(codec: Codec) -> Self {
+        let state = match codec {
+            Codec::Deflate => State::Deflate { decoder: None, has_ended: false },
+            // Strict, so that the window is at most 16 MiB.
+            Codec::Brotli => {
+                let decoder =
+                    BrotliState::new_strict(StandardAlloc {}, StandardAlloc {}, StandardAlloc {});
+                State::Brotli { decoder: Box::new(decoder), has_ended: false }
+            }
+            Codec::Native(Coding::Identity) => State::Identity,
+            Codec::Native(Coding::Gzip) => State::Gzip(Box::new(MultiGzDecoder::new(Vec::new()))),
+            Codec::Native(Coding::Zstd) => Decoder::new()
                 .and_then(|mut zstd| {
                     zstd.set_parameter(DParameter::WindowLogMax(MAX_WINDOW_LOG)).map(|()| zstd)
                 })
@@ -109,6 +133,7 @@ impl StreamDecoder {
             State::Identity => true,
             State::Gzip(gzip) => gzip.try_finish().is_ok(),
             State::Zstd { mid_frame, .. } => !*mid_frame,
+            State::Deflate { has_ended, .. } | State::Brotli { has_ended, .. } => *has_ended,
             State::Broken => false,
         };
         if whole || !self.started { Ok(()) } else { Err(DecodeError::Corrupt) }
@@ -132,6 +157,41 @@ impl State {
                 *mid_frame = status.remaining != 0;
                 plain.truncate(status.bytes_written);
                 Ok((status.bytes_read, plain.into()))
+            }
+            Self::Deflate { has_ended: true, .. } | Self::Brotli { has_ended: true, .. } => {
+                Ok((0, Bytes::new()))
+            }
+            Self::Deflate { decoder: None, .. } if input.is_empty() => Ok((0, Bytes::new())),
+            Self::Deflate { decoder, has_ended } => {
+                // RFC 9110 §8.4.1.2 asks for the zlib header, and some servers leave it out.
+                let decoder =
+                    decoder.get_or_insert_with(|| flate2::Decompress::new(input[0] & 0x8f == 8));
+                let (mut plain, before) = (Vec::with_capacity(STEP), decoder.total_in());
+                let status =
+                    decoder.decompress_vec(input, &mut plain, flate2::FlushDecompress::None)?;
+                *has_ended = status == flate2::Status::StreamEnd;
+                Ok(((decoder.total_in() - before) as usize, plain.into()))
+            }
+            Self::Brotli { decoder, has_ended } => {
+                let (mut plain, mut read, mut written) = (vec![0; STEP], 0, 0);
+                let (unread, room, total) = (&mut input.len(), &mut plain.len(), &mut 0);
+                match BrotliDecompressStream(
+                    unread,
+                    &mut read,
+                    input,
+                    room,
+                    &mut written,
+                    &mut plain,
+                    total,
+                    decoder,
+                ) {
+                    BrotliResult::ResultFailure => {
+                        return Err(std::io::ErrorKind::InvalidData.into());
+                    }
+                    result => *has_ended = matches!(result, BrotliResult::ResultSuccess),
+                }
+                plain.truncate(written);
+                Ok((read, plain.into()))
             }
             Self::Broken => Err(std::io::ErrorKind::OutOfMemory.into()),
         }

@@ -1,98 +1,147 @@
 //! JSON and XML bodies as one kind of tree, in which numbers keep every digit and each value
 //! knows its place in the text.
 //!
-//! Parsing is linear and bounded in depth. What is malformed or ambiguous does not parse.
+//! Reading takes time and memory linear in the body, and the memory is counted in the node's
+//! budget. A request is read strictly, because its reading decides what it shares an entry with.
+//! A reply is read leniently, because it is passed on byte for byte whatever is found in it.
 
-mod body;
 mod canonical;
+mod charset;
+mod embedded;
+mod escape;
+mod graphql;
 mod json;
-mod select;
+mod jsonpath;
+mod locate;
+mod multipart;
+mod reader;
+mod released;
+#[cfg(test)]
+mod tests;
+mod tree;
 mod xml;
+mod xpath;
 
-use std::borrow::Cow;
-use std::ops::Range;
+use http::{HeaderMap, header};
 
-pub use self::body::{Format, Text, Unreadable, body_matches, media_type, select_text};
+pub(crate) use self::canonical::{Role, Roles};
+pub(crate) use self::charset::lossy_text;
+pub(crate) use self::graphql::{Operation, may_be_graphql};
+pub(crate) use self::locate::{Layer, Located};
+pub(crate) use self::multipart::Multipart;
+#[doc(hidden)]
+pub use self::reader::Reader;
+pub(crate) use self::reader::{Field, ParsedRequest, Root, Shape};
+pub use self::released::{Document, Node, Text, body_matches, select_text};
+pub(crate) use self::tree::{NodeId, Tree};
+use crate::scratch::NoMemory;
 
+/// How deep a document may nest.
 const MAX_DEPTH: usize = 128;
 
-/// Bounds the tree's memory, whatever the body's size.
-const MAX_NODES: usize = 2_000_000;
+/// The language of a document.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Format {
+    /// RFC 8259.
+    Json,
+    /// XML 1.0 with namespaces.
+    Xml,
+}
 
-/// The canonical form has room for eight.
+/// What a node of a document is.
+// The numbers of these are part of every key, and the canonical form has room for eight.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
+    /// A JSON object.
     Object,
+    /// A JSON array.
     Array,
+    /// A JSON string.
     String,
     /// A number, `true` or `false`, as written.
     Literal,
+    /// JSON's `null`.
     Null,
+    /// An XML element.
     Element,
+    /// An XML attribute that is no namespace declaration.
     Attribute,
     /// Text, or a processing instruction, in an element that has other content too.
     Mixed,
 }
 
-pub struct Node<'a> {
-    pub kind: Kind,
-    /// A member's name, or the local name of an element or attribute.
-    name: Cow<'a, str>,
-    /// For XML: the namespace, and that of each prefix that the value seems to use.
-    context: String,
-    /// Unescaped. Empty for a node with parts.
-    pub text: Cow<'a, str>,
-    /// The value as written: with a JSON string's quotes, without an attribute's, and for an empty
-    /// element such as `<a/>`, the whole of it.
-    pub span: Range<usize>,
-    /// The index after its last descendant.
-    end: usize,
+/// A body is malformed or ambiguous, or a selector found something that is no plain value.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("the body cannot be read")]
+pub struct Unreadable;
+
+/// Why a body, or a value in it, could not be read.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum ReadError {
+    Malformed,
+    NoMemory,
 }
 
-/// The nodes in document order, the root first.
-pub struct Document<'a> {
-    source: &'a str,
-    nodes: Vec<Node<'a>>,
+impl From<NoMemory> for ReadError {
+    fn from(_: NoMemory) -> Self {
+        Self::NoMemory
+    }
 }
 
-impl<'a> Document<'a> {
-    pub fn parse(format: Format, source: &'a str) -> Result<Self, Unreadable> {
-        let nodes = match format {
-            Format::Json => json::parse(source),
-            Format::Xml => xml::parse(source),
-        };
-        Ok(Self { source, nodes: nodes.ok_or(Unreadable)? })
+impl From<ReadError> for Unreadable {
+    fn from(_: ReadError) -> Self {
+        Self
     }
+}
 
-    pub fn node(&self, index: usize) -> &Node<'a> {
-        &self.nodes[index]
-    }
+/// How much a reading puts up with.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Strictness {
+    /// Only what every parser reads alike.
+    Strict,
+    /// Also the faults that suppliers' replies are known to have.
+    Lenient,
+}
 
-    pub fn children(&self, parent: usize) -> impl Iterator<Item = usize> {
-        let within = move |index: usize| (index < self.nodes[parent].end).then_some(index);
-        std::iter::successors(within(parent + 1), move |&child| within(self.nodes[child].end))
-    }
-
-    pub fn member(&self, parent: usize, name: &str) -> Option<usize> {
-        self.children(parent).find(|&child| self.nodes[child].name == name)
-    }
-
-    /// Whether a node is null, blank or without parts.
-    pub fn is_empty(&self, index: usize) -> bool {
-        self.nodes[index].text.trim().is_empty() && self.children(index).next().is_none()
-    }
-
-    /// A node's value, or those of an array's items. `None` stands for one that is no plain value.
-    pub fn values(&self, index: usize) -> Vec<Option<&str>> {
-        let node = &self.nodes[index];
-        let has_parts =
-            || self.children(index).any(|part| self.nodes[part].kind != Kind::Attribute);
-        match node.kind {
-            Kind::Array => self.children(index).flat_map(|item| self.values(item)).collect(),
-            Kind::Null => Vec::new(),
-            Kind::Element if !has_parts() => vec![Some(node.text.trim())],
-            Kind::Object | Kind::Element => vec![None],
-            _ => vec![Some(&node.text)],
+impl Format {
+    /// Goes by the first character, since suppliers mislabel. NUL bytes are those of UTF-16.
+    fn sniff(text: &[u8]) -> Option<Self> {
+        match text.iter().find(|byte| !byte.is_ascii_whitespace() && **byte != 0)? {
+            b'{' | b'[' => Some(Self::Json),
+            b'<' => Some(Self::Xml),
+            _ => None,
         }
     }
+
+    pub(crate) fn of(selector: &minibar_config::Selector) -> Self {
+        match selector {
+            minibar_config::Selector::Json(_) => Self::Json,
+            minibar_config::Selector::Xml(_) => Self::Xml,
+        }
+    }
+}
+
+/// The media type as written, and its parameters.
+pub fn media_type(headers: &HeaderMap) -> (&str, impl Iterator<Item = (&str, &str)>) {
+    let value = headers.get(header::CONTENT_TYPE).and_then(|value| value.to_str().ok());
+    with_parameters(value.unwrap_or_default())
+}
+
+/// Splits a header value such as `text/xml; charset="utf-8"`.
+pub(crate) fn with_parameters(value: &str) -> (&str, impl Iterator<Item = (&str, &str)>) {
+    let mut pieces = value.split(';');
+    let essence = pieces.next().unwrap_or_default().trim();
+    let parameters = pieces.map(|piece| piece.split_once('=').unwrap_or((piece, "")));
+    (essence, parameters.map(|(name, value)| (name.trim(), value.trim().trim_matches('"'))))
+}
+
+/// One parameter of such a value.
+pub(crate) fn parameter<'a>(value: &'a str, name: &str) -> Option<&'a str> {
+    let found = with_parameters(value).1.find(|(own, _)| own.eq_ignore_ascii_case(name));
+    found.map(|(_, value)| value)
+}
+
+/// The whole `Content-Type`, or nothing.
+pub(crate) fn content_type(headers: &HeaderMap) -> &str {
+    headers.get(header::CONTENT_TYPE).and_then(|value| value.to_str().ok()).unwrap_or_default()
 }

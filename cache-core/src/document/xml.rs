@@ -1,111 +1,324 @@
-//! XML, without its spelling: prefixes, comments, CDATA and the white space between elements.
+//! XML 1.0. Only elements and attributes become nodes: text stays where it is written.
 //!
-//! A DTD is refused, so no entity is ever expanded or fetched.
+//! No entity is ever expanded or fetched. A strict reading refuses a DTD, since it could change
+//! what the rest means. A lenient one skips it, and puts up with a late declaration, a stray `&`
+//! and characters that XML forbids.
 
-use std::borrow::Cow;
-use std::fmt::Write;
+use std::ops::Range;
 
-use roxmltree::{NS_XML_URI, NodeType, ParsingOptions};
+use memchr::{memchr, memchr3, memmem};
 
-use super::{Kind, MAX_DEPTH, MAX_NODES, Node};
+use super::ReadError::{self, Malformed};
+use super::escape::{self, Reference};
+use super::tree::{Builder, flag};
+use super::{Kind, MAX_DEPTH, Strictness};
 
-/// The parser takes time quadratic in an element's attributes, and in the namespaces in scope.
-const MAX_ATTRIBUTES: usize = 256;
-
-pub(super) fn parse(source: &str) -> Option<Vec<Node<'_>>> {
-    within_bounds(source)?;
-    let options = ParsingOptions { nodes_limit: MAX_NODES as u32, ..ParsingOptions::default() };
-    let tree = roxmltree::Document::parse_with_options(source, options).ok()?;
-    if tree.root().children().any(|node| node.is_pi()) {
-        return None;
+pub(super) fn parse(text: &str, strictness: Strictness, out: Builder<'_>) -> Result<(), ReadError> {
+    let is_strict = strictness == Strictness::Strict;
+    if is_strict && has_forbidden_character(text) {
+        return Err(Malformed);
     }
-    let mut nodes = Vec::new();
-    add_element(source, tree.root_element(), false, &mut nodes);
-    Some(nodes)
+    let mut parser = Parser { cursor: Cursor { text, at: 0 }, is_strict, out };
+    parser.out.reserve(text, |byte| (byte == b'<') | (byte == b'='))?;
+    if is_strict {
+        parser.declaration().ok_or(Malformed)?;
+    }
+    parser.skip_around_root().ok_or(Malformed)?;
+    parser.element(1)?;
+    parser.skip_around_root().filter(|()| parser.cursor.rest().is_empty()).ok_or(Malformed)
 }
 
-/// Checks, before the recursive parser runs, how deep the text nests and how crowded its tags are.
-fn within_bounds(mut rest: &str) -> Option<()> {
-    let mut namespaces = vec![0];
-    while let Some((_, markup)) = rest.split_once('<') {
-        let skipped = [("!--", "-->"), ("![CDATA[", "]]>"), ("?", "?>")];
-        if let Some((open, close)) = skipped.iter().find(|(open, _)| markup.starts_with(open)) {
-            rest = markup[open.len()..].split_once(close)?.1;
-            continue;
-        }
-        let (tag, after) = markup.split_at(tag_length(markup)?);
-        let in_scope = namespaces.last()? + tag.matches("xmlns").count();
-        if tag.starts_with('/') {
-            namespaces.pop();
-        } else if !tag.ends_with("/>") {
-            namespaces.push(in_scope);
-        }
-        let crowded = in_scope.max(tag.matches('=').count()) > MAX_ATTRIBUTES;
-        rest = (!crowded && namespaces.len() <= MAX_DEPTH).then_some(after)?;
-    }
-    Some(())
+/// A place in a text, and the steps that both parsing and a later look at a start tag take.
+pub(super) struct Cursor<'a> {
+    pub text: &'a str,
+    pub at: usize,
 }
 
-/// Up to and with the `>` that is in no attribute's value.
-fn tag_length(tag: &str) -> Option<usize> {
-    let mut quote = None;
-    let end = tag.bytes().position(|byte| {
-        match quote {
-            Some(open) if open == byte => quote = None,
-            None if matches!(byte, b'"' | b'\'') => quote = Some(byte),
-            _ => {}
-        }
-        quote.is_none() && byte == b'>'
-    });
-    end.map(|end| end + 1)
+/// A qualified name. `local` is where the part after the prefix starts.
+pub(super) struct Name {
+    pub whole: Range<usize>,
+    pub local: usize,
 }
 
-fn add_element<'a>(
-    source: &'a str,
-    element: roxmltree::Node<'_, 'a>,
-    keeps_space: bool,
-    nodes: &mut Vec<Node<'a>>,
-) {
-    let node = |kind, name: &'a str, namespace: Option<&str>, text: String, span, index: usize| {
-        // In `xsi:type="a:Room"`, what `a` is bound to is part of the meaning.
-        let mut context = namespace.unwrap_or_default().to_owned();
-        let prefix = text.trim().split_once(':').map(|(prefix, _)| prefix);
-        if prefix.is_some() || (kind == Kind::Attribute && name == "type" && namespace.is_some()) {
-            _ = write!(context, "\0{}", element.lookup_namespace_uri(prefix).unwrap_or_default());
-        }
-        Node { kind, name: Cow::Borrowed(name), context, text: text.into(), span, end: index + 1 }
-    };
-    let texts = || element.children().filter(|child| child.is_text()).filter_map(|t| t.text());
-    let is_leaf = !element.children().any(|child| child.is_element() || child.is_pi());
-    let keeps_space =
-        element.attribute((NS_XML_URI, "space")).map_or(keeps_space, |v| v == "preserve");
-    let is_mixed = keeps_space || texts().any(|text| !text.trim_ascii().is_empty());
+struct Parser<'a> {
+    cursor: Cursor<'a>,
+    is_strict: bool,
+    out: Builder<'a>,
+}
 
-    let (index, whole, name) = (nodes.len(), element.range(), element.tag_name());
-    let written = &source[whole.clone()];
-    let content = tag_length(written).zip(written.rfind('<')).filter(|(from, to)| from <= to);
-    let span = content.map_or(whole.clone(), |(from, to)| whole.start + from..whole.start + to);
-    let text = if is_leaf { texts().collect() } else { String::new() };
-    nodes.push(node(Kind::Element, name.name(), name.namespace(), text, span, index));
-
-    for attribute in element.attributes() {
-        let whole = attribute.range();
-        let opening = source[whole.clone()].find(['"', '\'']).unwrap_or_default();
-        let (span, value) = (whole.start + opening + 1..whole.end - 1, attribute.value().into());
-        let (name, namespace) = (attribute.name(), attribute.namespace());
-        nodes.push(node(Kind::Attribute, name, namespace, value, span, nodes.len()));
+impl<'a> Cursor<'a> {
+    #[inline(always)]
+    fn rest(&self) -> &'a [u8] {
+        &self.text.as_bytes()[self.at..]
     }
-    for child in element.children().filter(|_| !is_leaf) {
-        let text = match child.node_type() {
-            NodeType::Element => {
-                add_element(source, child, keeps_space, nodes);
-                continue;
+
+    #[inline(always)]
+    fn take(&mut self, token: &str) -> bool {
+        let found = self.rest().starts_with(token.as_bytes());
+        self.at += if found { token.len() } else { 0 };
+        found
+    }
+
+    /// Says whether there was any.
+    #[inline(always)]
+    pub fn skip_space(&mut self) -> bool {
+        let is_space = |byte: &&u8| matches!(byte, b' ' | b'\n' | b'\t' | b'\r');
+        let length = self.rest().iter().take_while(is_space).count();
+        self.at += length;
+        length > 0
+    }
+
+    /// Moves past the next `token`, and returns what came before it.
+    fn skip_past(&mut self, token: &str) -> Option<&'a str> {
+        let (start, length) = (self.at, memmem::find(self.rest(), token.as_bytes())?);
+        self.at += length + token.len();
+        Some(&self.text[start..start + length])
+    }
+
+    #[inline(always)]
+    fn unqualified_name(&mut self) -> Option<()> {
+        let rest = self.rest();
+        rest.first().filter(|first| !matches!(first, b'0'..=b'9' | b'-' | b'.'))?;
+        let length = rest.iter().take_while(|byte| IN_NAME[usize::from(**byte)]).count();
+        self.at += length;
+        (length > 0).then_some(())
+    }
+
+    #[inline(always)]
+    fn name(&mut self) -> Option<Name> {
+        let start = self.at;
+        self.unqualified_name()?;
+        let local = if self.take(":") { self.at } else { start };
+        if local > start {
+            self.unqualified_name()?;
+        }
+        Some(Name { whole: start..self.at, local })
+    }
+
+    /// An attribute's name, and its value without the quotes.
+    #[inline(always)]
+    pub fn attribute(&mut self) -> Option<(Name, Range<usize>)> {
+        let name = self.name()?;
+        self.skip_space();
+        self.take("=").then_some(())?;
+        self.skip_space();
+        let (quote, value) =
+            self.rest().split_first().filter(|(b, _)| matches!(b, b'"' | b'\''))?;
+        let (start, length) = (self.at + 1, memchr(*quote, value)?);
+        self.at = start + length + 1;
+        Some((name, start..start + length))
+    }
+}
+
+impl Name {
+    /// The prefix that an attribute of this name binds, which is empty for the default namespace.
+    pub fn declared_prefix<'a>(&self, text: &'a str) -> Option<&'a str> {
+        match text[self.whole.clone()].strip_prefix("xmlns")? {
+            "" => Some(""),
+            rest => rest.strip_prefix(':'),
+        }
+    }
+}
+
+impl Parser<'_> {
+    fn declaration(&mut self) -> Option<()> {
+        if !self.cursor.take("<?xml ") {
+            return Some(());
+        }
+        let mut expected = ["version", "encoding", "standalone"].into_iter();
+        let mut is_first = true;
+        loop {
+            let is_apart = self.cursor.skip_space() || is_first;
+            if !is_first && self.cursor.take("?>") {
+                return Some(());
             }
-            NodeType::Text if is_mixed => child.text().unwrap_or_default().to_owned(),
-            NodeType::PI => format!("\0{}", &source[child.range()]),
-            _ => continue,
-        };
-        nodes.push(node(Kind::Mixed, "", None, text, child.range(), nodes.len()));
+            let (name, value) = self.cursor.attribute()?;
+            let (name, value) = (&self.cursor.text[name.whole], &self.cursor.text[value]);
+            let fits = is_apart && !value.contains('<') && (name == "version" || !is_first);
+            (fits && expected.any(|known| known == name)).then_some(())?;
+            is_first = false;
+        }
     }
-    nodes[index].end = nodes.len();
+
+    /// What may stand before and after the root element.
+    fn skip_around_root(&mut self) -> Option<()> {
+        loop {
+            self.cursor.skip_space();
+            if self.cursor.take("<!--") {
+                self.comment()?;
+            } else if self.is_strict {
+                return Some(());
+            } else if self.cursor.take("<?") {
+                self.cursor.skip_past("?>")?;
+            } else if self.cursor.take("<!DOCTYPE") || self.cursor.take("<!doctype") {
+                self.skip_doctype()?;
+            } else if !self.cursor.take("\0") && !self.cursor.take("\u{feff}") {
+                return Some(());
+            }
+        }
+    }
+
+    fn skip_doctype(&mut self) -> Option<()> {
+        let (cursor, mut in_subset) = (&mut self.cursor, false);
+        loop {
+            cursor.at += cursor.rest().iter().position(|byte| b"\"'[]<>".contains(byte))? + 1;
+            match cursor.text.as_bytes()[cursor.at - 1] {
+                b'"' => _ = cursor.skip_past("\"")?,
+                b'\'' => _ = cursor.skip_past("'")?,
+                b'<' if cursor.take("!--") => _ = cursor.skip_past("-->")?,
+                b'<' if cursor.take("?") => _ = cursor.skip_past("?>")?,
+                b'>' if !in_subset => return Some(()),
+                bracket @ (b'[' | b']') => in_subset = bracket == b'[',
+                _ => {}
+            }
+        }
+    }
+
+    fn comment(&mut self) -> Option<()> {
+        let comment = self.cursor.skip_past("-->")?;
+        (!self.is_strict || !comment.contains("--") && !comment.ends_with('-')).then_some(())
+    }
+
+    fn element(&mut self, depth: usize) -> Result<(), ReadError> {
+        let name = self.cursor.take("<").then(|| self.name()).flatten().ok_or(Malformed)?;
+        let id = self.out.add(Kind::Element, 0, name.local..name.whole.end, 0..0)?;
+        let mut flags = self.attributes()?;
+        let start = self.cursor.at;
+        if self.cursor.take("/>") {
+            self.out.close(id, flags | flag::SELF_CLOSING, start..start);
+            return Ok(());
+        } else if !self.cursor.take(">") || depth >= MAX_DEPTH {
+            return Err(Malformed);
+        }
+        flags |= self.content(depth)?;
+        self.out.close(id, flags, start + 1..self.cursor.at);
+
+        let cursor = &mut self.cursor;
+        let is_own = cursor.take("</") && cursor.take(&cursor.text[name.whole]);
+        cursor.skip_space();
+        (is_own && cursor.take(">")).then_some(()).ok_or(Malformed)
+    }
+
+    #[inline(always)]
+    fn name(&mut self) -> Option<Name> {
+        self.cursor.name().filter(|name| self.allows(name))
+    }
+
+    #[inline(always)]
+    fn allows(&self, name: &Name) -> bool {
+        !self.is_strict || has_only_name_characters(&self.cursor.text[name.whole.clone()])
+    }
+
+    /// Adds a start tag's attributes, and returns the element's flags.
+    #[inline(always)]
+    fn attributes(&mut self) -> Result<u8, ReadError> {
+        let mut element_flags = 0;
+        loop {
+            let is_apart = self.cursor.skip_space();
+            if matches!(self.cursor.rest().first(), Some(b'/' | b'>')) {
+                return Ok(element_flags);
+            }
+            let attribute = self.cursor.attribute().filter(|_| is_apart || !self.is_strict);
+            let (name, value) = attribute.filter(|(name, _)| self.allows(name)).ok_or(Malformed)?;
+            let flags = self.attribute_flags(value.clone()).ok_or(Malformed)?;
+            if name.declared_prefix(self.cursor.text).is_some() {
+                element_flags = flag::DECLARES;
+            } else {
+                self.out.add(Kind::Attribute, flags, name.local..name.whole.end, value)?;
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn attribute_flags(&self, value: Range<usize>) -> Option<u8> {
+        let value = &self.cursor.text[value];
+        let is_special = |byte: u8| (byte == b'&') | (byte == b'<') | (byte < b' ');
+        if !value.bytes().fold(false, |found, byte| found | is_special(byte)) {
+            return Some(0);
+        }
+        (!self.is_strict || !value.contains('<')).then_some(())?;
+        let mut references = value.match_indices('&').map(|(at, _)| &value[at..]);
+        references.try_fold(flag::ESCAPED, |flags, rest| Some(flags | self.reference_flags(rest)?))
+    }
+
+    fn reference_flags(&self, rest: &str) -> Option<u8> {
+        match escape::reference(rest) {
+            Reference::Char(character, _) if is_allowed(character) => Some(flag::ESCAPED),
+            _ if self.is_strict => None,
+            Reference::Entity => Some(flag::ESCAPED | flag::HAS_ENTITY),
+            Reference::Char(..) | Reference::Stray => Some(flag::ESCAPED),
+        }
+    }
+
+    /// Reads up to the end tag, and returns the element's flags.
+    #[inline(always)]
+    fn content(&mut self, depth: usize) -> Result<u8, ReadError> {
+        let mut flags = 0;
+        loop {
+            let rest = self.cursor.rest();
+            let plain = memchr3(b'<', b'&', b'\r', rest).ok_or(Malformed)?;
+            if self.is_strict && rest[..plain].windows(3).any(|three| three == b"]]>") {
+                return Err(Malformed);
+            }
+            self.cursor.at += plain;
+            flags |= match rest[plain..] {
+                [b'<', b'/', ..] => return Ok(flags),
+                [b'<', b'!' | b'?', ..] | [b'&' | b'\r', ..] => self.markup().ok_or(Malformed)?,
+                _ => self.element(depth + 1).map(|()| flag::HAS_PARTS)?,
+            };
+        }
+    }
+
+    /// Anything in an element's content that is neither plain text nor a tag.
+    fn markup(&mut self) -> Option<u8> {
+        let cursor = &mut self.cursor;
+        if cursor.take("<!--") {
+            self.comment().map(|()| flag::ESCAPED)
+        } else if cursor.take("<![CDATA[") {
+            cursor.skip_past("]]>").map(|_| flag::ESCAPED)
+        } else if cursor.take("<?") {
+            let target = cursor.name().map(|name| &cursor.text[name.whole]);
+            let is_valid = target.is_some_and(|target| !target.eq_ignore_ascii_case("xml"));
+            cursor.skip_past("?>").filter(|_| is_valid || !self.is_strict).map(|_| flag::HAS_PARTS)
+        } else if cursor.take("\r") {
+            Some(flag::ESCAPED)
+        } else {
+            let rest = &cursor.text[cursor.at..];
+            cursor.take("&").then(|| self.reference_flags(rest))?
+        }
+    }
+}
+
+/// Whether a byte may be part of a name. All beyond ASCII pass here, for a strict reading to check.
+static IN_NAME: [bool; 256] = {
+    let (mut table, mut index) = ([true; 256], 0);
+    while index < 128 {
+        let byte = index as u8;
+        table[index] = byte.is_ascii_alphanumeric() || matches!(byte, b'_' | b'-' | b'.');
+        index += 1;
+    }
+    table
+};
+
+/// XML 1.0 §2.3.
+fn has_only_name_characters(name: &str) -> bool {
+    let is_valid = |(at, character): (usize, char)| match u32::from(character) {
+        0xb7 | 0x300..=0x36f | 0x203f..=0x2040 => at > 0,
+        ..0x80 | 0xc0..=0x1fff => !matches!(character, '×' | '÷' | '\u{37e}'),
+        0x200c..=0x200d | 0x2070..=0x218f | 0x2c00..=0x2fef | 0x3001..=0xd7ff => true,
+        other => matches!(other, 0xf900..=0xfdcf | 0xfdf0..=0xfffd | 0x1_0000..=0xe_ffff),
+    };
+    name.is_ascii() || name.split(':').all(|part| part.char_indices().all(is_valid))
+}
+
+/// XML 1.0 §2.2.
+fn is_allowed(character: char) -> bool {
+    matches!(character, '\t' | '\n' | '\r' | ' '..='\u{fffd}' | '\u{10000}'..)
+}
+
+fn has_forbidden_character(text: &str) -> bool {
+    // U+FFFE and U+FFFF start with 0xef. Most texts have no such byte, and need no decoding.
+    let is_suspect = |b: u8| (b == 0xef) | (b < b' ') & (b != b'\n') & (b != b'\r') & (b != b'\t');
+    text.bytes().fold(false, |found, byte| found | is_suspect(byte))
+        && !text.chars().all(is_allowed)
 }

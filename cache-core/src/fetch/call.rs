@@ -12,7 +12,7 @@ use super::{Fetch, Landing, Purpose};
 use crate::clock::Timestamp;
 use crate::compression::Coding;
 use crate::draft::{Draft, Made};
-use crate::inspect::header_tags;
+use crate::inspect::{Verdict, header_tags};
 use crate::l2::{Change, Lease, Parting, Rank};
 use crate::origin::{Call, OriginBody, OriginError, OriginResponse, Urgency, is_failure};
 use crate::outcome::{Stored, Unstorable};
@@ -48,13 +48,13 @@ impl Fetch {
     pub(super) async fn call(&mut self, request: Request, lease: Option<&Lease>) -> bool {
         let mut feed = Feed::new(self.route.cache.budget.share());
         let end = self.obtain(request, &mut feed).await;
-        let made = matches!(&end, Ok(End::Made(_, made)) if !made.failure);
+        let made = matches!(&end, Ok(End::Made(_, made)) if !made.is_failure());
         self.count_refresh(if made { "done" } else { "failed" });
         let mut outdated = None;
         match end {
             Ok(End::Made(head, made)) => {
-                if let (Stored::No(why), false) = (made.stored, made.failure) {
-                    outdated = self.outdate(&head, why);
+                if let (Stored::No(why), false) = (made.stored, made.is_failure()) {
+                    outdated = self.outdate(&head, why, made.verdict);
                 }
                 let stored = self.deliver(&head, made, feed);
                 drop(head);
@@ -64,7 +64,7 @@ impl Fetch {
             }
             Ok(End::Unshared(head, why, mut rest)) => {
                 rest.iter_mut().for_each(|rest| rest.hand_over());
-                outdated = self.outdate(&head, why);
+                outdated = self.outdate(&head, why, Verdict::ByStatus);
                 match head.status {
                     // That is about the leader's precondition, so a waiter leads the next fetch.
                     StatusCode::PRECONDITION_FAILED => self.seat = None,
@@ -94,22 +94,28 @@ impl Fetch {
         let is_refusal = matches!(self.purpose, Purpose::Ahead(_))
             && head.status.is_client_error()
             && self.stale.as_ref().is_some_and(|(current, _)| current.entry.status != head.status);
-        if (is_failure(head.status) || is_refusal) && self.rescue() {
+        let has_failed = is_failure(head.status);
+        let is_certain = has_failed && !self.route.inspector.may_acquit(head.status);
+        if (is_certain || is_refusal) && self.rescue() {
             return Ok(End::Rescued);
         }
-        let bytes = match self.collect(&request, &head, &mut *body, feed).await? {
-            Ok(bytes) => bytes,
-            Err(why) => return Ok(End::Unshared(head, why, Some(body))),
+        let (made, unread) = match self.collect(&request, &head, &mut *body, feed).await? {
+            Ok(bytes) => (self.draft(request, &head, bytes).make(&self.route).await, false),
+            Err(why) => (Err(why), true),
         };
-        let made = match self.draft(request, &head, bytes).make(&self.route).await {
+        let made = match made {
             Ok(made) => made,
             Err(_) if head.unchanged.is_some() => return Err(OriginError::BadReply),
-            Err(why) => return Ok(End::Unshared(head, why, None)),
+            Err(_) if has_failed && self.rescue() => return Ok(End::Rescued),
+            Err(why) => return Ok(End::Unshared(head, why, unread.then_some(body))),
         };
-        if made.failure && !is_failure(head.status) {
-            body.condemn();
+        match made.verdict {
+            Verdict::ByStatus => {}
+            Verdict::Failure => body.condemn(),
+            Verdict::NoFailure | Verdict::CallersFault => body.acquit(),
+            Verdict::QuotaSpent => body.quota_spent().await,
         }
-        Ok(if made.failure && self.rescue() { End::Rescued } else { End::Made(head, made) })
+        Ok(if made.is_failure() && self.rescue() { End::Rescued } else { End::Made(head, made) })
     }
 
     /// Asks in a way that suits every waiter: with GET, for gzip, and on the cache's own conditions.
@@ -163,13 +169,25 @@ impl Fetch {
             requested_at,
             received_at,
         };
-        if self.route.inspector.reads_body() {
-            exchange.prohibition(&self.route.settings).map_or(Stored::Undecided, Stored::No)
-        } else {
-            exchange
-                .lifetime(&self.route.settings, &self.identity.key, None)
-                .map_or_else(Stored::No, |_| Stored::Yes)
+        let inspector = &self.route.inspector;
+        if inspector.reads_body() {
+            return exchange
+                .prohibition(&self.route.settings)
+                .map_or(Stored::Undecided, Stored::No);
         }
+        match exchange.lifetime(&self.route.settings, &self.identity.key, None) {
+            Err(why) => Stored::No(why),
+            Ok(_) if inspector.may_be_graphql(request.as_ref()) => Stored::Undecided,
+            Ok(_) => Stored::Yes,
+        }
+    }
+
+    /// Whether a reply that will not be stored is read whole all the same: a failure for its
+    /// waiters, and a reply whose body may tell the breaker more than its status does.
+    fn needs_body(&self, status: StatusCode, why: Unstorable) -> bool {
+        let is_ordinary = !matches!(why, Unstorable::Status | Unstorable::EventStream);
+        is_failure(status) && !why.is_private()
+            || is_ordinary && self.route.inspector.may_judge(status)
     }
 
     /// The whole body, or why the fetch has stopped reading it.
@@ -184,9 +202,8 @@ impl Fetch {
             return body.chunk().await.map(|_| Ok(stale.entry.body.clone()));
         }
         let forecast = self.forecast(request, head);
-        // A failure is read even if it is not to be stored, since its waiters share it.
         if let Stored::No(why) = forecast
-            && (why.is_private() || !is_failure(head.status))
+            && !self.needs_body(head.status, why)
         {
             return Ok(Err(why));
         }
@@ -239,6 +256,7 @@ impl Fetch {
                 .iter()
                 .flat_map(|stale| header_tags(&stale.entry.headers))
                 .collect(),
+            known_vary: self.known_vary.clone(),
             began: head.began,
             times: head.times,
             pushed: None,

@@ -28,7 +28,7 @@ use crate::outcome::{Miss, Outcome, Tier};
 use crate::purge::Snapshot;
 use crate::request::Request;
 use crate::resident::Resident;
-use crate::rfc::{Directives, Usability, Variant};
+use crate::rfc::{Directives, Usability, Variant, Vary};
 use crate::{CachedRoute, metrics};
 
 /// The least and the most time between two looks at another node's lease.
@@ -80,6 +80,8 @@ pub(crate) struct Fetch {
     pub leader: Option<Leader>,
     /// What waiters on other nodes are to learn, if no entry comes of it.
     pub parting: Option<Parting>,
+    /// What the replies already stored under this key vary on.
+    pub known_vary: Vary,
 }
 
 /// How the wait for a turn ended.
@@ -173,8 +175,8 @@ impl Fetch {
             Parting::Reply(bytes) => Entry::decode(bytes),
         };
         let began = self.route.cache.table.snapshot();
-        let fits = |entry: &Entry| entry.meta.vary.variant(request) == entry.meta.variant;
-        let resident = entry.filter(fits).and_then(|entry| self.route.adopt(entry));
+        let resident =
+            entry.filter(|entry| entry.suits(request)).and_then(|entry| self.route.adopt(entry));
         let Some(resident) = resident.filter(|resident| self.route.lifetime(resident).is_some())
         else {
             return false;
@@ -229,10 +231,16 @@ impl Fetch {
         let began = self.route.cache.table.snapshot();
         let (route, key) = (Arc::clone(&self.route), self.identity.key);
         for tier in [Tier::L1, Tier::L2] {
-            let found = match tier {
-                Tier::L1 => route.cache.l1.get(&key, request).ok(),
-                Tier::L2 => route.read_l2(&key, Some(request)).await,
+            let (found, vary) = match tier {
+                Tier::L1 => match route.cache.l1.get(&key, request) {
+                    Ok(found) => (Some(Arc::clone(&found)), found.entry.meta.vary.clone()),
+                    Err(vary) => (None, vary),
+                },
+                Tier::L2 => route.search_l2(&key, Some(request)).await,
             };
+            if vary.0.len() > self.known_vary.0.len() {
+                self.known_vary = vary;
+            }
             let Some((lifetime, resident)) =
                 found.and_then(|found| Some((route.lifetime(&found)?, found)))
             else {

@@ -17,7 +17,7 @@ use percent_encoding::percent_decode_str;
 use serde::Serialize;
 
 use self::bloom::{Bloom, PROBES_AT, probes};
-use crate::document::select_text;
+use crate::document::Reader;
 use crate::purge::{Candidate, Count, PurgeError, Scope, Subject, Subjects, Verdict};
 use crate::redis::{Command, MAX_LIST_ARGUMENTS, Redis, RedisError, Script, TrafficClass};
 use crate::request::RequestRef;
@@ -161,11 +161,22 @@ impl Filter {
 
     /// Whether the request names at least one id, and every one of them is surely unknown.
     pub fn refuses(&self, settings: &Exists, request: RequestRef<'_>) -> bool {
+        self.refuses_as_read(settings, &Reader::new(&[], Some(&self.cache.budget)), request)
+    }
+
+    /// The same for a route whose `reader` opens embedded documents.
+    #[doc(hidden)]
+    pub fn refuses_as_read(
+        &self,
+        settings: &Exists,
+        reader: &Reader,
+        request: RequestRef<'_>,
+    ) -> bool {
         let Some(copy) = self.current() else { return false };
         let Some(bloom) = copy.bloom.as_ref().filter(|bloom| bloom.is_ready()) else {
             return false;
         };
-        let ids = ids(settings, request);
+        let ids = ids(settings, reader, request);
         // `hotelIds=A,B` asks for two hotels.
         let known = |id: &String| {
             bloom.may_hold(id) || id.split(',').any(|item| bloom.may_hold(item.trim()))
@@ -281,7 +292,7 @@ impl Filter {
     }
 }
 
-fn ids(settings: &Exists, request: RequestRef<'_>) -> Vec<String> {
+fn ids(settings: &Exists, reader: &Reader, request: RequestRef<'_>) -> Vec<String> {
     let mut ids: Vec<String> = if let Some(place) = settings.segment {
         let segment = request.target.path.split('/').nth(place);
         let text = segment.and_then(|segment| percent_decode_str(segment).decode_utf8().ok());
@@ -289,7 +300,7 @@ fn ids(settings: &Exists, request: RequestRef<'_>) -> Vec<String> {
     } else if let Some(name) = &settings.query {
         query_values(request.target.query, name).collect()
     } else {
-        settings.body.iter().flat_map(|at| select_text(at, request).unwrap_or_default()).collect()
+        settings.body.iter().flat_map(|at| reader.texts(at, request).unwrap_or_default()).collect()
     };
     ids.retain(|id| !id.is_empty());
     ids

@@ -108,7 +108,8 @@ async fn run(route: Weak<CachedRoute>) {
         }
         let Some(route) = route.upgrade() else { return };
         let (cache, now) = (&route.cache, route.cache.clock.now());
-        next_look.retain(|_, next| *next > now);
+        let instant = cache.clock.instant();
+        next_look.retain(|_, next: &mut Option<_>| next.is_none_or(|next| next > instant));
         let list = cache.hot.list();
         let due = list.iter().filter(|hot| hot.route == route.name);
         let due = due.filter(|hot| !next_look.contains_key(&hot.key));
@@ -116,13 +117,14 @@ async fn run(route: Weak<CachedRoute>) {
         due.sort_unstable_by(|a, b| b.0.total_cmp(&a.0));
         for (_, key) in due {
             if let Some(wait) = time_to_wait(&route, &key, now) {
-                next_look.insert(key, now + wait);
+                next_look.insert(key, Some(instant + wait));
             } else if under_way.len() < CONCURRENT {
-                next_look.insert(key, Timestamp::MAX);
+                // Not before this refresh has ended.
+                next_look.insert(key, None);
                 let route = Arc::clone(&route);
                 under_way.push(async move {
                     let wait = tend_all(&route, key).await.unwrap_or(RECHECK);
-                    (key, route.cache.clock.now() + wait)
+                    (key, Some(route.cache.clock.instant() + wait))
                 });
             }
         }
@@ -178,11 +180,12 @@ async fn tend(route: &Arc<CachedRoute>, key: Key, caller: Option<&Caller>) -> Op
             asked: Directives::default(),
             purpose: Purpose::Ahead(meta.began),
             miss: Miss::Stale,
-            turn: Some(meta.variant),
+            turn: Some(route.flight_variant(&meta.vary, &request.headers)),
             stale: Some((Arc::clone(&current), Tier::L1)),
             seat: None,
             leader: None,
             parting: None,
+            known_vary: meta.vary.clone(),
         };
         _ = Box::new(fetch).spawn(request.clone()).await;
     }

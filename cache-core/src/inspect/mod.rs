@@ -2,31 +2,83 @@
 //!
 //! A body that should be read and cannot be is not stored, so no tag is ever dropped silently.
 
+mod condition;
 mod echo;
+mod faults;
+mod sites;
+mod tags;
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
-use http::{HeaderMap, StatusCode};
-use minibar_config::{self as config, Selector, TagSource, When};
+use http::{HeaderMap, HeaderName, StatusCode};
+use minibar_config::{self as config, Rule};
 
-pub use self::echo::{EchoSites, EchoValues};
-use crate::document::{Document, Text, Unreadable};
+use self::condition::Evidence;
+use self::echo::EchoRules;
+pub use self::echo::EchoValues;
+pub(crate) use self::echo::Token;
+pub use self::faults::is_callers_fault;
+pub use self::sites::EchoSites;
+use self::tags::TagRules;
+pub(crate) use self::tags::header_tags;
+use crate::document::{Operation, ReadError, Reader, Tree, Unreadable, may_be_graphql};
+use crate::origin::is_failure;
 use crate::outcome::Unstorable;
 use crate::request::RequestRef;
-use crate::url::query_values;
 
+/// Applies a route's `rules`, `tags` and `echo` to exchanges.
 pub struct Inspector {
-    settings: config::Cache,
-    request_tags: Vec<(String, Selector)>,
-    response_tags: Vec<(String, Selector)>,
+    rules: Vec<Rule>,
+    tags: TagRules,
+    echo: EchoRules,
+    reader: Reader,
 }
 
+/// What a reply says by itself.
 #[derive(Default)]
 pub struct Findings {
+    /// The lifetime of the rule that it meets.
     pub rule_ttl: Option<Duration>,
+    /// That rule calls it a failure.
     pub failure: bool,
+    /// From its headers and its body.
     pub tags: Vec<String>,
+    /// Where callers' own values go.
     pub echo: EchoSites,
+}
+
+/// What a reply says about the supplier.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Verdict {
+    /// Nothing beyond its status.
+    #[default]
+    ByStatus,
+    Failure,
+    /// A rule says that it is the supplier's true answer, such as "sold out".
+    NoFailure,
+    /// The request was at fault, which says nothing of the supplier or of earlier answers.
+    CallersFault,
+    QuotaSpent,
+}
+
+/// What a route makes of a whole exchange.
+pub(crate) struct Examination {
+    pub verdict: Verdict,
+    pub rule_ttl: Option<Duration>,
+    /// Or why the reply must not be stored.
+    pub tags: Result<BTreeSet<String>, Unstorable>,
+    /// Or why no other caller may have the reply.
+    pub echo: Result<EchoSites, Unstorable>,
+}
+
+/// What the reply's examination needs to know of the request.
+struct Asked {
+    tags: Result<BTreeSet<String>, Unstorable>,
+    /// The route has selectors for the request's body, and none is for its format.
+    escapes_tags: bool,
+    tokens: Result<EchoValues, ReadError>,
+    is_graphql: bool,
 }
 
 impl From<Unreadable> for Unstorable {
@@ -35,120 +87,236 @@ impl From<Unreadable> for Unstorable {
     }
 }
 
+impl From<ReadError> for Unstorable {
+    fn from(error: ReadError) -> Self {
+        match error {
+            ReadError::Malformed => Self::Unreadable,
+            ReadError::NoMemory => Self::NoMemory,
+        }
+    }
+}
+
+impl Verdict {
+    fn of_rule(rule: &Rule) -> Option<Self> {
+        match rule {
+            Rule { quota_spent: true, .. } => Some(Self::QuotaSpent),
+            Rule { failure: true, .. } => Some(Self::Failure),
+            Rule { no_failure: true, .. } => Some(Self::NoFailure),
+            _ => None,
+        }
+    }
+
+    /// Whether a stale entry may stand in for the reply, and its waiters share it.
+    pub fn is_failure(self, status: StatusCode) -> bool {
+        match self {
+            Self::ByStatus => is_failure(status),
+            Self::Failure | Self::QuotaSpent => true,
+            Self::NoFailure | Self::CallersFault => false,
+        }
+    }
+}
+
 impl Inspector {
+    /// One that opens no embedded documents, and has no limit on its memory.
     pub fn new(cache: &config::Cache) -> Self {
-        let tags = |source| {
-            let tags = cache.tags.iter().filter(|tag| tag.from == source);
-            tags.filter_map(|tag| Some((tag.name.clone(), tag.select.parse().ok()?))).collect()
-        };
-        let (request_tags, response_tags) = (tags(TagSource::Request), tags(TagSource::Response));
-        Self { settings: cache.clone(), request_tags, response_tags }
+        Self::with_reader(cache, Reader::default())
+    }
+
+    pub(crate) fn with_reader(cache: &config::Cache, reader: Reader) -> Self {
+        let (tags, echo) = (TagRules::new(cache), EchoRules::new(cache));
+        Self { rules: cache.rules.clone(), tags, echo, reader }
     }
 
     fn parses_body(&self) -> bool {
-        let selects =
-            |when: &When| when.empty.is_some() || when.present.is_some() || when.equals.is_some();
-        !self.response_tags.is_empty()
-            || !self.settings.echo.is_empty()
-            || self.settings.rules.iter().any(|rule| selects(&rule.when))
+        !self.tags.in_reply.is_empty()
+            || self.echo.writes_body()
+            || self.rules.iter().any(|rule| condition::needs_tree(&rule.when))
     }
 
     /// Whether the body has a say in whether a reply is stored.
     pub fn reads_body(&self) -> bool {
-        self.parses_body() || !self.settings.rules.is_empty()
+        self.parses_body() || !self.rules.is_empty() || !self.echo.is_empty()
     }
 
+    /// Whether the body may show that a reply with a failure's status is none.
+    pub(crate) fn may_acquit(&self, status: StatusCode) -> bool {
+        status == faults::SOAP_FAULT || self.verdicts_for(status).any(|one| one != Verdict::Failure)
+    }
+
+    /// Whether the body may overrule the status either way.
+    pub(crate) fn may_judge(&self, status: StatusCode) -> bool {
+        status == faults::SOAP_FAULT || self.verdicts_for(status).next().is_some()
+    }
+
+    fn verdicts_for(&self, status: StatusCode) -> impl Iterator<Item = Verdict> {
+        let rules =
+            self.rules.iter().filter(move |rule| condition::admits_status(&rule.when, status));
+        rules.filter_map(Verdict::of_rule)
+    }
+
+    /// The request headers that each caller gets back.
+    pub(crate) fn echoed_headers(&self) -> &[HeaderName] {
+        &self.echo.headers
+    }
+
+    /// The tags from a request's query and body.
     pub fn request_tags(&self, request: RequestRef<'_>) -> Result<Vec<String>, Unstorable> {
-        let mut tags = Vec::new();
-        for tag in self.settings.tags.iter().filter(|tag| tag.from == TagSource::Query) {
-            for value in query_values(request.target.query, &tag.select) {
-                // `hotelIds=A,B` asks for two hotels.
-                let items = value.split(',').map(str::trim).filter(|_| value.contains(','));
-                tags.extend(items.chain([&*value]).map(|item| format!("{}:{item}", tag.name)));
-            }
-        }
-        if !self.request_tags.is_empty()
-            && let Some(found) = request.with_document(|body| tags_in(body, &self.request_tags))?
-        {
-            tags.extend(found?);
-        }
-        Ok(tags)
+        self.read_request(request).tags.map(Vec::from_iter)
     }
 
+    /// Reads a reply alone. `body` is without its content coding.
     pub fn inspect(
         &self,
         status: StatusCode,
         headers: &HeaderMap,
         body: &[u8],
     ) -> Result<Findings, Unstorable> {
-        let text = if self.parses_body() { Text::read(headers, body)? } else { None };
-        let document = text.as_ref().map(Text::parse).transpose()?;
-        let rules = &self.settings.rules;
-        let rule =
-            rules.iter().find(|rule| holds(&rule.when, status, body.len(), document.as_ref()));
-        let mut findings = Findings {
+        let tree = self.reader.reply(headers, if self.parses_body() { body } else { &[] })?;
+        if tree.is_damaged {
+            return Err(Unstorable::Unreadable);
+        }
+        let (rule, mut tags) =
+            (self.first_rule(Evidence { status, body, tree: &tree })?, BTreeSet::new());
+        self.tags.add_from_body(&self.tags.in_reply, &tree, &mut tags)?;
+        Ok(Findings {
             rule_ttl: rule.map(|rule| rule.ttl),
             failure: rule.is_some_and(|rule| rule.failure),
-            tags: header_tags(headers),
-            echo: EchoSites::default(),
-        };
-        if let Some((document, text)) = document.as_ref().zip(text.as_ref()) {
-            findings.tags.extend(tags_in(document, &self.response_tags)?);
-            let sites = EchoSites::find(
-                &self.settings.echo,
-                document,
-                &text.text,
-                text.offset.unwrap_or(0),
-            );
-            findings.echo = sites
-                .filter(|sites| sites.is_empty() || text.offset.is_some())
-                .ok_or(Unreadable)?;
-        }
-        Ok(findings)
+            tags: header_tags(headers).into_iter().chain(tags).collect(),
+            echo: self.echo.sites(&tree)?,
+        })
     }
 
+    /// A caller's values for [`EchoSites::apply`].
     pub fn echo_values(&self, request: RequestRef<'_>) -> EchoValues {
-        EchoValues::of(&self.settings.echo, request)
+        self.tokens(request).unwrap_or_default()
     }
-}
 
-fn tags_in(body: &Document<'_>, rules: &[(String, Selector)]) -> Result<Vec<String>, Unreadable> {
-    let mut tags = Vec::new();
-    for (name, selector) in rules {
-        tags.extend(body.texts(selector)?.iter().map(|value| format!("{name}:{value}")));
-    }
-    Ok(tags)
-}
-
-pub(crate) fn header_tags(headers: &HeaderMap) -> Vec<String> {
-    let mut tags = Vec::new();
-    for (name, separators) in [("surrogate-key", &[' ', '\t'][..]), ("cache-tag", &[','])] {
-        for value in headers.get_all(name) {
-            let list = String::from_utf8_lossy(value.as_bytes());
-            tags.extend(
-                list.split(separators)
-                    .map(str::trim)
-                    .filter(|tag| !tag.is_empty())
-                    .map(String::from),
-            );
+    pub(crate) fn tokens(&self, request: RequestRef<'_>) -> Result<EchoValues, ReadError> {
+        match self.echo.reads_request_body() {
+            true => self
+                .reader
+                .request(request, |parsed| self.echo.values(request.headers, Some(&parsed.tree)))?,
+            false => self.echo.values(request.headers, None),
         }
     }
-    tags
+
+    /// Parses the request once for all that is wanted of it, and not at all if nothing is.
+    fn read_request(&self, request: RequestRef<'_>) -> Asked {
+        let selectors = &self.tags.in_request;
+        let read = |tree: Option<&Tree<'_>>, in_body: Operation| {
+            let mut tags = BTreeSet::new();
+            let found = self.tags.add_from_query(request.target.query, &mut tags).and_then(|()| {
+                tree.map_or(Ok(()), |tree| self.tags.add_from_body(selectors, tree, &mut tags))
+            });
+            let in_query = Operation::of_parameters(request.target.query.unwrap_or_default());
+            Asked {
+                tags: found.map(|()| tags),
+                escapes_tags: !selectors.is_empty()
+                    && !request.body.is_empty()
+                    && !tree.is_some_and(|tree| selectors.apply_to(tree)),
+                tokens: self.echo.values(request.headers, tree),
+                is_graphql: in_body.max(in_query) != Operation::None,
+            }
+        };
+        if selectors.is_empty() && !self.echo.reads_request_body() && !may_be_graphql(request) {
+            return read(None, Operation::None);
+        }
+        let asked = self
+            .reader
+            .request(request, |parsed| read(Some(&parsed.tree), parsed.graphql_operation()));
+        asked.unwrap_or_else(|error| Asked {
+            tags: Err(error.into()),
+            escapes_tags: false,
+            tokens: Err(error),
+            is_graphql: false,
+        })
+    }
+
+    /// Whether the reply to a request may be refused for its `errors`. A large request is not
+    /// parsed to find out, since this runs on an I/O thread.
+    pub(crate) fn may_be_graphql(&self, request: RequestRef<'_>) -> bool {
+        may_be_graphql(request)
+            && (!crate::offload::is_light(request.parsing_work())
+                || self.read_request(request).is_graphql)
+    }
+
+    /// `body` is the reply's, without its content coding.
+    pub(crate) fn examine(
+        &self,
+        request: RequestRef<'_>,
+        status: StatusCode,
+        headers: &HeaderMap,
+        body: &[u8],
+    ) -> Examination {
+        let asked = self.read_request(request);
+        let must_parse = self.parses_body() || asked.is_graphql;
+        let wants_tree = must_parse || status == faults::SOAP_FAULT || !self.echo.is_empty();
+        let examine = || {
+            let tree =
+                if wants_tree { self.reader.reply(headers, body)? } else { self.reader.nothing() };
+            let reply = Evidence { status, body, tree: &tree };
+            let rule = self.first_rule(reply)?;
+            let blames_caller = || status == faults::SOAP_FAULT && faults::blames_caller(&tree);
+            let verdict = rule
+                .and_then(Verdict::of_rule)
+                .or_else(|| blames_caller().then_some(Verdict::CallersFault));
+            let verdict = verdict.unwrap_or_default();
+
+            let is_error = !status.is_success() || verdict.is_failure(status);
+            let echo = asked.tokens.as_ref().map_err(|error| *error).and_then(|own| {
+                self.echo.sites_for((own, request.headers), (&tree, body), is_error)
+            });
+            let tags = if must_parse && tree.is_damaged {
+                Err(Unstorable::Unreadable)
+            } else if asked.is_graphql && has_unexpected_errors(reply, rule)? {
+                Err(Unstorable::Rule)
+            } else {
+                self.tags_of(&asked, reply)
+            };
+            let rule_ttl = rule.map(|rule| rule.ttl);
+            Ok(Examination { verdict, rule_ttl, tags, echo: echo.map_err(Unstorable::from) })
+        };
+        examine().unwrap_or_else(|error: ReadError| Examination {
+            verdict: Verdict::ByStatus,
+            rule_ttl: None,
+            tags: Err(error.into()),
+            echo: if self.echo.is_empty() { Ok(EchoSites::default()) } else { Err(error.into()) },
+        })
+    }
+
+    fn first_rule(&self, reply: Evidence<'_>) -> Result<Option<&Rule>, ReadError> {
+        let mut met = self.rules.iter().map(|rule| Ok(reply.meets(&rule.when)?.then_some(rule)));
+        met.find_map(Result::transpose).transpose()
+    }
+
+    /// A success that the route's selectors cannot read would escape every purge by tag.
+    fn tags_of(&self, asked: &Asked, reply: Evidence<'_>) -> Result<BTreeSet<String>, Unstorable> {
+        let (selectors, mut tags) = (&self.tags.in_reply, asked.tags.clone()?);
+        self.tags.add_from_body(selectors, reply.tree, &mut tags)?;
+        let escapes = match selectors.is_empty() {
+            true => asked.escapes_tags && tags.is_empty(),
+            false if selectors.apply_to(reply.tree) => false,
+            // A reply that is no document names nothing, so the request's tags will do for it.
+            false => tags.is_empty() || !reply.tree.has_no_document(),
+        };
+        if escapes && reply.status.is_success() { Err(Unstorable::Unreadable) } else { Ok(tags) }
+    }
 }
 
-fn holds(when: &When, status: StatusCode, size: usize, body: Option<&Document<'_>>) -> bool {
-    (when.status.is_empty() || when.status.iter().any(|wanted| wanted.matches(status)))
-        && when.min_size.is_none_or(|least| size >= *least)
-        && when.max_size.is_none_or(|most| size <= *most)
-        && when
-            .present
-            .as_ref()
-            .is_none_or(|path| body.is_some_and(|body| !body.select(path).is_empty()))
-        && when.empty.as_ref().is_none_or(|path| {
-            body.is_none_or(|body| body.select(path).into_iter().all(|found| body.is_empty(found)))
-        })
-        && when.equals.as_ref().is_none_or(|equals| {
-            body.and_then(|body| body.texts(&equals.select).ok())
-                .is_some_and(|all| all.contains(&equals.value))
-        })
+/// Whether a GraphQL reply has `errors` that the rule which it meets did not look at.
+fn has_unexpected_errors(reply: Evidence<'_>, rule: Option<&Rule>) -> Result<bool, ReadError> {
+    let errors = reply.tree.scratch.collect(faults::graphql_errors(reply.tree))?;
+    let Some(Rule { when, .. }) = rule.filter(|_| !errors.is_empty()) else {
+        return Ok(!errors.is_empty());
+    };
+    let is_error = |id| {
+        let before = errors[..errors.partition_point(|error| *error <= id)].last();
+        before.is_some_and(|error| id < reply.tree.descendants(*error).end)
+    };
+    for selector in condition::seeking(when) {
+        if reply.finds(selector, is_error)? {
+            return Ok(false);
+        }
+    }
+    Ok(when.matches.as_ref().is_none_or(|matches| matches.select.is_some()))
 }

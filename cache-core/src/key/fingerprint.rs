@@ -1,6 +1,6 @@
 //! A digest of the settings that decide what an entry means, so that changing one leaves it behind.
 
-use minibar_config::{self as config, Unordered};
+use minibar_config::{self as config, EchoRule, Unordered};
 
 use super::Key;
 
@@ -34,10 +34,7 @@ pub(super) fn fingerprint(
     lines.extend(key.ignore_headers.iter().map(|name| format!("ignore header {}", name.0)));
     lines.extend(key.ignore_query.iter().map(|name| format!("ignore query {}", name.as_str())));
     lines.extend(key.ignore_body.iter().map(|selector| format!("ignore body {selector}")));
-    lines.extend(key.unordered.iter().map(|list| match list {
-        Unordered::Body(selector) => format!("unordered {selector}"),
-        Unordered::Parameter(name) => format!("unordered {name}"),
-    }));
+    lines.extend(key.unordered.iter().map(unordered));
     lines.extend(cache.tenant.iter().map(|tenant| {
         let header = tenant.header.as_ref().map_or("", |name| name.as_str());
         let pattern = tenant.pattern.as_ref().map_or("", |pattern| pattern.0.as_str());
@@ -52,5 +49,35 @@ pub(super) fn fingerprint(
     );
     lines.extend(cache.echo.iter().map(|echo| format!("echo {} {}", echo.request, echo.response)));
     lines.extend(cache.drop_headers.iter().map(|name| format!("drop {}", name.as_str())));
+    lines.extend(later_settings(route, cache));
     Key::of(lines.join("\n").as_bytes())
+}
+
+fn unordered(list: &Unordered) -> String {
+    match list {
+        Unordered::Body(selector) => format!("unordered {selector}"),
+        Unordered::Parameter(name) => format!("unordered {name}"),
+    }
+}
+
+/// Each of these adds a line only where it is used, so that other routes keep their keys.
+fn later_settings(route: &config::Route, cache: &config::Cache) -> Vec<String> {
+    let key = &cache.key;
+    let mut lines: Vec<_> =
+        route.embedded.iter().map(|place| format!("embedded {place}")).collect();
+    lines.extend(key.ignore_cookies.iter().map(|name| format!("ignore cookie {}", name.as_str())));
+    let separated =
+        |list: &config::UnorderedList| format!("{} {:?}", unordered(&list.select), list.separator);
+    lines.extend(key.other_unordered.iter().map(separated));
+    lines.extend(cache.other_echo.iter().map(|rule| match rule {
+        EchoRule::Header { name, response } => {
+            format!("echo header {} {:?}", name.0, response.as_ref().map(ToString::to_string))
+        }
+        other => format!("echo {other:?}"),
+    }));
+    // A release that takes `*` for part of a name would store every market's reply under one key.
+    if key.headers.iter().chain(&key.ignore_headers).any(|name| name.as_str().contains('*')) {
+        lines.push("header patterns".to_owned());
+    }
+    lines
 }

@@ -8,6 +8,7 @@ use http::header;
 
 use super::Key;
 use super::body::Meaning;
+use crate::outcome::Bypass;
 use crate::request::RequestRef;
 
 const REMEMBERED: u64 = 10_000;
@@ -26,7 +27,12 @@ impl Memo {
         Self { weak: <_>::default(), meanings: meanings.build_with_hasher(<_>::default()) }
     }
 
-    pub fn recall(&self, request: RequestRef<'_>, read: impl FnOnce() -> Meaning) -> Meaning {
+    /// A failure is not remembered, since it may be for a moment's lack of memory.
+    pub fn recall(
+        &self,
+        request: RequestRef<'_>,
+        read: impl FnOnce() -> Result<Meaning, Bypass>,
+    ) -> Result<Meaning, Bypass> {
         // Most bodies carry a new token and never come again, so a first sight is not worth more.
         if !self.was_seen(request.body) {
             return read();
@@ -39,11 +45,10 @@ impl Memo {
             raw.update(b"\n");
         }
         let raw = Key(raw.update(request.body).finalize().into());
-        self.meanings.get(&raw).unwrap_or_else(|| {
-            let meaning = read();
-            self.meanings.insert(raw, meaning);
-            meaning
-        })
+        match self.meanings.get(&raw) {
+            Some(meaning) => Ok(meaning),
+            None => read().inspect(|meaning| self.meanings.insert(raw, *meaning)),
+        }
     }
 
     fn was_seen(&self, body: &[u8]) -> bool {

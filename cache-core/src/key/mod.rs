@@ -4,27 +4,38 @@
 
 mod body;
 mod fingerprint;
+mod headers;
 mod memo;
+mod query;
 mod tenant;
 
 use std::cell::RefCell;
 use std::fmt::Write;
 
-use http::{HeaderName, Method};
-use minibar_config::{self as config, Unordered};
+use http::Method;
+use minibar_config as config;
 use serde::Serialize;
 
-use self::body::BodyRules;
+use self::body::{BodyRules, Reading};
 use self::fingerprint::fingerprint;
+use self::headers::HeaderRules;
 use self::memo::Memo;
+use self::query::QueryRules;
 pub use self::tenant::{Tenant, TenantId};
 use crate::digest::digest;
-use crate::document::media_type;
+use crate::document::{Operation, Reader, media_type};
 use crate::outcome::Bypass;
 use crate::request::{RequestRef, Target};
+use crate::rfc::Vary;
 use crate::url::{self, Locator, QueryFilter};
 
 digest!(Key, 32);
+
+impl From<blake3::Hash> for Key {
+    fn from(hash: blake3::Hash) -> Self {
+        Self(hash.into())
+    }
+}
 
 impl Key {
     /// One of its four quarters, each as good as a hash of its own.
@@ -46,72 +57,55 @@ pub struct KeyPart {
     pub value: String,
 }
 
-struct QueryRules {
-    filter: QueryFilter,
-    unordered: Vec<String>,
-}
-
-impl QueryRules {
-    /// Sorted by name. The values of one name keep their order, unless they are a set.
-    fn canonical(&self, query: &str) -> String {
-        let counted = || url::parameters(query).filter(|parameter| !self.filter.ignores(parameter));
-        // `;` separates parameters for some servers, and `a[]` takes its meaning from its place.
-        let ordered = |p: url::Parameter<'_>| p.decoded_name().contains("[][");
-        if query.contains(';') || counted().any(ordered) {
-            let kept = query.split('&').filter(|piece| {
-                piece.contains(';') || url::parameters(piece).all(|p| !self.filter.ignores(&p))
-            });
-            return kept.fold("\0".to_owned(), |all, piece| all + piece + "&");
-        }
-        let mut parameters: Vec<_> = counted()
-            .map(|parameter| {
-                let is_set = self.unordered.iter().any(|name| *name == parameter.decoded_name());
-                (parameter.respelled(), is_set)
-            })
-            .collect();
-        parameters.sort_by(|((a, a_value), is_set), ((b, b_value), _)| {
-            a.cmp(b).then_with(|| {
-                if *is_set { a_value.cmp(b_value) } else { std::cmp::Ordering::Equal }
-            })
-        });
-        let mut canonical = String::with_capacity(query.len() + 1);
-        for ((name, value), _) in parameters {
-            canonical += &name;
-            if let Some(value) = value {
-                canonical.extend(["=", &value]);
-            }
-            canonical.push('&');
-        }
-        canonical
-    }
-}
-
 pub struct KeyRules {
     settings: config::Cache,
     fingerprint: Key,
     keep_host: bool,
     /// A plain HTTP cache may not assume that parameters can be reordered.
     query_as_sent: bool,
+    /// The route has picked its requests by their bodies, and so vouches that none is a mutation.
+    matches_by_body: bool,
     query: QueryRules,
+    headers: HeaderRules,
+    implied_vary: Vary,
     body: BodyRules,
+    reader: Reader,
     memo: Memo,
 }
 
 impl KeyRules {
+    /// Rules that set no limit on the memory for reading a body.
     pub fn new(route: &config::Route, cache: &config::Cache, upstream: &config::Upstream) -> Self {
-        let unordered = cache.key.unordered.iter().filter_map(|list| match list {
-            Unordered::Parameter(name) => Some(name.clone()),
-            Unordered::Body(_) => None,
-        });
+        Self::with_reader(route, cache, upstream, Reader::new(&route.embedded, None))
+    }
+
+    pub(crate) fn with_reader(
+        route: &config::Route,
+        cache: &config::Cache,
+        upstream: &config::Upstream,
+        reader: Reader,
+    ) -> Self {
+        let headers = HeaderRules::new(cache);
         Self {
             settings: cache.clone(),
             fingerprint: fingerprint(route, cache, upstream),
             keep_host: upstream.keep_host,
-            query_as_sent: !cache.has_own_policy() && cache.key == config::Key::default(),
-            query: QueryRules { filter: QueryFilter::new(cache), unordered: unordered.collect() },
+            query_as_sent: !cache.has_own_policy()
+                && cache.key == config::Key::default()
+                && route.embedded.is_empty(),
+            matches_by_body: route.matches.body.is_some(),
+            query: QueryRules::new(route, cache),
+            implied_vary: headers.implied_vary(upstream),
+            headers,
             body: BodyRules::new(cache),
+            reader,
             memo: Memo::new(),
         }
+    }
+
+    /// What every fetched reply is taken to vary on.
+    pub(crate) fn implied_vary(&self) -> &Vary {
+        &self.implied_vary
     }
 
     pub fn identify(&self, request: RequestRef<'_>) -> Result<Identity, Bypass> {
@@ -146,13 +140,16 @@ impl KeyRules {
 
     fn is_shown(&self, header: &str) -> bool {
         let secret = config::is_credential_header(header) || config::is_credential_name(header);
-        let listed = self.settings.key.headers.iter().any(|name| name.as_str() == header);
-        (listed && !secret) || matches!(header, "content-type" | "soapaction")
+        // The names of the other parts have a space in them, or are named here.
+        let is_header =
+            !header.contains(' ') && !matches!(header, "route" | "embedded" | "client" | "tenant");
+        (is_header && self.headers.is_listed(header) && !secret)
+            || matches!(header, "content-type" | "soapaction")
     }
 
     /// The tenant that a request names, by the route's rule.
     pub fn tenant(&self, request: RequestRef<'_>) -> Option<Tenant> {
-        Tenant::of(self.settings.tenant.as_ref()?, request)
+        Tenant::of(self.settings.tenant.as_ref()?, request, &self.reader)
     }
 
     pub fn locate(&self, target: Target<'_>) -> Locator {
@@ -193,11 +190,17 @@ impl KeyRules {
             },
             None => {}
         }
-        self.header_parts(request, put);
-        if !request.body.is_empty() {
-            self.body_parts(request, put)?;
+        self.headers.parts(request.headers, put);
+        let in_query = target.query.map_or(Operation::None, Operation::of_parameters);
+        match self.document_parts(request, put)?.max(in_query) {
+            Operation::Mutation => return Err(Bypass::Mutation),
+            // Servers run no mutation for a GET, so only there does the method vouch for a hash.
+            Operation::Persisted if method == Method::POST && !self.matches_by_body => {
+                return Err(Bypass::Mutation);
+            }
+            _ => {}
         }
-        let own = self.settings.tenant.as_ref().map(|rule| Tenant::of(rule, request));
+        let own = self.settings.tenant.as_ref().map(|rule| Tenant::of(rule, request, &self.reader));
         let own = own.map(|tenant| tenant.ok_or(Bypass::NoTenant)).transpose()?;
         for (name, tenant) in [("client", request.client), ("tenant", own.as_ref())] {
             if let Some(tenant) = tenant {
@@ -207,40 +210,35 @@ impl KeyRules {
         Ok(own)
     }
 
-    fn header_parts(&self, request: RequestRef<'_>, put: &mut impl FnMut(&str, &[u8])) {
-        let (key, own_policy) = (&self.settings.key, self.settings.has_own_policy());
-        let lists = |list: &[config::HeaderName], name| list.iter().any(|listed| listed.0 == name);
-        let mut names: Vec<&HeaderName> = (request.headers.keys())
-            .filter(|&name| {
-                let implied = name == "soapaction"
-                    || own_policy && config::is_credential_header(name.as_str());
-                lists(&key.headers, name) || implied && !lists(&key.ignore_headers, name)
-            })
-            .collect();
-        names.sort_unstable_by_key(|name| name.as_str());
-        for name in names {
-            request
-                .headers
-                .get_all(name)
-                .iter()
-                .for_each(|value| put(name.as_str(), value.as_bytes()));
-        }
-    }
-
-    fn body_parts(
+    /// Adds the body and the URL's embedded documents, and returns the GraphQL operation in them.
+    fn document_parts(
         &self,
         request: RequestRef<'_>,
         put: &mut impl FnMut(&str, &[u8]),
-    ) -> Result<(), Bypass> {
-        let (essence, parameters) = media_type(request.headers);
-        let mut content_type = essence.to_ascii_lowercase();
-        for (name, value) in parameters.filter(|(name, _)| !name.eq_ignore_ascii_case("charset")) {
-            _ = write!(content_type, ";{}={value}", name.to_ascii_lowercase());
+    ) -> Result<Operation, Bypass> {
+        let read = || self.body.meaning(request, &self.reader, &self.query);
+        let meaning = match (self.reader.reads_query(request.target.query), request.body.is_empty())
+        {
+            (true, _) => read()?,
+            (false, false) => self.memo.recall(request, read)?,
+            (false, true) => return Ok(Operation::None),
+        };
+        if let Some(digest) = meaning.in_query {
+            put("embedded", digest.as_bytes());
         }
-        put("content-type", content_type.as_bytes());
-        let (reading, digest) =
-            self.memo.recall(request, || self.body.meaning(request, &self.query))?;
-        put(reading, digest.as_bytes());
-        Ok(())
+        if !request.body.is_empty() {
+            let (essence, parameters) = media_type(request.headers);
+            let mut content_type = essence.to_ascii_lowercase();
+            for (name, value) in parameters {
+                match &*name.to_ascii_lowercase() {
+                    "charset" => {}
+                    "boundary" | "start" if meaning.reading == Reading::Multipart => {}
+                    name => _ = write!(content_type, ";{name}={value}"),
+                }
+            }
+            put("content-type", content_type.as_bytes());
+            put(meaning.reading.into(), meaning.digest.as_bytes());
+        }
+        Ok(meaning.operation)
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use minibar_config as config;
 
 use crate::digest::digest;
-use crate::document::select_text;
+use crate::document::Reader;
 use crate::request::RequestRef;
 use crate::url::query_values;
 
@@ -35,14 +35,18 @@ impl Tenant {
     }
 
     /// `None` unless the request names exactly one.
-    pub(super) fn of(rule: &config::Tenant, request: RequestRef<'_>) -> Option<Self> {
+    pub(super) fn of(
+        rule: &config::Tenant,
+        request: RequestRef<'_>,
+        reader: &Reader,
+    ) -> Option<Self> {
         let values: Vec<_> = if let Some(name) = &rule.header {
             let values = request.headers.get_all(&name.0).iter();
             values.map(|value| value.to_str().ok().map(str::to_owned)).collect::<Option<_>>()?
         } else if let Some(name) = &rule.query {
             query_values(request.target.query, name).collect()
         } else {
-            select_text(rule.body.as_ref()?, request).ok()?
+            reader.texts(rule.body.as_ref()?, request).ok()?
         };
         let [value] = &values[..] else { return None };
         let name = match &rule.pattern {

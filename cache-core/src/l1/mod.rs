@@ -20,7 +20,7 @@ use crate::rfc::Vary;
 
 pub(crate) const MAX_VARIANTS: usize = 8;
 
-/// The newest first, and never none. All vary on the same headers.
+/// The newest first, and never none.
 struct Variants(Box<[Arc<Resident>]>);
 
 impl Valued for Variants {
@@ -39,11 +39,12 @@ impl Valued for Variants {
 }
 
 impl Variants {
+    /// Of those that suit the request, the one that varies on the most, and then the newest.
     fn find(&self, request: &HeaderMap) -> Result<Arc<Resident>, Vary> {
-        let vary = &self.0.first().ok_or_else(Vary::default)?.entry.meta.vary;
-        let wanted = vary.variant(request);
-        let found = self.0.iter().find(|one| one.entry.meta.variant == wanted);
-        found.cloned().ok_or_else(|| vary.clone())
+        let rank = |one: &&Arc<Resident>| (one.entry.meta.vary.0.len(), one.entry.meta.began);
+        let found = self.0.iter().filter(|one| one.entry.suits(request)).max_by_key(rank);
+        let widest = || self.0.iter().max_by_key(rank).map(|one| one.entry.meta.vary.clone());
+        found.cloned().ok_or_else(|| widest().unwrap_or_default())
     }
 }
 
@@ -91,12 +92,20 @@ impl L1 {
         } else if !self.admits(&key) {
             return self.map.change(key, |_| false, |_| None);
         }
-        let meta = &new.entry.meta;
+        let (meta, now) = (&new.entry.meta, self.clock.now());
+        // A reply that varies on less must not hide a fresh one that varies on more. A push does.
+        let stays = |other: &Meta| match other.vary == meta.vary {
+            true => other.variant != meta.variant,
+            false => {
+                meta.version.is_none()
+                    && other.vary.includes(&meta.vary)
+                    && other.lifetime.fresh_until() > now
+            }
+        };
         self.change(key, |old| {
-            let alike = || old.iter().filter(|other| other.entry.meta.vary == meta.vary);
-            let rival = alike().find(|other| other.entry.meta.variant == meta.variant);
+            let rival = old.iter().find(|other| other.entry.meta.variant == meta.variant);
             let newest = rival.filter(|rival| rival.entry.meta.began > meta.began).unwrap_or(new);
-            let others = alike().filter(|other| other.entry.meta.variant != meta.variant);
+            let others = old.iter().filter(|other| stays(&other.entry.meta));
             std::iter::once(newest).chain(others).take(MAX_VARIANTS).cloned().collect()
         });
     }

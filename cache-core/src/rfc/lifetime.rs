@@ -66,9 +66,11 @@ impl Exchange<'_> {
         // The origin sees the caller's address, which a later request's own headers do not show.
         let is_unmatchable =
             |name: &str| respect && name == "*" || name.eq_ignore_ascii_case("x-forwarded-for");
+        let keeps_cookie = self.headers.contains_key(header::SET_COOKIE)
+            && !super::is_dropped(cache, "set-cookie");
         let reasons = [
             (said.private, Unstorable::Private),
-            (respect && self.headers.contains_key(header::SET_COOKIE), Unstorable::SetCookie),
+            (respect && keeps_cookie, Unstorable::SetCookie),
             (list(self.headers, header::VARY).any(is_unmatchable), Unstorable::VaryStar),
             (
                 authorized && !(said.public || said.must_revalidate || said.s_maxage.is_some()),

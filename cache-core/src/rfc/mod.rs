@@ -5,19 +5,20 @@ mod date;
 mod language;
 mod lifetime;
 mod validation;
+mod vary;
 
 use std::time::Duration;
 
 use http::header::{self, AsHeaderName};
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
-use serde::{Deserialize, Serialize};
+use minibar_config::EchoRule;
 
 pub use self::control::Directives;
-pub(crate) use self::language::normalize_accept_language;
+use self::language::normalize_accept_language;
 pub use self::lifetime::{Exchange, Lifetime, Usability};
 pub use self::validation::{Answer, answer, freshen, is_conditional, prepare_fetch};
+pub use self::vary::{Variant, Vary};
 use crate::clock::Timestamp;
-use crate::digest::digest;
 
 /// The items of a comma-separated header. Of one whose value is no text, only the name is given.
 pub fn list(headers: &HeaderMap, name: impl AsHeaderName) -> impl Iterator<Item = &str> {
@@ -116,13 +117,20 @@ pub fn write_header(out: &mut Vec<u8>, name: &HeaderName, value: &[u8]) {
     out.extend_from_slice(b"\r\n");
 }
 
+/// Whether the route's `drop_headers` covers `name`, which is in lower case.
+fn is_dropped(cache: &minibar_config::Cache, name: &str) -> bool {
+    cache.drop_headers.iter().any(|pattern| pattern.to_lowercase().matches(name))
+}
+
 /// The headers that other callers may be given (RFC 9111 §3.1).
 ///
 /// They are copied into one block, or each would keep the whole read buffer alive.
 pub fn shared_headers(cache: &minibar_config::Cache, headers: &HeaderMap) -> HeaderMap {
     let dropped = |name: &str| {
+        let is_echoed = |rule: &EchoRule| matches!(rule, EchoRule::Header { name: own, .. } if own.as_str() == name);
         matches!(name, "set-cookie" | "age" | "content-length")
-            || cache.drop_headers.iter().any(|pattern| pattern.to_lowercase().matches(name))
+            || is_dropped(cache, name)
+            || cache.other_echo.iter().any(is_echoed)
     };
     let kept: Vec<_> = headers.iter().filter(|(name, _)| !dropped(name.as_str())).collect();
     let values: Vec<_> = kept.iter().map(|(_, value)| value.as_bytes()).collect();
@@ -133,43 +141,4 @@ pub fn shared_headers(cache: &minibar_config::Cache, headers: &HeaderMap) -> Hea
     let mut shared = HeaderMap::with_capacity(kept.len());
     shared.extend(copies);
     shared
-}
-
-digest!(Variant, 16);
-
-/// The request headers that a reply depends on. Left out are `Accept-Encoding`, which the cache
-/// handles, and the forwarded host and scheme, which must tell the origin only what the key holds.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Vary(pub String);
-
-impl Vary {
-    pub fn of(reply: &HeaderMap) -> Self {
-        let names = list(reply, header::VARY).map(str::to_ascii_lowercase);
-        let names: std::collections::BTreeSet<_> = names
-            .filter(|name| {
-                !matches!(&**name, "accept-encoding" | "x-forwarded-host" | "x-forwarded-proto")
-            })
-            .collect();
-        Self(Vec::from_iter(names).join(","))
-    }
-
-    pub fn variant(&self, request: &HeaderMap) -> Variant {
-        if self.0.is_empty() {
-            return Variant::default();
-        }
-        let mut values = self.0.clone().into_bytes();
-        for name in self.0.split(',') {
-            values.extend([b'\n', request.contains_key(name).into()]);
-            let lines: Vec<_> = request.get_all(name).iter().map(|line| line.as_bytes()).collect();
-            let mut value = lines.join(&b", "[..]);
-            if name == "accept-language" {
-                value = normalize_accept_language(&value);
-            } else if name == "accept-charset" {
-                value.retain(|byte| !byte.is_ascii_whitespace());
-                value.make_ascii_lowercase();
-            }
-            values.extend(value);
-        }
-        Variant::of(&values)
-    }
 }

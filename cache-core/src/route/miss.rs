@@ -5,6 +5,7 @@ use std::sync::Arc;
 use tokio::sync::oneshot;
 
 use super::{CachedRoute, Reply, Served};
+use crate::compression;
 use crate::fetch::{Fetch, Flight, Landing, Lead, Leader, Purpose, Seat, Waiting};
 use crate::key::Identity;
 use crate::origin::{Hints, OriginError};
@@ -12,7 +13,7 @@ use crate::outcome::{Miss, Outcome, Tier};
 use crate::purge::Count;
 use crate::request::{Request, RequestRef};
 use crate::resident::Resident;
-use crate::rfc::{Directives, Usability, Variant};
+use crate::rfc::{Directives, Usability, Variant, Vary};
 
 /// Fetches that a request waits on before it makes its own.
 const MAX_JOINS: usize = 3;
@@ -98,12 +99,16 @@ impl Pending {
             Ok(resident) => resident,
             Err(vary) => {
                 if !vary.0.is_empty() {
-                    (self.miss, self.variant) = (Miss::VaryMiss, vary.variant(request.headers));
+                    self.miss = Miss::VaryMiss;
+                }
+                // A waiter may have learned more from a reply that L1 did not take.
+                if self.joins == 0 || !vary.0.is_empty() {
+                    self.variant = route.flight_variant(&vary, request.headers);
                 }
                 return Held::Unusable(None);
             }
         };
-        self.variant = resident.entry.meta.variant;
+        self.variant = route.flight_variant(&resident.entry.meta.vary, request.headers);
         let Some(lifetime) = route.lifetime(&resident) else {
             if route.cache.purges.may_serve() {
                 route.cache.l1.remove(key, &resident);
@@ -150,6 +155,7 @@ impl Pending {
             seat,
             leader,
             parting: None,
+            known_vary: Vary::default(),
         })
     }
 
@@ -158,6 +164,7 @@ impl Pending {
         match lead.unwrap_or(Lead::Failed(OriginError::Internal)) {
             Lead::Failed(error) => self.failed(error),
             Lead::Streamed(outcome, response) => {
+                let response = compression::undo_unaccepted(response, request.headers);
                 Served { key: *key, outcome, reply: Ok(Reply::Streamed(response)), saved: None }
             }
             Lead::Whole(outcome, resident, own) => {
@@ -187,7 +194,7 @@ impl Pending {
             }
             Landing::Shared { resident, began, hit } => {
                 let (meta, table) = (&resident.entry.meta, &self.route.cache.table);
-                self.variant = meta.vary.variant(request.headers);
+                self.variant = self.route.flight_variant(&meta.vary, request.headers);
                 // No purge may lie between the start of the fetch and this request's arrival.
                 let current = began >= self.arrival
                     || resident.lifetime(table, &self.route.scope) == Some(meta.lifetime);
@@ -198,7 +205,7 @@ impl Pending {
                     (Some(Outcome::Hit { .. }), Usability::Stale | Usability::Refused) => false,
                     _ => true,
                 };
-                if !current || !suits || self.variant != meta.variant {
+                if !current || !suits || !resident.entry.suits(request.headers) {
                     return None;
                 }
                 let outcome = hit.unwrap_or(Outcome::Collapsed { miss: self.miss });

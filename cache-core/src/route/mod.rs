@@ -8,17 +8,20 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use foldhash::HashMap;
+use futures::future::join_all;
 use http::{HeaderMap, StatusCode};
 use minibar_config as config;
 use parking_lot::Mutex;
 
 pub use self::miss::Pending;
 pub use self::present::StoredReply;
+use crate::document::Reader;
 use crate::entry::Entry;
 use crate::fetch::{Flight, Purpose};
 use crate::hot::Refresher;
 use crate::inspect::Inspector;
 use crate::key::{Identity, Key, KeyRules, Tenant};
+use crate::l1::MAX_VARIANTS;
 use crate::l2::L2;
 use crate::origin::{Origin, OriginError, OriginResponse};
 use crate::outcome::{Bypass, Outcome, Tier};
@@ -26,7 +29,7 @@ use crate::purge::Scope;
 use crate::redis::Redis;
 use crate::request::{Request, RequestRef};
 use crate::resident::Resident;
-use crate::rfc::{self, Directives, Lifetime, Usability, Variant};
+use crate::rfc::{self, Directives, Lifetime, Usability, Variant, Vary};
 use crate::{Cache, StartError, offload};
 
 pub struct CachedRoute {
@@ -84,7 +87,8 @@ impl CachedRoute {
         else {
             return Ok(None);
         };
-        let keys = KeyRules::new(route, settings, upstream);
+        let reader = Reader::new(&route.embedded, Some(&cache.budget));
+        let keys = KeyRules::with_reader(route, settings, upstream, reader.clone());
         let own = settings.redis.as_ref();
         let own = own.map(|own| Redis::new(format!("redis:route:{}", route.name), own));
         let redis = own.transpose()?.or(cache.redis.clone());
@@ -98,7 +102,7 @@ impl CachedRoute {
             cache: Arc::clone(cache),
             origin,
             l2: redis.map(|redis| L2::new(cache, redis)),
-            inspector: Inspector::new(settings),
+            inspector: Inspector::with_reader(settings, reader),
             refresher: settings.refresh_ahead.map(|at| Refresher::new(*at, &cache.config.hot_keys)),
             flights: Mutex::default(),
             uncacheable: moka::sync::Cache::builder()
@@ -175,6 +179,11 @@ impl CachedRoute {
         Box::pin(offload::heavy(move || route.keys.identify(Request::as_ref(&owned)))).await
     }
 
+    /// Which of a key's fetches a request waits for, given what its stored replies vary on.
+    pub(crate) fn flight_variant(&self, known: &Vary, request: &HeaderMap) -> Variant {
+        known.union(self.keys.implied_vary()).flight(request)
+    }
+
     fn count_tenant(&self, identity: &Identity, request: RequestRef<'_>, outcome: Outcome) {
         if let Some(tenant) = identity.payer(request) {
             self.cache.tenants.count(tenant, outcome);
@@ -197,8 +206,30 @@ impl CachedRoute {
         key: &Key,
         request: Option<&HeaderMap>,
     ) -> Option<Arc<Resident>> {
-        let l2 = self.l2.as_ref().filter(|_| self.cache.purges.is_in_step())?;
-        self.adopt(l2.get(key, request).await?)
+        self.search_l2(key, request).await.0
+    }
+
+    /// The same, and what the key's latest reply varies on.
+    pub(crate) async fn search_l2(
+        &self,
+        key: &Key,
+        request: Option<&HeaderMap>,
+    ) -> (Option<Arc<Resident>>, Vary) {
+        let Some(l2) = self.l2.as_ref().filter(|_| self.cache.purges.is_in_step()) else {
+            return <_>::default();
+        };
+        let Some(latest) = l2.latest(key).await else { return <_>::default() };
+        let vary = latest.meta.vary.clone();
+        let Some(request) = request.filter(|request| !latest.suits(request)) else {
+            return (self.adopt(latest), vary);
+        };
+        let mut variants = vary.likely_variants(request);
+        let slot = |variant: &Variant| usize::from(variant.as_bytes()[0]) % MAX_VARIANTS;
+        variants.sort_by_key(slot);
+        variants.dedup_by_key(|variant| slot(variant));
+        let others = Box::pin(join_all(variants.into_iter().map(|one| l2.in_slot(key, one)))).await;
+        let suiting = others.into_iter().flatten().filter(|entry| entry.suits(request));
+        (suiting.max_by_key(|entry| entry.meta.began).and_then(|entry| self.adopt(entry)), vary)
     }
 
     /// Copies a key's latest entry from L2 to L1.

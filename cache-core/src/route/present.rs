@@ -56,90 +56,133 @@ impl CachedRoute {
         let shared = !matches!(outcome, Outcome::Fetched { .. });
         let (age, saved) = shared.then(|| (meta.lifetime.age(now), meta.cost)).unzip();
         let is_anothers = shared || matches!(outcome, Outcome::Fetched { status: 304, .. });
-        let (echoes, conditional) =
-            (is_anothers && !meta.echo.is_empty(), rfc::is_conditional(request.headers));
-        let coding = match echoes || conditional && request.headers.contains_key(header::RANGE) {
+        let (mut own_headers, plain) =
+            own.map(|own| (Some(own.headers), own.plain)).unwrap_or_default();
+        for name in self.inspector.echoed_headers().iter().filter(|_| is_anothers) {
+            let own = own_headers.get_or_insert_default();
+            own.remove(name);
+            own.extend(
+                request.headers.get_all(name).iter().map(|value| (name.clone(), value.clone())),
+            );
+        }
+        let own_headers = own_headers.filter(|headers| !headers.is_empty());
+        let served = |reply: Result<_, _>| Served {
+            key,
+            outcome,
+            saved: saved.filter(|_| reply.is_ok()),
+            reply,
+        };
+
+        let conditional = rfc::is_conditional(request.headers);
+        let coding = match conditional && request.headers.contains_key(header::RANGE) {
             true => Coding::Identity,
             false => resident.coding_for(request.headers),
         };
-        let (own_headers, plain) = own.map(|own| (own.headers, own.plain)).unzip();
-        let own_headers = own_headers.filter(|headers| !headers.is_empty());
-        let ready =
-            plain.flatten().filter(|_| coding == Coding::Identity).or(resident.ready(coding));
+        let echoes = is_anothers && !meta.echo.is_empty();
+        let ready = plain.filter(|_| coding == Coding::Identity).or(resident.ready(coding));
         let body = match ready {
-            Some(body) if !echoes => body,
-            ready => {
-                match Box::pin(self.make(key, &resident, coding, ready, echoes.then_some(request)))
-                    .await
-                {
-                    Ok(body) => body,
-                    Err(OriginError::NoMemory) if !echoes => {
-                        let (coding, body) = (meta.coding, resident.entry.body.clone());
-                        let reply =
-                            in_steps(StoredReply { resident, coding, body, age }, own_headers);
-                        return Served { key, outcome, reply: Ok(reply), saved };
-                    }
-                    Err(error) => return Served { key, outcome, reply: Err(error), saved: None },
-                }
+            _ if echoes => Box::pin(self.echo(key, &resident, coding, request)).await.map(Some),
+            _ if resident.is_opaque()
+                && compression::must_undo(&resident.entry.headers, request.headers) =>
+            {
+                Ok(None)
             }
+            Some(body) => Ok(Some(body)),
+            None => Box::pin(self.recode(key, &resident, coding)).await,
         };
-        let stored = StoredReply { resident, coding, body, age };
-        let reply = match echoes || conditional || own_headers.is_some() {
-            true => tailor(stored, request, own_headers.unwrap_or_default()),
-            false => Reply::Stored(stored),
-        };
-        Served { key, outcome, reply: Ok(reply), saved }
+        served(body.map(|body| match body {
+            Some(body) if echoes || conditional || own_headers.is_some() => tailor(
+                StoredReply { resident, coding, body, age },
+                request,
+                own_headers.unwrap_or_default(),
+            ),
+            Some(body) => Reply::Stored(StoredReply { resident, coding, body, age }),
+            None => {
+                let (coding, body) = (resident.entry.meta.coding, resident.entry.body.clone());
+                in_steps(StoredReply { resident, coding, body, age }, request, own_headers)
+            }
+        }))
     }
 
-    /// Makes the body in another coding, which is kept, or with a caller's own token in it.
-    async fn make(
+    /// Makes the body in another coding, and keeps that in L1. `None` if the memory is lacking.
+    async fn recode(
+        &self,
+        key: Key,
+        resident: &Arc<Resident>,
+        coding: Coding,
+    ) -> Result<Option<Bytes>, OriginError> {
+        let size = resident.entry.meta.plain_len;
+        if offload::is_light(size) {
+            return self.render(key, resident, coding).await.map(Some);
+        }
+        // L1 may not keep it for as long as a slow client does.
+        let Some(loan) = self.cache.budget.lend(size) else { return Ok(None) };
+        Ok(Some(loan.cover(self.render(key, resident, coding).await?)))
+    }
+
+    async fn render(
+        &self,
+        key: Key,
+        resident: &Arc<Resident>,
+        coding: Coding,
+    ) -> Result<Bytes, OriginError> {
+        let body = resident.render(coding).await;
+        match body {
+            Some(_) => self.cache.l1.reweigh(key),
+            None => self.cache.l1.remove(key, resident),
+        }
+        body.ok_or(OriginError::BadReply)
+    }
+
+    /// Makes the body with a caller's own tokens in it, in `coding`.
+    async fn echo(
         self: &Arc<Self>,
         key: Key,
         resident: &Arc<Resident>,
         coding: Coding,
-        ready: Option<Bytes>,
-        echo_to: Option<RequestRef<'_>>,
+        caller: RequestRef<'_>,
     ) -> Result<Bytes, OriginError> {
-        // L1 may not keep it for as long as a slow client does.
-        let size = Some(resident.entry.meta.plain_len).filter(|size| !offload::is_light(*size));
-        let share = size.map(|size| match echo_to {
-            Some(_) => Some(self.cache.budget.share()).filter(|share| share.reach(size)),
-            None => self.cache.budget.lend(size),
-        });
-        let share = share.map(|share| share.ok_or(OriginError::NoMemory)).transpose()?;
-        let mut body = match ready {
-            Some(body) => body,
+        let plain = match resident.ready(Coding::Identity) {
+            Some(plain) => plain,
             None => {
-                let body = resident.render(coding).await;
-                match body {
-                    Some(_) => self.cache.l1.reweigh(key),
-                    None => self.cache.l1.remove(key, resident),
-                }
-                body.ok_or(OriginError::BadReply)?
+                self.recode(key, resident, Coding::Identity).await?.ok_or(OriginError::NoMemory)?
             }
         };
-        if let Some(request) = echo_to {
-            body = self.echo(resident, body, request).await;
-        }
-        Ok(share.iter().fold(body, |body, share| share.cover(body)))
-    }
+        let (route, request, resident) =
+            (Arc::clone(self), caller.to_owned(), Arc::clone(resident));
+        let find_values = move || route.inspector.tokens(request.as_ref());
+        let values = offload::sized(caller.parsing_work(), find_values)
+            .await
+            .or(Err(OriginError::NoMemory))?;
 
-    async fn echo(self: &Arc<Self>, of: &Arc<Resident>, body: Bytes, to: RequestRef<'_>) -> Bytes {
-        let work = if offload::is_light(to.parsing_work()) { body.len() } else { usize::MAX };
-        let (route, resident, request) = (Arc::clone(self), Arc::clone(of), to.to_owned());
-        let echo = move || {
-            let values = route.inspector.echo_values(request.as_ref());
-            compression::exact(resident.entry.meta.echo.apply(&body, &values))
+        let length = resident.entry.meta.echo.length_with(&plain, &values);
+        let is_coded = coding != Coding::Identity;
+        // Only work that is large is counted, but a slow client may hold the result for long.
+        let share = self.cache.budget.share();
+        if !offload::is_light(length) && !share.reach(if is_coded { length * 2 } else { length }) {
+            return Err(OriginError::NoMemory);
+        }
+        let make = move || {
+            let echoed = resident.entry.meta.echo.apply(&plain, &values);
+            if is_coded {
+                compression::encode_quickly(coding, &echoed)
+            } else {
+                Some(echoed.into())
+            }
         };
-        offload::copying(work, echo).await
+        let body = offload::sized(if is_coded { length } else { length / 8 }, make).await;
+        let body = body.ok_or(OriginError::NoMemory)?;
+        share.shrink(body.len());
+        Ok(share.cover(body))
     }
 }
 
 /// The stored bytes as a stream, for the server to decode as it sends them.
-fn in_steps(stored: StoredReply, own: Option<HeaderMap>) -> Reply {
+fn in_steps(stored: StoredReply, request: RequestRef<'_>, own: Option<HeaderMap>) -> Reply {
     let (status, mut headers) = (stored.status(), stored.headers());
     headers.extend(own.unwrap_or_default());
-    Reply::Streamed(OriginResponse { status, headers, body: Box::new(stored.body) })
+    let response = OriginResponse { status, headers, body: Box::new(stored.body) };
+    Reply::Streamed(compression::undo_unaccepted(response, request.headers))
 }
 
 fn tailor(stored: StoredReply, request: RequestRef<'_>, own: HeaderMap) -> Reply {

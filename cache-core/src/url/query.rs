@@ -3,8 +3,8 @@
 use std::borrow::Cow;
 use std::fmt::Write;
 
-use minibar_config::{self as config, Glob};
-use percent_encoding::percent_decode_str;
+use minibar_config::{self as config, Embedded, Glob, Unordered};
+use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 
 /// One `name=value`, as it was sent.
 #[derive(Clone, Copy)]
@@ -62,6 +62,11 @@ impl<'a> Parameter<'a> {
         text(self.name)
     }
 
+    /// The value without its escapes. Empty for a bare name.
+    pub fn decoded_value(&self) -> Cow<'a, str> {
+        text(self.value.unwrap_or_default())
+    }
+
     pub fn respelled(&self) -> (Cow<'a, str>, Option<Cow<'a, str>>) {
         (respell(self.name), self.value.map(respell))
     }
@@ -72,17 +77,52 @@ impl<'a> Parameter<'a> {
 pub struct QueryFilter {
     ignored: Vec<Glob>,
     tenant: Option<String>,
+    /// Parameters that hold a document. It has many spellings and may hold a password, so the key
+    /// takes it by its meaning, and a stored URL leaves it out.
+    embedded: Vec<String>,
+    /// Parameters whose value is a list in any order, each with its respelled separator.
+    separated: Vec<(String, String)>,
 }
 
 impl QueryFilter {
     pub fn new(cache: &config::Cache) -> Self {
         let tenant = cache.tenant.as_ref().and_then(|tenant| tenant.query.clone());
-        Self { ignored: cache.key.ignore_query.clone(), tenant }
+        let separated = cache.key.other_unordered.iter().filter_map(|list| {
+            let Unordered::Parameter(name) = &list.select else { return None };
+            let escaped =
+                utf8_percent_encode(list.separator.as_ref()?, NON_ALPHANUMERIC).to_string();
+            Some((name.clone(), respell(&escaped).into_owned()))
+        });
+        let (ignored, separated) = (cache.key.ignore_query.clone(), separated.collect());
+        Self { ignored, tenant, embedded: Vec::new(), separated }
+    }
+
+    pub(crate) fn of_route(route: &config::Route, cache: &config::Cache) -> Self {
+        let parameters =
+            route.embedded.iter().filter(|place| matches!(place, Embedded::Parameter(_)));
+        Self { embedded: parameters.map(ToString::to_string).collect(), ..Self::new(cache) }
+    }
+
+    pub(crate) fn is_listed_as_ignored(&self, name: &str) -> bool {
+        self.ignored.iter().any(|ignored| ignored.matches(name))
+    }
+
+    /// [`Parameter::respelled`], with the items of a list in order.
+    pub(crate) fn respell<'a>(
+        &self,
+        parameter: &Parameter<'a>,
+    ) -> (Cow<'a, str>, Option<Cow<'a, str>>) {
+        let (name, value) = parameter.respelled();
+        let list = self.separated.iter().find(|(listed, _)| *listed == parameter.decoded_name());
+        let Some(((_, separator), value)) = list.zip(value.as_ref()) else { return (name, value) };
+        let mut items: Vec<_> = value.split(separator).collect();
+        items.sort_unstable();
+        (name, Some(items.join(separator).into()))
     }
 
     pub fn ignores(&self, parameter: &Parameter<'_>) -> bool {
         let name = parameter.decoded_name();
-        self.ignored.iter().any(|ignored| ignored.matches(&name))
+        self.is_listed_as_ignored(&name) || self.embedded.iter().any(|embedded| *embedded == name)
     }
 
     /// The parameters that count, respelled, with a digest in place of each credential.
@@ -92,7 +132,8 @@ impl QueryFilter {
         kept.map(|parameter| {
             let name = parameter.decoded_name();
             let secret = config::is_credential_name(&name) || self.tenant.as_deref() == Some(&name);
-            match parameter.respelled() {
+            let is_pattern = wildcards && parameter.value.is_some_and(|value| value.contains('*'));
+            match if is_pattern { parameter.respelled() } else { self.respell(&parameter) } {
                 (name, None) => name.into_owned(),
                 (name, Some(value)) if !secret || value.starts_with(MASK) => {
                     format!("{name}={value}")

@@ -3,8 +3,9 @@
 
 use std::borrow::Cow;
 
+use cache_core::document::Reader;
 use cache_core::request::RequestRef;
-use cache_core::{document, url};
+use cache_core::url;
 use foldhash::HashMap;
 use minibar_config::{Glob, Match};
 
@@ -22,13 +23,16 @@ pub enum Body {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Found {
     pub place: usize,
-    /// An earlier route was passed over only because the body could not be read.
+    /// An earlier route was passed over only because the body could not be read, or because
+    /// servers would read the query in different ways.
     pub is_doubtful: bool,
 }
 
 pub struct Matcher {
     /// In the routes' order, and spelled as requests are.
     all: Vec<Match>,
+    /// How each route reads a body. A route beyond these opens no embedded documents.
+    readers: Vec<Reader>,
     by_host: HashMap<String, Prefixes>,
     /// Those without a host, or with a pattern for one.
     others: Prefixes,
@@ -70,18 +74,29 @@ impl Matcher {
             };
             index.add(path.as_ref().map_or("", Glob::prefix), place);
         }
-        Self { all, by_host, others }
+        Self { all, readers: Vec::new(), by_host, others }
+    }
+
+    pub fn with_readers(self, readers: impl Iterator<Item = Reader>) -> Self {
+        Self { readers: readers.collect(), ..self }
     }
 
     /// The first route that matches.
     pub fn find(&self, request: RequestRef<'_>, body: Body) -> Result<Option<Found>, NeedsBody> {
         let (mut from, mut is_doubtful) = (0, false);
         while let Some(place) = self.first_by_head(request, from) {
+            let in_query = query_matches(&self.all[place], request);
             let matches = match (&self.all[place].body, body) {
-                (None, _) => Some(true),
+                (None, _) => in_query,
                 (Some(_), Body::Unread) => return Err(NeedsBody),
                 (Some(_), Body::TooLarge) => None,
-                (Some(wanted), Body::Whole) => document::body_matches(wanted, request).ok(),
+                (Some(wanted), Body::Whole) => {
+                    let reader = self.readers.get(place).cloned().unwrap_or_default();
+                    reader
+                        .matches(wanted, request)
+                        .ok()
+                        .and_then(|in_body| if in_body { in_query } else { Some(false) })
+                }
             };
             if matches == Some(true) {
                 return Ok(Some(Found { place, is_doubtful }));
@@ -126,6 +141,7 @@ impl Matcher {
                 && self.takes(place, path)
                 && hosts.as_ref().is_none_or(|wanted| wanted.matches(&host))
                 && (methods.is_empty() || methods.iter().any(|method| method.0 == request.method))
+                && query_matches(&self.all[place], request) != Some(false)
                 && headers.iter().all(|(name, wanted)| {
                     // SOAP clients quote their action.
                     let value = request.headers.get(&name.0).and_then(|value| value.to_str().ok());
@@ -138,6 +154,27 @@ impl Matcher {
         let lists = lists.flat_map(|index| index.of(path));
         lists.filter_map(|places| places.iter().copied().find(matches)).min()
     }
+}
+
+/// `None` if it depends on the server: on which of a repeated parameter's values it takes, on
+/// whether it minds the letter case of names, or on whether `;` separates parameters for it.
+fn query_matches(route: &Match, request: RequestRef<'_>) -> Option<bool> {
+    let (query, mut is_sure) = (request.target.query.unwrap_or_default(), true);
+    for (name, wanted) in &route.query {
+        let lax_query = query.replace(';', "&");
+        let is_namesake =
+            |parameter: &url::Parameter<'_>| parameter.decoded_name().eq_ignore_ascii_case(name);
+        let lax: Vec<_> = (url::parameters(&lax_query).filter(is_namesake))
+            .map(|parameter| wanted.matches(&parameter.decoded_value()))
+            .collect();
+        let exact: Vec<_> =
+            url::query_values(Some(query), name).map(|value| wanted.matches(&value)).collect();
+        if !lax.iter().chain(&exact).any(|matches| *matches) {
+            return Some(false);
+        }
+        is_sure &= exact.len() == lax.len() && exact.iter().all(|matches| *matches);
+    }
+    is_sure.then_some(true)
 }
 
 #[cfg(test)]

@@ -7,6 +7,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use anyhow::Context;
+use cache_core::document::Reader;
 use cache_core::filter::Filter;
 use cache_core::key::Tenant;
 use cache_core::request::{RequestRef, Target};
@@ -36,6 +37,7 @@ pub struct Route {
     requires_key: bool,
     pub limiter: Option<Limiter>,
     pub existence: Option<(Exists, Arc<Filter>)>,
+    pub reader: Reader,
     pub link: Arc<Link>,
     pub cached: Option<Arc<CachedRoute>>,
     pub meters: Meters,
@@ -71,6 +73,7 @@ impl Routes {
                 requires_key: route.require_client_key,
                 limiter: route.rate_limit.map(|limit| Limiter::new(limit, old_limiter())),
                 existence: route.exists.clone().map(|exists| (exists, cache.filter(&route.name))),
+                reader: Reader::new(&route.embedded, Some(&cache.budget)),
                 cached: CachedRoute::new(cache, config, route, Arc::clone(&link) as _)?,
                 link,
                 meters: Meters::new(&route.name),
@@ -84,9 +87,12 @@ impl Routes {
         let clients =
             config.client_keys.keys.iter().map(|key| (*key.sha256, Tenant::named(&key.tenant)));
         Ok(Self {
-            all,
             upstreams,
-            matcher: Arc::new(Matcher::new(config.routes.iter().map(|route| &route.matches))),
+            matcher: Arc::new(
+                Matcher::new(config.routes.iter().map(|route| &route.matches))
+                    .with_readers(all.iter().map(|route| route.reader.clone())),
+            ),
+            all,
             trusted_proxies: config.trusted_proxies.clone(),
             key_header: config.client_keys.header.0.clone(),
             clients: clients.collect(),
