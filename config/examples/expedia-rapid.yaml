@@ -1,4 +1,5 @@
-# Authorization changes every second, so only the API key in it counts. The order of `occupancy` matters.
+# Expedia Rapid. Authorization changes every second, so only the API key in it counts. A hit therefore does not check the
+# signature: let only your own callers reach this route, or set require_client_key.
 upstreams:
   rapid: {url: "https://test.ean.com"}
 routes:
@@ -7,8 +8,15 @@ routes:
     upstream: rapid
     cache:
       ttl: 60s
-      key: {ignore_headers: [Authorization], unordered: [property_id]}
-      tenant: {header: Authorization, pattern: "APIKey=([^,]+)"}
+      key:
+        headers: [Test]                   # asks for a canned reply
+        ignore_headers: [Authorization]
+        unordered: [property_id]          # the order of `occupancy` does matter
+      tenant: {header: Authorization, pattern: "(?i)APIKey=([^,]+)"}      # the SDK writes it in lower case
+      rules:
+        # A result is a list, and an error is an object with a `type`.
+        - {when: {status: 200, present: $.type}, ttl: 0s, failure: true}
+        - {when: {status: 200, empty: $}, ttl: 5s}
       tags: [{name: hotel, from: query, select: property_id}]
       drop_headers: [Rate-Limit-*, Transaction-Id]
   - {name: booking, upstream: rapid}

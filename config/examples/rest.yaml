@@ -1,4 +1,4 @@
-# A JSON API that searches with GET or QUERY, and tags its own replies with Surrogate-Key.
+# A JSON API that searches with GET or QUERY, and tags its own replies with Surrogate-Key. Its POSTs are not cached.
 upstreams:
   api: {url: "https://api.supplier.example"}
 routes:
@@ -8,3 +8,9 @@ routes:
       methods: [GET, HEAD, QUERY]
       ttl: {200: 5m, 404: 10s}
       key: {ignore_query: [utm_*]}
+      rules:
+        # An error inside a 200. `"error": null` and `"errors": []` are none.
+        - {when: {present: $.error}, ttl: 0s}
+        - {when: {present: "$.errors[*]"}, ttl: 0s}
+      echo: [{header: X-Request-Id}]
+      drop_headers: [X-RateLimit-*, RateLimit*]
