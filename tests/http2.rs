@@ -282,3 +282,14 @@ fn a_stream_that_names_two_hosts_or_is_reset_reaches_no_origin() {
     node.await_metric("minibar_errors_total{code=\"bad_request\",route=\"main\"} 1");
     assert_eq!(origin.calls(), 0);
 }
+
+#[test]
+fn an_idle_client_is_warned_before_its_connection_is_closed() {
+    let node = Node::start(&Origin::counting(&[]), "null", "limits: {keepalive_timeout: 100ms}");
+    let mut client = Peer::connect(&node);
+    client.request(1, "/", &[]);
+    client.send_data(1, 2, END_STREAM);
+    assert_eq!(client.body(), b"1");
+    client.next(GOAWAY);
+    node.await_metric("minibar_client_connections 0");
+}

@@ -164,15 +164,15 @@ impl Shared {
         let Ok(Ok(mut connection)) = timeout(limits.client_timeout, handshake).await else {
             return;
         };
-        let (mut requests, mut is_stopping) = (JoinSet::new(), false);
+        let (mut requests, mut is_closing) = (JoinSet::new(), false);
         loop {
             tokio::select! {
                 biased;
                 Some(_) = requests.join_next() => {
                     idle.as_mut().reset(Instant::now() + limits.keepalive_timeout);
                 }
-                _ = stop.wait_for(|stop| *stop), if !is_stopping => {
-                    is_stopping = true;
+                _ = stop.wait_for(|stop| *stop), if !is_closing => {
+                    is_closing = true;
                     connection.graceful_shutdown();
                 }
                 accepted = connection.accept() => match accepted {
@@ -185,7 +185,14 @@ impl Shared {
                     }
                     _ => break,
                 },
-                () = &mut idle, if requests.is_empty() => break,
+                () = &mut idle, if requests.is_empty() => {
+                    if std::mem::replace(&mut is_closing, true) {
+                        break;
+                    }
+                    // A GOAWAY first, so that a request which is on its way is not lost.
+                    connection.graceful_shutdown();
+                    idle.as_mut().reset(Instant::now() + LINGER);
+                }
             }
         }
         drop((connection, open));
