@@ -1,4 +1,4 @@
-//! A connection that HTTP/1.1 is spoken on, to a client or to a supplier: its buffers and its timer.
+//! Buffered reads and writes with time-outs, on an HTTP/1 connection to a client or a supplier.
 
 use std::cell::Cell;
 use std::io::{self, IoSlice, Write};
@@ -13,21 +13,22 @@ use tokio::time::{Instant, Sleep, sleep};
 /// A body up to this size is copied behind its head, which costs less than a vectored write.
 const COPIED_BODY: usize = 4 << 10;
 
-/// Room for reading a body.
+/// The size of the buffer that bodies are read into.
 pub const LARGE_READ: usize = 64 << 10;
 
-/// The most that a connection moves before it lets the thread's other connections have a turn.
+/// How many bytes a connection may read or write before it yields to the thread's other tasks.
 const BURST: usize = 256 << 10;
 
 thread_local! {
-    /// A large buffer goes to whichever connection has something to read, so it stays in the CPU's
-    /// cache, and one that waits holds none.
-    static SPARE: Cell<BytesMut> = Cell::default();
+    /// One large read buffer, lent to whichever connection has data. It stays in the CPU's cache,
+    /// and a connection that is waiting holds no buffer.
+    static SPARE_BUFFER: Cell<BytesMut> = Cell::default();
 }
 
 /// The most that is read ahead while a send is stalled.
 const MAX_READ_AHEAD: usize = 256 << 10;
 
+/// A byte stream, such as TCP or TLS.
 pub trait Io: AsyncRead + AsyncWrite + Unpin + Send {}
 
 impl<T: AsyncRead + AsyncWrite + Unpin + Send> Io for T {}
@@ -39,20 +40,21 @@ pub struct Wire<S> {
     pub output: Vec<u8>,
     /// If set, a stalled send reads ahead, and gives up once this holds for the input.
     pub stop_sending: Option<fn(&[u8]) -> bool>,
-    turn: Turn,
+    budget: IoBudget,
 }
 
-struct Turn {
-    /// One timer for the connection's life, since moving a timer on is nearly free.
-    alarm: Pin<Box<Sleep>>,
-    /// Bytes since the connection last waited.
+/// Bounds how long a connection waits, and how long it keeps its thread busy.
+struct IoBudget {
+    /// One timer for the connection's life, since resetting a timer costs less than making one.
+    timer: Pin<Box<Sleep>>,
+    /// The bytes read and written since the connection last waited.
     moved: usize,
 }
 
-impl Turn {
-    /// Runs `work`, which moves some bytes, until the time that `deadline` gives. That is asked only
-    /// if there is a wait.
-    async fn before(
+impl IoBudget {
+    /// Polls `work`, a read or a write, until it is done or the deadline passes. `deadline` is
+    /// called only if `work` has to wait, which usually saves reading the clock.
+    async fn run_until(
         &mut self,
         deadline: impl Fn() -> Instant,
         mut work: impl FnMut(&mut Context<'_>) -> Poll<io::Result<usize>>,
@@ -63,17 +65,17 @@ impl Turn {
                 return Poll::Ready(done);
             }
             if !std::mem::replace(&mut is_set, true) {
-                self.alarm.as_mut().reset(deadline());
+                self.timer.as_mut().reset(deadline());
                 self.moved = 0;
             }
-            self.alarm.as_mut().poll(context).map(|()| Err(io::ErrorKind::TimedOut.into()))
+            self.timer.as_mut().poll(context).map(|()| Err(io::ErrorKind::TimedOut.into()))
         };
         let moved = std::future::poll_fn(attempt).await?;
         self.moved += moved;
         Ok(moved)
     }
 
-    async fn give_way(&mut self) {
+    async fn yield_if_spent(&mut self) {
         if self.moved >= BURST {
             self.moved = 0;
             tokio::task::yield_now().await;
@@ -108,23 +110,23 @@ fn poll_read_ahead(
 
 impl<S: Io> Wire<S> {
     pub fn new(stream: S) -> Self {
-        let turn = Turn { alarm: Box::pin(sleep(Duration::ZERO)), moved: 0 };
-        Self { stream, input: BytesMut::new(), output: Vec::new(), stop_sending: None, turn }
+        let budget = IoBudget { timer: Box::pin(sleep(Duration::ZERO)), moved: 0 };
+        Self { stream, input: BytesMut::new(), output: Vec::new(), stop_sending: None, budget }
     }
 
-    /// Reads some more, with about `room` for it, and says whether the connection is still open.
+    /// Reads up to about `room` more bytes into `input`. False if the peer has closed.
     pub async fn try_fill(
         &mut self,
         room: usize,
         deadline: impl Fn() -> Instant,
     ) -> io::Result<bool> {
-        let Self { stream, input, turn, .. } = self;
+        let Self { stream, input, budget, .. } = self;
         let read = |context: &mut Context<'_>| {
             let borrows = room == LARGE_READ && input.is_empty();
             if borrows && input.capacity() == 0 {
-                *input = SPARE.take();
+                *input = SPARE_BUFFER.take();
             }
-            // Also takes back the start of the buffer, if nothing refers to it any more.
+            // `reserve` also reclaims the start of the buffer, if no slice of it is still in use.
             if input.capacity() - input.len() < room / 2
                 || input.is_empty() && input.try_reclaim(room)
             {
@@ -132,21 +134,22 @@ impl<S: Io> Wire<S> {
             }
             let read = std::pin::pin!(stream.read_buf(input)).poll(context);
             if borrows && read.is_pending() {
-                SPARE.set(std::mem::take(input));
+                SPARE_BUFFER.set(std::mem::take(input));
             }
             read
         };
-        turn.give_way().await;
-        Ok(turn.before(deadline, read).await? > 0)
+        budget.yield_if_spent().await;
+        Ok(budget.run_until(deadline, read).await? > 0)
     }
 
-    /// Gives up its buffer, if that is empty, for a wait in a pool.
-    pub fn rest(&mut self) {
+    /// Gives up the read buffer, if it is empty. Call before the connection waits in a pool.
+    pub fn release_buffer(&mut self) {
         if self.input.is_empty() {
-            SPARE.set(std::mem::take(&mut self.input));
+            SPARE_BUFFER.set(std::mem::take(&mut self.input));
         }
     }
 
+    /// The same as [`Self::try_fill`], but a close is an error.
     pub async fn fill(&mut self, room: usize, deadline: impl Fn() -> Instant) -> io::Result<()> {
         self.try_fill(room, deadline).await?.then_some(()).ok_or_else(closed_early)
     }
@@ -171,7 +174,7 @@ impl<S: Io> Wire<S> {
         &mut self,
         body: &[u8],
         is_end: bool,
-        patience: Duration,
+        timeout: Duration,
     ) -> io::Result<()> {
         if !body.is_empty() {
             write!(self.output, "{:x}\r\n", body.len())?;
@@ -182,13 +185,13 @@ impl<S: Io> Wire<S> {
             (false, false) => "\r\n",
             (false, true) => "\r\n0\r\n\r\n",
         };
-        self.send(body, tail.as_bytes(), patience).await
+        self.send(body, tail.as_bytes(), timeout).await
     }
 
     /// Writes what is in `output`, then `body`, then `tail`, in one call if the socket takes it.
-    /// `patience` is for a stall, not for the whole.
-    pub async fn send(&mut self, body: &[u8], tail: &[u8], patience: Duration) -> io::Result<()> {
-        let Self { stream, input, output, stop_sending, turn } = self;
+    /// `timeout` is for a stall, not for the whole.
+    pub async fn send(&mut self, body: &[u8], tail: &[u8], timeout: Duration) -> io::Result<()> {
+        let Self { stream, input, output, stop_sending, budget } = self;
         let mut or_stop =
             |polled, stream: &mut S, context: &mut Context<'_>| match (polled, *stop_sending) {
                 (Poll::Pending, Some(stop)) => {
@@ -196,7 +199,7 @@ impl<S: Io> Wire<S> {
                 }
                 (polled, _) => polled,
             };
-        let deadline = || Instant::now() + patience;
+        let deadline = || Instant::now() + timeout;
         let (body, tail) = if body.len() <= COPIED_BODY {
             output.extend_from_slice(body);
             output.extend_from_slice(tail);
@@ -206,7 +209,7 @@ impl<S: Io> Wire<S> {
         };
         let mut left = Buf::chain(&output[..], body).chain(tail);
         while left.has_remaining() {
-            turn.give_way().await;
+            budget.yield_if_spent().await;
             let mut pieces = [IoSlice::new(&[]); 3];
             let burst = Buf::take(&mut left, BURST);
             let count = burst.chunks_vectored(&mut pieces);
@@ -217,7 +220,7 @@ impl<S: Io> Wire<S> {
                 };
                 or_stop(written, stream, context)
             };
-            match turn.before(deadline, write).await? {
+            match budget.run_until(deadline, write).await? {
                 0 => return Err(io::ErrorKind::WriteZero.into()),
                 written => left.advance(written),
             }
@@ -227,15 +230,16 @@ impl<S: Io> Wire<S> {
             let flushed = Pin::new(&mut *stream).poll_flush(context).map_ok(|()| 0);
             or_stop(flushed, stream, context)
         };
-        turn.before(deadline, flush).await.map(drop)
+        budget.run_until(deadline, flush).await.map(drop)
     }
 
-    /// Ends the sending, and reads on for a while, so that a reset does not overtake what was sent.
+    /// Shuts down the sending side, and discards input for up to `linger`. Closing with unread
+    /// input would send a reset, which can make the peer lose the reply.
     pub async fn close(mut self, linger: Duration) {
         let (deadline, stream) = (Instant::now() + linger, &mut self.stream);
         _ = self
-            .turn
-            .before(
+            .budget
+            .run_until(
                 || deadline,
                 |context| Pin::new(&mut *stream).poll_shutdown(context).map_ok(|()| 0),
             )

@@ -25,14 +25,15 @@ pub struct Head<'a> {
     pub outcome: Outcome,
 }
 
-/// The other end of one request. Every wait on it is bounded by `limits.client_timeout`.
+/// The client of one request. Every wait on it is bounded by `limits.client_timeout`.
 ///
-/// A reply that is not sent to its end must be followed by an `Err` to the connection, which drops
-/// it, so that a cut reply never looks whole.
+/// If a reply cannot be finished, its handler must return an `Err`. The connection or stream is
+/// then dropped, so that a cut reply never looks whole.
 pub trait Client: Send {
     /// The next piece of the request's body. The first call answers `Expect: 100-continue`.
     fn read_body(&mut self) -> impl Future<Output = io::Result<Option<Bytes>>> + Send;
 
+    /// Sends a 1xx reply.
     fn send_interim(
         &mut self,
         status: StatusCode,
@@ -47,12 +48,14 @@ pub trait Client: Send {
         is_end: bool,
     ) -> impl Future<Output = io::Result<()>> + Send;
 
+    /// Continues a reply. `is_end` finishes it.
     fn send_body(
         &mut self,
         body: Bytes,
         is_end: bool,
     ) -> impl Future<Output = io::Result<()>> + Send;
 
+    /// Sends a whole reply from the cache.
     fn send_stored(
         &mut self,
         reply: StoredReply,
@@ -64,7 +67,7 @@ pub trait Client: Send {
         }
     }
 
-    /// Whether it can tell a cut body of unknown length from a whole one. HTTP/1.0 cannot.
+    /// Whether the client can tell a cut body of unknown length from a whole one. HTTP/1.0 cannot.
     fn notices_a_cut(&self) -> bool {
         true
     }
@@ -79,7 +82,7 @@ pub trait Client: Send {
         None
     }
 
-    /// The protocol that it asks to switch to.
+    /// The protocols that the client asks to switch to.
     fn upgrade(&self) -> Option<HeaderValue> {
         None
     }

@@ -6,6 +6,7 @@ use std::time::Duration;
 use tokio::time::timeout;
 use tokio_util::task::TaskTracker;
 
+/// How long a node that stops waits for HTTP/2 connections to write their last replies.
 const HTTP2_FLUSH: Duration = Duration::from_secs(10);
 
 /// What is under way, so that a node can stop as soon as it is idle.
@@ -13,7 +14,7 @@ const HTTP2_FLUSH: Duration = Duration::from_secs(10);
 pub struct Traffic {
     pub requests: TaskTracker,
     pub(super) connections: TaskTracker,
-    /// These may still hold a reply after its request has ended.
+    /// These may still have a reply to write after its request has been handled.
     pub(super) http2_connections: TaskTracker,
     stopping: AtomicBool,
 }
@@ -23,7 +24,8 @@ impl Traffic {
         self.stopping.load(Relaxed)
     }
 
-    /// From now on each reply closes its connection. Idle ones get `grace` to ask once more.
+    /// Waits until all requests have ended. From now on each reply closes its connection, and idle
+    /// connections get `grace` to send one more request.
     pub async fn drain(&self, grace: Duration) {
         self.stopping.store(true, Relaxed);
         self.connections.close();

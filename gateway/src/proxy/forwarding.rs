@@ -18,9 +18,9 @@ const PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
 
 pub struct Hops {
     peer: IpAddr,
-    /// The peer is a listed proxy, whose word counts.
+    /// The peer is in `trusted_proxies`, so its forwarding headers are believed.
     trusted: bool,
-    /// The nearest address that is no listed proxy.
+    /// The nearest address that is not a trusted proxy.
     pub client: IpAddr,
 }
 
@@ -35,7 +35,7 @@ impl Hops {
             drop_claims(&mut request.headers);
             return Self { peer, trusted: false, client };
         }
-        // The last word is the nearest proxy's. An earlier one may be the client's own.
+        // The last value is the nearest proxy's. An earlier one may be forged by the client.
         if let Some(scheme) = rfc::list(&request.headers, PROTO).last() {
             request.https = scheme.eq_ignore_ascii_case("https");
         }
@@ -55,8 +55,9 @@ impl Hops {
     }
 }
 
-/// For a reply that others may get. The origin learns no host or scheme beyond the key, or a caller
-/// could poison an entry. A request that the gateway makes itself has no `hops`.
+/// Prepares a request whose reply other callers may get. The origin is told no host or scheme that
+/// is not in the key, or a caller could poison an entry. A request that the gateway makes itself
+/// has no `hops`.
 pub fn shared(
     mut request: Request,
     route: &CachedRoute,
@@ -65,16 +66,22 @@ pub fn shared(
 ) -> Request {
     let host =
         route.keys.keyed_authority(request.as_ref().target).and_then(|host| host.try_into().ok());
-    relabel(&mut request, host, hops, trace, false);
+    set_forwarding_headers(&mut request, host, hops, trace, false);
     request
 }
 
-/// For a reply that this caller alone will get.
+/// Prepares a request whose reply only this caller will get.
 pub(super) fn private(request: &mut Request, hops: &Hops, trace: &Trace) {
-    relabel(request, request.authority.as_str().try_into().ok(), Some(hops), trace, hops.trusted);
+    set_forwarding_headers(
+        request,
+        request.authority.as_str().try_into().ok(),
+        Some(hops),
+        trace,
+        hops.trusted,
+    );
 }
 
-fn relabel(
+fn set_forwarding_headers(
     request: &mut Request,
     host: Option<HeaderValue>,
     hops: Option<&Hops>,
@@ -103,7 +110,7 @@ fn relabel(
     trace.pass_on(headers);
 }
 
-/// Drops what a request says of its own way here.
+/// Drops the headers in which a request claims where it came from.
 fn drop_claims(headers: &mut HeaderMap) {
     let is_claim = |name: &&HeaderName| {
         name.as_str().starts_with("x-forwarded-")

@@ -28,6 +28,7 @@ pub(super) async fn with_hints<T>(
     }
 }
 
+/// Sends the interim replies that have arrived.
 pub(super) async fn flush_hints(client: &mut impl Client, hints: &Hints) -> Result<(), Stop> {
     for (status, headers) in hints.take() {
         Box::pin(client.send_interim(status, &headers)).await.map_err(Stop::Cut)?;

@@ -1,4 +1,4 @@
-//! What a successful unsafe request outdates (RFC 9111 §4.4).
+//! Invalidating the entries that a successful unsafe request may have changed (RFC 9111 §4.4).
 
 use cache_core::Cache;
 use cache_core::request::{Request, RequestRef};
@@ -41,7 +41,7 @@ pub fn invalidate(
     cache.invalidate(urls.collect());
 }
 
-/// A reference as an absolute URL or path (RFC 3986 §5.2), its dot segments still in it.
+/// Resolves a reference to an absolute URL or path (RFC 3986 §5.2), and leaves its dot segments in.
 fn resolve(reference: &str, base: &str) -> String {
     let reference = reference.split('#').next().unwrap_or_default();
     let start = &reference[..reference.find(['/', '?']).unwrap_or(reference.len())];

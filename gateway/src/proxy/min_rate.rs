@@ -1,4 +1,5 @@
-//! The least pace of a client, so that dripping a body holds a supplier's place for a bounded time.
+//! The slowest that a client may send or read a body. Without it, a slow client could hold one of
+//! a supplier's concurrency slots for ever.
 
 use std::io;
 use std::time::{Duration, Instant};
@@ -9,17 +10,18 @@ use minibar_config::Limits;
 pub struct MinTransferRate {
     /// How much longer the client may keep the gateway waiting.
     credit: Duration,
-    bytes_a_second: f64,
+    bytes_per_second: f64,
 }
 
 impl MinTransferRate {
     pub fn new(limits: &Limits) -> Self {
-        Self { credit: limits.client_timeout, bytes_a_second: *limits.min_rate as f64 }
+        Self { credit: limits.client_timeout, bytes_per_second: *limits.min_rate as f64 }
     }
 
-    /// Notes that moving `bytes` has taken from `began` until now.
+    /// Records that `bytes` were transferred between `began` and now. Fails if the client has
+    /// fallen too far behind.
     pub(super) fn record(&mut self, began: Instant, bytes: usize) -> io::Result<()> {
-        let earned = Duration::from_secs_f64(bytes as f64 / self.bytes_a_second);
+        let earned = Duration::from_secs_f64(bytes as f64 / self.bytes_per_second);
         self.credit =
             (self.credit + earned).checked_sub(began.elapsed()).ok_or(io::ErrorKind::TimedOut)?;
         Ok(())

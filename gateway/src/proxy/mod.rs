@@ -1,4 +1,4 @@
-//! A request's way: route, guards, the cache or straight to the origin, and the reply.
+//! Handling one request: find its route, check its guards, ask the cache or the origin, and reply.
 
 pub mod forwarding;
 mod hints;
@@ -41,7 +41,7 @@ pub struct Proxy {
     pub min_rate: MinTransferRate,
 }
 
-/// The other end of a connection.
+/// The client's end of a connection.
 #[derive(Clone, Copy)]
 pub struct Peer {
     pub address: IpAddr,
@@ -66,7 +66,7 @@ struct RequestContext<'a, C> {
     proxy: &'a Proxy,
     routes: &'a Routes,
     client: &'a mut C,
-    /// Its body is as much as has been read.
+    /// Its `body` holds only what has been read so far.
     request: &'a mut Request,
     is_body_whole: bool,
     hops: Hops,
@@ -184,7 +184,8 @@ impl<'a, C: Client> RequestContext<'a, C> {
         if unknown { Err(refusal.into()) } else { Ok(()) }
     }
 
-    /// The request with its body, or with none if that is too large, and the work of parsing it.
+    /// A copy of the request with its body, which is left empty if it is too large, and an estimate
+    /// of the work of parsing it.
     async fn with_body(&mut self) -> Result<(Request, usize), Stop> {
         let fits = self.read_body(MAX_ROUTED_BODY).await?;
         let mut request = self.request.clone();
@@ -195,7 +196,7 @@ impl<'a, C: Client> RequestContext<'a, C> {
         Ok((request, work))
     }
 
-    /// Reads until the body ends or passes `limit`, and says whether all of it is in and fits.
+    /// Reads until the body ends or passes `limit`, and says whether the whole body is within it.
     async fn read_body(&mut self, limit: usize) -> Result<bool, Stop> {
         let length = self.request.headers.get(header::CONTENT_LENGTH);
         let length = length.and_then(|value| value.to_str().ok()?.parse::<usize>().ok());
@@ -231,7 +232,7 @@ impl<'a, C: Client> RequestContext<'a, C> {
         Ok(self.is_body_whole && size <= limit)
     }
 
-    /// The cache's answer, or why there is none.
+    /// The cache's answer, or why the request must bypass the cache.
     async fn consult(&mut self, cached: &Arc<CachedRoute>) -> Result<Result<Served, Bypass>, Stop> {
         if !self.read_body(*cached.settings.key.max_body_size).await? {
             return Ok(Err(Bypass::BodyTooLarge));

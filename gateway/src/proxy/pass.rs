@@ -1,4 +1,4 @@
-//! A request that goes past the cache.
+//! A request that bypasses the cache.
 
 use std::io;
 use std::pin::pin;
@@ -17,21 +17,21 @@ use crate::routes::Route;
 use crate::spelling;
 use crate::upstream::{Answer, BodySource, Repeat, SendOptions, needs_affinity};
 
-/// What is yet to be read of a body.
-struct Rest<'a, C> {
+/// The part of a request's body that the client has yet to send.
+struct UnreadBody<'a, C> {
     client: &'a mut C,
     min_rate: MinTransferRate,
-    fault: Option<io::Error>,
+    error: Option<io::Error>,
 }
 
 #[async_trait]
-impl<C: Client> BodySource for Rest<'_, C> {
+impl<C: Client> BodySource for UnreadBody<'_, C> {
     async fn piece(&mut self) -> Result<Option<Bytes>, ()> {
         let (began, read) = (Instant::now(), self.client.read_body().await);
         let paced = |piece: Option<Bytes>| {
             self.min_rate.record(began, piece.as_ref().map_or(0, Bytes::len)).map(|()| piece)
         };
-        read.and_then(paced).map_err(|fault| self.fault = Some(fault))
+        read.and_then(paced).map_err(|error| self.error = Some(error))
     }
 }
 
@@ -60,10 +60,10 @@ impl<C: Client> RequestContext<'_, C> {
             let options = SendOptions { repeat, rest: None, affinity };
             with_hints(self.client, &hints, pin!(route.link.send(call, options))).await?
         } else {
-            let mut rest = Rest { client: self.client, min_rate: self.min_rate, fault: None };
+            let mut rest = UnreadBody { client: self.client, min_rate: self.min_rate, error: None };
             let options = SendOptions { repeat: Repeat::Never, rest: Some(&mut rest), affinity };
             let answer = Box::pin(route.link.send(call, options)).await;
-            rest.fault.map_or(Ok(()), Err)?;
+            rest.error.map_or(Ok(()), Err)?;
             flush_hints(self.client, &hints).await?;
             answer
         };
@@ -73,7 +73,7 @@ impl<C: Client> RequestContext<'_, C> {
                 Box::pin(self.client.carry(tunnel, outcome)).await.map_err(Stop::Cut)
             }
             Answer::Reply(mut response) => {
-                // A search invalidates nothing, cached or not.
+                // A method that the route caches is a search, and changes nothing at the origin.
                 if matches!(why, Bypass::NoCache | Bypass::Method) {
                     let (status, headers) = (response.status, &response.headers);
                     invalidation::invalidate(

@@ -15,7 +15,7 @@ use super::{BUFFERED_BODY, RequestContext, Stop};
 use crate::downstream::{Client, Head};
 use crate::problem::Problem;
 
-/// The most that is held back so that an HTTP/1.0 client can be given a length.
+/// The largest reply that is buffered so that an HTTP/1.0 client can be given a length.
 const MAX_MEASURED: usize = 32 << 20;
 
 impl<C: Client> RequestContext<'_, C> {
@@ -89,7 +89,8 @@ impl<C: Client> RequestContext<'_, C> {
         }
     }
 
-    /// Reads a body of unknown length to its end, and gives it its length. Events need none.
+    /// Buffers a body of unknown length, and sets its `Content-Length`. An event stream has no end,
+    /// and is left alone.
     async fn measure(
         &mut self,
         headers: &mut HeaderMap,

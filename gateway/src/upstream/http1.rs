@@ -157,7 +157,7 @@ impl Http1 {
 
     /// Call before it waits in a pool.
     pub fn release_buffer(&mut self) {
-        self.wire.rest();
+        self.wire.release_buffer();
     }
 
     pub fn into_wire(mut self) -> Wire<Socket> {

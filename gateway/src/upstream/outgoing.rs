@@ -55,7 +55,8 @@ impl<'a> Outgoing<'a> {
         }
     }
 
-    /// All but `Host` and the framing. The config's replace the caller's.
+    /// The headers to send, except `Host` and those that frame the body. A header from the config
+    /// replaces the caller's of the same name.
     pub fn headers(&self) -> impl Iterator<Item = (&'a HeaderName, &'a [u8])> {
         let set =
             self.settings.headers.iter().map(|(name, value)| (&name.0, value.expose().as_bytes()));

@@ -1,4 +1,4 @@
-//! An upstream's addresses: resolved again and again, checked, and taken in turn.
+//! An upstream's addresses: resolved periodically, health-checked, and used round-robin.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::net::SocketAddr;
@@ -25,16 +25,16 @@ use super::server::{Server, Want};
 use super::tls::TlsClient;
 
 pub(super) struct Pool {
-    directory: Directory,
+    discovery: Discovery,
     balancer: LoadBalancer<RoundRobin>,
     resolving: Mutex<()>,
 }
 
 /// Finds and checks addresses for the balancer.
 #[derive(Clone)]
-struct Directory(Arc<Known>);
+struct Discovery(Arc<Addresses>);
 
-struct Known {
+struct Addresses {
     name: String,
     settings: config::Upstream,
     /// Set if any of the URLs is https.
@@ -48,12 +48,13 @@ impl Pool {
         let tls = needs_tls.then(|| TlsClient::new(settings.tls.as_ref())).transpose()?;
         let (name, settings) = (name.to_owned(), settings.clone());
         let (resolve, check) = (settings.resolve_every, settings.health_check.every);
-        let directory = Directory(Arc::new(Known { name, settings, tls, servers: <_>::default() }));
-        let mut balancer = LoadBalancer::from_backends(Backends::new(Box::new(directory.clone())));
-        balancer.set_health_check(Box::new(directory.clone()));
-        let pool = Arc::new(Self { directory, balancer, resolving: Mutex::new(()) });
+        let discovery =
+            Discovery(Arc::new(Addresses { name, settings, tls, servers: <_>::default() }));
+        let mut balancer = LoadBalancer::from_backends(Backends::new(Box::new(discovery.clone())));
+        balancer.set_health_check(Box::new(discovery.clone()));
+        let pool = Arc::new(Self { discovery, balancer, resolving: Mutex::new(()) });
         tokio::spawn(every(resolve, Arc::downgrade(&pool), |pool| async move {
-            let _turn = pool.resolving.lock().await;
+            let _resolving = pool.resolving.lock().await;
             _ = pool.balancer.update().await;
         }));
         tokio::spawn(every(check, Arc::downgrade(&pool), |pool| async move { pool.check().await }));
@@ -62,16 +63,16 @@ impl Pool {
 
     async fn check(&self) {
         self.resolve_if_empty().await;
-        self.directory.0.servers.load().values().for_each(|server| server.close_stale());
+        self.discovery.0.servers.load().values().for_each(|server| server.close_stale());
         let backends = self.balancer.backends();
         let all = backends.get_backend();
-        // A lone address gets every call anyway, and the breaker looks after it.
+        // A single address gets every call whatever its health, so it is not checked.
         if all.len() > 1 {
             backends.run_health_check(true).await;
         }
         let healthy = all.iter().filter(|backend| backends.ready(backend)).count();
         for (state, count) in [("healthy", healthy), ("unhealthy", all.len() - healthy)] {
-            let labels = [&*self.directory.0.name, state];
+            let labels = [&*self.discovery.0.name, state];
             metrics::UPSTREAM_ADDRESSES.with_label_values(&labels).set(count as i64);
         }
     }
@@ -80,29 +81,29 @@ impl Pool {
         let is_empty = || self.balancer.backends().get_backend().is_empty();
         if is_empty() {
             match self.resolving.try_lock() {
-                Ok(_turn) => _ = self.balancer.update().await,
+                Ok(_resolving) => _ = self.balancer.update().await,
                 Err(_) => drop(self.resolving.lock().await),
             }
         }
     }
 
     pub fn contains(&self, server: &Arc<Server>) -> bool {
-        self.directory.0.servers.load().values().any(|own| Arc::ptr_eq(own, server))
+        self.discovery.0.servers.load().values().any(|own| Arc::ptr_eq(own, server))
     }
 
-    /// Its address, if it has just one.
+    /// The upstream's server, if it has exactly one address.
     pub fn only(&self) -> Option<Arc<Server>> {
-        let servers = self.directory.0.servers.load();
+        let servers = self.discovery.0.servers.load();
         servers.values().next().filter(|_| servers.len() == 1).cloned()
     }
 
-    /// The next healthy address that has not been `tried`, or failing that any such.
+    /// The next address that is not in `tried`. A healthy one is preferred.
     pub async fn choose(&self, tried: &[SocketAddr]) -> Option<Arc<Server>> {
         let untried = |server: &&Arc<Server>| !tried.contains(&server.address);
-        if self.directory.0.servers.load().is_empty() {
+        if self.discovery.0.servers.load().is_empty() {
             Box::pin(self.resolve_if_empty()).await;
         }
-        let servers = self.directory.0.servers.load();
+        let servers = self.discovery.0.servers.load();
         let server = |backend: &Backend| servers.get(backend.addr.as_inet()?).filter(untried);
         let usable = |backend: &Backend, healthy| healthy && server(backend).is_some();
         let several = servers.len() > 1;
@@ -123,8 +124,8 @@ async fn every<F: Future>(pause: Duration, pool: Weak<Pool>, work: impl Fn(Arc<P
     }
 }
 
-impl Known {
-    /// The same as before if it is known, with its connections.
+impl Addresses {
+    /// The server at `address`. One that is already known is kept, with its open connections.
     fn server(&self, url: &UpstreamUrl, address: SocketAddr) -> Arc<Server> {
         let known = self.servers.load().get(&address).filter(|known| known.url == *url).cloned();
         known.unwrap_or_else(|| Server::new(&self.settings, url, address, self.tls.as_ref()))
@@ -162,7 +163,7 @@ impl Known {
 }
 
 #[async_trait]
-impl ServiceDiscovery for Directory {
+impl ServiceDiscovery for Discovery {
     async fn discover(&self) -> pingora_core::Result<(BTreeSet<Backend>, HashMap<u64, bool>)> {
         let lookups: Vec<_> = self.0.settings.servers().map(|url| self.0.resolve(url)).collect();
         let servers: BTreeMap<_, _> =
@@ -175,7 +176,7 @@ impl ServiceDiscovery for Directory {
 }
 
 #[async_trait]
-impl HealthCheck for Directory {
+impl HealthCheck for Discovery {
     async fn check(&self, target: &Backend) -> pingora_core::Result<()> {
         let server = target.addr.as_inet().and_then(|at| self.0.servers.load().get(at).cloned());
         let server = server.ok_or_else(|| Error::new_up(ErrorType::ConnectError))?;
