@@ -76,6 +76,21 @@ fn a_manual_sentinel_failover_does_not_split_the_fleet() {
 }
 
 #[test]
+fn a_node_that_hears_a_minority_of_the_sentinels_completes_no_purge() {
+    let (redis, origin) = (Watched::start("", ""), Origin::counting(&[]));
+    let relays = [(); 3].map(|()| Relay::to(redis.sentinel.port));
+    let urls = json!(relays.each_ref().map(|relay| format!("redis://127.0.0.1:{}", relay.port)));
+    let [node] =
+        Node::fleet(&origin, &format!("redis: {{sentinel: {{urls: {urls}, master: main}}}}"));
+    relays[0].cut();
+    await_complete(&node);
+    relays[1].cut();
+    assert_eq!(node.purge(json!({"all": true, "wait": "100ms"})).json()["complete"], false);
+    relays[0].mend();
+    await_complete(&node);
+}
+
+#[test]
 fn the_fleet_goes_on_when_its_sentinel_is_gone() {
     let (mut redis, origin) = (Watched::start("", ""), Origin::counting(&[]));
     let [a, b] = Node::fleet(&origin, &redis.yaml());
@@ -105,7 +120,7 @@ fn a_node_that_redis_has_forgotten_still_holds_purges_up() {
     a.crash_and_restart();
     assert_eq!(purge(&a)["complete"], false);
     b.process.signal("CONT");
-    await_complete(&a);
+    b.await_metric("minibar_purge_log_resets_total 1");
     assert_eq!(b.get("/").text(), "2");
 }
 

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use redis::{FromRedisValue, Value};
@@ -35,6 +35,8 @@ pub(super) struct Source {
     pub is_being_asked: AtomicBool,
     /// How the last question ended, once one has.
     pub last_answer: Mutex<Option<Result<(), RedisError>>>,
+    /// When the last question was sent whose answer agreed with this node's routes.
+    pub agreed_at: Mutex<Instant>,
     connection: ReconnectingConnection,
 }
 
@@ -44,6 +46,7 @@ impl Source {
             address: endpoint.address.clone(),
             is_being_asked: false.into(),
             last_answer: Mutex::new(None),
+            agreed_at: Mutex::new(Instant::now()),
             connection: ReconnectingConnection::new(&Arc::new(endpoint)),
         })
     }

@@ -57,8 +57,8 @@ pub(super) struct Topology {
 struct State {
     epoch: u64,
     shards: Shards,
-    /// When the last question was sent whose answer backed `shards`.
-    confirmed_at: Instant,
+    /// When the last question was sent whose answer agreed with `shards`.
+    backed_at: Instant,
     sources: Vec<Arc<Source>>,
     servers: HashMap<Address, Arc<Server>>,
 }
@@ -73,7 +73,7 @@ impl Topology {
         let state = State {
             epoch: 0,
             shards: Shards::new(),
-            confirmed_at: Instant::now(),
+            backed_at: Instant::now(),
             sources: seeds.clone(),
             servers: HashMap::new(),
         };
@@ -140,18 +140,18 @@ impl Topology {
     /// The last moment at which the masters were known to be the masters.
     ///
     /// Only Sentinel leaves room for doubt: a cluster's old master stops taking writes by itself.
-    /// If every sentinel refuses connections, none is running that could start a failover.
+    /// A failover takes a majority of the sentinels, so half of them can rule one out. One that
+    /// refuses connections is not running, and counts among that half.
     pub fn confirmed_at(&self) -> Instant {
-        let is_down = |seed: &Arc<Source>| match &*seed.last_answer.lock() {
-            Some(Err(RedisError::Failed(error))) => error.is_connection_refusal(),
-            _ => false,
-        };
-        match self.kind {
-            Kind::Sentinel { .. } if !self.seeds.iter().all(is_down) => {
-                self.state.lock().confirmed_at
-            }
-            _ => Instant::now(),
-        }
+        let now = Instant::now();
+        let Kind::Sentinel { .. } = self.kind else { return now };
+        let moments = self.seeds.iter().map(|seed| match &*seed.last_answer.lock() {
+            Some(Err(RedisError::Failed(error))) if error.is_connection_refusal() => now,
+            _ => *seed.agreed_at.lock(),
+        });
+        let mut moments: Vec<_> = moments.collect();
+        moments.sort_unstable();
+        moments[moments.len() / 2]
     }
 
     /// Asks the sentinels now, and says whether the routes are thereby known to be up to date.
@@ -192,7 +192,15 @@ impl Topology {
             Kind::Cluster | Kind::Single => (source.ask_cluster().await, "CLUSTER"),
         };
         self.diagnosis.observe(question, view.as_ref().err());
-        *source.last_answer.lock() = Some(view.map(|view| self.consider(view, began)));
+        let answer = view.map(|view| {
+            let shards = view.shards.clone();
+            self.consider(view, began);
+            if self.state.lock().shards == shards {
+                let mut agreed_at = source.agreed_at.lock();
+                *agreed_at = began.max(*agreed_at);
+            }
+        });
+        *source.last_answer.lock() = Some(answer);
         if self.routes.load().is_empty() {
             self.news.send_replace(());
         }
@@ -201,14 +209,14 @@ impl Topology {
     fn consider(&self, view: View, asked_at: Instant) {
         let mut state = self.state.lock();
         let is_outdated = match view.epoch.cmp(&state.epoch) {
-            std::cmp::Ordering::Less => state.confirmed_at.elapsed() < EPOCH_MEMORY,
-            std::cmp::Ordering::Equal => asked_at < state.confirmed_at,
+            std::cmp::Ordering::Less => state.backed_at.elapsed() < EPOCH_MEMORY,
+            std::cmp::Ordering::Equal => asked_at < state.backed_at,
             std::cmp::Ordering::Greater => false,
         };
         if is_outdated {
             return;
         }
-        (state.epoch, state.confirmed_at) = (view.epoch, asked_at);
+        (state.epoch, state.backed_at) = (view.epoch, asked_at);
         let is_seed = |address: &Address| self.seeds.iter().any(|seed| seed.address == *address);
         let others = view.members.into_iter().filter(|member| !is_seed(member)).map(|member| {
             let known = state.sources.iter().find(|source| source.address == member);
