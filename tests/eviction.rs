@@ -87,6 +87,18 @@ fn a_lost_version_or_quota_count_is_made_up_for_by_the_nodes() {
 }
 
 #[test]
+fn a_push_just_after_redis_lost_everything_is_served() {
+    let (redis, origin) = (Redis::start(), Origin::counting(&[]));
+    let [a, b] = Node::fleet(&origin, &redis.yaml());
+    assert_eq!(push(&a, 5), true);
+    redis.run::<()>(&["FLUSHALL"]);
+    assert_eq!(push(&a, 6), true);
+    b.await_metric("minibar_purge_log_resets_total 1");
+    a.purge_completely(json!({"tags": ["other"]}));
+    assert_eq!([a.get("/").text(), b.get("/").text()], ["version 6"; 2]);
+}
+
+#[test]
 fn a_lost_filter_refuses_no_id() {
     let (redis, origin) = (Redis::start(), Origin::counting(&[]));
     let routes = "routes: [{name: r, upstream: up, exists: {segment: 1, capacity: 1000}}]";

@@ -65,6 +65,7 @@ impl Cache {
         by: String,
         wait: Duration,
     ) -> Result<Pushed, PurgeError> {
+        self.purges.refresh_position().await;
         let ranked: Vec<_> =
             stream::iter(pushes).map(Push::rank).buffered(PIPELINE).collect().await;
         // A repeat is announced again, since its first try may have ended before that.

@@ -42,6 +42,15 @@ impl Fleet {
         timeout(OWN_APPLY, applied.wait_for(|position| position.id >= id)).await.is_ok()
     }
 
+    /// If the log has just been lost, gives the follower a moment to find its new place.
+    pub async fn refresh_position(&self) {
+        let mut applied = self.applied.subscribe();
+        let known = *applied.borrow_and_update();
+        if let Ok(false) = self.log.holds(known).await {
+            _ = timeout(OWN_APPLY * 2, applied.wait_for(|position| *position != known)).await;
+        }
+    }
+
     /// The nodes, and what they have acknowledged. It is whole only if it comes from a master that
     /// had been settled before it was read, and is still the master afterwards.
     pub async fn roster(&self, id: StreamId, with_lag: bool) -> Result<Roster, RedisError> {

@@ -24,6 +24,10 @@ use crate::{Node, metrics};
 static APPEND: Script = Script::new(concat!(include_str!("trim.lua"), include_str!("append.lua")));
 static JOIN: Script = Script::new(concat!(include_str!("trim.lua"), include_str!("join.lua")));
 static SYNC: Script = Script::new(concat!(include_str!("trim.lua"), include_str!("sync.lua")));
+static HOLDS: Script = Script::new(
+    "return redis.call('HGET', KEYS[2], 'epoch') == ARGV[1]
+       and #redis.call('XRANGE', KEYS[1], ARGV[2], ARGV[2]) == 1",
+);
 static ROSTER: Script = Script::new(include_str!("roster.lua"));
 
 /// A page ends with the event that reaches either of these.
@@ -206,6 +210,12 @@ impl Log {
             (id, content)
         });
         read.collect()
+    }
+
+    /// Whether the log still leads on from `position`.
+    pub async fn holds(&self, position: Position) -> Result<bool, RedisError> {
+        let command = self.script(&HOLDS).arg((position.epoch, position.id.to_string()));
+        self.redis.run(TrafficClass::Background, command).await
     }
 
     /// Returns when there is an event after `applied`, or it is time for the next heartbeat.

@@ -177,6 +177,13 @@ impl Purges {
         self.fleet.as_ref().is_none_or(|f| f.sync_state.is_current() && f.outbox.is_empty())
     }
 
+    /// Checks this node's place in the log, so that the entries it makes next are not born purged.
+    pub(crate) async fn refresh_position(&self) {
+        if let Some(fleet) = &self.fleet {
+            fleet.refresh_position().await;
+        }
+    }
+
     /// Whether this node has a place in the log. Until then no other node can use its entries.
     pub(crate) fn has_joined(&self) -> bool {
         self.fleet.is_none() || self.ledger.table.snapshot().position.epoch != 0
