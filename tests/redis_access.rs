@@ -132,6 +132,7 @@ fn a_missing_password_or_permission_is_named_once_and_forgotten_when_mended() {
         node.await_log(sentence);
         assert_eq!(node.log().matches(sentence).count(), 1);
         assert!(problems(&node)[0].as_str().unwrap().contains(sentence), "{}", problems(&node));
+        assert!(node.command_line(&["stats"]).1.contains(sentence));
         if sentence.contains("XTRIM") {
             redis.run::<()>(&["ACL", "SETUSER", "minibar", "+xtrim"]);
             eventually("it is forgotten", || problems(&node) == json!([]));

@@ -94,6 +94,8 @@ impl Redis {
 
     /// Checks the eviction policy and sweeps protected keys, for as long as `redis` is in use.
     pub(super) async fn upkeep(redis: Weak<Self>) {
+        // The first rounds come sooner, since a node that is starting may not be ready for them.
+        let mut interval = UPKEEP_INTERVAL / 16;
         while let Some(redis) = redis.upgrade() {
             if redis.topology.master(None).await.is_ok() && redis.check_policy().await {
                 for kind in [Protected::Versions, Protected::Quotas] {
@@ -101,7 +103,8 @@ impl Redis {
                 }
             }
             drop(redis);
-            tokio::time::sleep(UPKEEP_INTERVAL).await;
+            tokio::time::sleep(interval).await;
+            interval = UPKEEP_INTERVAL.min(interval * 2);
         }
     }
 

@@ -18,7 +18,8 @@ pub fn stats(admin: &AdminClient) -> anyhow::Result<()> {
             let api::RouteStats { hits, misses, coalesced, bypasses, calls_saved, .. } = counts;
             row(&printable(route), [hits, misses, coalesced, bypasses, calls_saved])
         });
-        once(titles).chain(rows).collect()
+        let problems = stats.redis_problems.iter().map(|problem| printable(problem));
+        once(titles).chain(rows).chain(problems).collect()
     })?;
     Ok(())
 }
