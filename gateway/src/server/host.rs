@@ -32,12 +32,13 @@ pub(super) fn fit_file_limit(config: &Config) -> Limits {
     // Suppliers get a file for each call that they allow, or else as many as the clients.
     let fitting = (free - calls.min(free / 2)).max(1);
     if fitting < limits.max_connections {
+        const LOWERED: &str = "`limits.max_connections` is lowered to fit the limit on open files";
+        if fitting < limits.max_connections / 2 {
+            tracing::warn!(open_files = limit, max_connections = fitting, "{LOWERED}");
+        } else {
+            tracing::info!(open_files = limit, max_connections = fitting, "{LOWERED}");
+        }
         limits.max_connections = fitting;
-        tracing::warn!(
-            open_files = limit,
-            max_connections = fitting,
-            "`limits.max_connections` is lowered to fit the limit on open files (ulimit -n)"
-        );
     }
     limits
 }
