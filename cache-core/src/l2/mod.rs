@@ -14,7 +14,6 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::HeaderMap;
 use minibar_config as config;
 
 pub(crate) use self::dictionary::Library;
@@ -135,18 +134,6 @@ impl L2 {
     /// What the slot of `variant` holds. Variants share slots, so it may be another's reply.
     pub async fn in_slot(&self, key: &Key, variant: Variant) -> Option<Entry> {
         self.read(&self.slot(key, variant)).await
-    }
-
-    /// The variant for `request`, or without one the latest.
-    pub async fn get(&self, key: &Key, request: Option<&HeaderMap>) -> Option<Entry> {
-        let latest = self.latest(key).await?;
-        match request.map(|request| latest.meta.vary.variant(request)) {
-            Some(wanted) if wanted != latest.meta.variant => {
-                let other = Box::pin(self.in_slot(key, wanted)).await;
-                other.filter(|entry| entry.meta.variant == wanted)
-            }
-            _ => Some(latest),
-        }
     }
 
     /// Writes an entry, or a tombstone, if it ranks above what is there.

@@ -40,7 +40,6 @@ impl Subject {
 
     /// A kind of request that an entry answers beside its own variant. No purge names it; it is
     /// kept with the subjects because older releases pass those over.
-    #[allow(dead_code, reason = "no entry records one yet")]
     pub(crate) fn variant(digest: &[u8; 16]) -> Self {
         Self::new(b'a', digest)
     }
