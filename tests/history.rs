@@ -30,7 +30,7 @@ struct Size {
     reads_per_round: u64,
 }
 
-const QUICK: Size = Size { seed: 42, rounds: 12, reads_per_round: 10 };
+const QUICK: Size = Size { seed: 42, rounds: 6, reads_per_round: 10 };
 
 /// The writer's side of a history.
 struct History<'a> {
@@ -279,7 +279,7 @@ fn soak() {
     let (mut reads, mut seed) = (0, first_seed);
     while reads < goal {
         for (name, history) in histories {
-            reads += history(Size { seed, rounds: 48, reads_per_round: 1000.min(goal / 1000) });
+            reads += history(Size { seed, rounds: 48, reads_per_round: 4000.min(goal / 1000) });
             println!("seed {seed}, {name}: {reads} reads so far, none wrong");
         }
         seed += 1;

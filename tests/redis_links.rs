@@ -110,3 +110,14 @@ routes: [{{name: r, upstream: up, exists: {{segment: 1, capacity: 1000, false_po
     let most = commands.map(|line| line.matches("\" \"").count() + 1).max().unwrap();
     assert!((3000..=3999).contains(&most), "{most}");
 }
+
+#[test]
+fn writes_that_an_outage_skips_are_counted() {
+    let (mut redis, origin) = (Redis::start(), Origin::counting(&[]));
+    let [node] = Node::fleet(&origin, &redis.yaml());
+    redis.process.kill();
+    node.await_log("out of reach");
+    node.get("/a");
+    node.get("/b");
+    node.await_metric("minibar_l2_skipped_writes_total 2");
+}
