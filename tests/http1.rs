@@ -175,7 +175,7 @@ fn header_names_keep_the_callers_or_the_configs_spelling() {
         let node = Node::before(&origin, "headers: {apiKey: '1'}", cache, "");
         node.call("GET /", &["X-AgentID: 3", "soapaction: a", "APIKEY: theirs", "Accept: */*"], "");
         let names: Vec<_> = origin.last().headers.into_iter().map(|(name, _)| name).collect();
-        for name in ["X-AgentID", "soapaction", "Accept", "X-Forwarded-For"] {
+        for name in ["apiKey", "X-AgentID", "soapaction", "Accept", "X-Forwarded-For"] {
             assert!(names.iter().any(|seen| seen == name), "{name} in {names:?}");
         }
         assert!(!names.concat().to_lowercase().contains("minibar"), "{names:?}");

@@ -37,6 +37,7 @@ pub(crate) fn read(
     let Some(mut config) = config else { return Err(Diagnostics::new(mistakes)) };
 
     complete(&mut config, folder);
+    note_header_spellings(&mut config, &root);
     let report = validate::validate(&config);
     mistakes.extend(report.mistakes.into_iter().filter_map(|finding| locate(&root, finding)));
     if !mistakes.is_empty() {
@@ -45,6 +46,16 @@ pub(crate) fn read(
     let warnings = report.warnings.into_iter().filter_map(|finding| locate(&root, finding));
     let warnings = Diagnostics::new(warnings.chain(blank_caches(&root)).collect());
     Ok(Loaded { config, warnings })
+}
+
+/// A header's name is read in lower case, but some suppliers insist on their own spelling.
+fn note_header_spellings(config: &mut Config, root: &Node) {
+    for (name, upstream) in &mut config.upstreams {
+        let headers = ["upstreams", name, "headers"].into_iter().try_fold(root, Node::member);
+        if let Some(Node { kind: Kind::Map(headers), .. }) = headers {
+            upstream.header_spellings = headers.iter().map(|(name, _)| name.clone()).collect();
+        }
+    }
 }
 
 /// The model cannot tell a `cache:` with nothing after it from none.
