@@ -178,7 +178,9 @@ impl<'a, C: Client> RequestContext<'a, C> {
         } else {
             let ((request, work), settings, filter) =
                 (self.with_body().await?, settings.clone(), Arc::clone(filter));
-            offload::sized(work, move || filter.refuses(&settings, request.as_ref())).await
+            let reader = route.reader.clone();
+            let refuses = move || filter.refuses_as_read(&settings, &reader, request.as_ref());
+            offload::sized(work, refuses).await
         };
         let refusal = Problem::new(StatusCode::NOT_FOUND, "unknown_id", "no such id is known");
         if unknown { Err(refusal.into()) } else { Ok(()) }
