@@ -285,7 +285,7 @@ fn a_stream_that_names_two_hosts_or_is_reset_reaches_no_origin() {
 
 #[test]
 fn an_idle_client_is_warned_before_its_connection_is_closed() {
-    let node = Node::start(&Origin::counting(&[]), "null", "limits: {keepalive_timeout: 100ms}");
+    let node = Node::start(&Origin::counting(&[]), "null", "limits: {keepalive_timeout: 1s}");
     let mut client = Peer::connect(&node);
     client.request(1, "/", &[]);
     client.send_data(1, 2, END_STREAM);
