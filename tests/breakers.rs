@@ -155,3 +155,44 @@ fn a_retry_holds_no_slot_while_it_waits_for_quota() {
     node.await_metric("minibar_upstream_concurrency{state=\"active\",upstream=\"up\"} 0");
     node.call("GET /", &["Api-Key: second"], "").expect("stored");
 }
+
+#[test]
+fn a_soap_fault_of_the_callers_is_no_failure_on_a_plain_route() {
+    let origin = Origin::new(|request, _, wire| {
+        wire.reply(500, &["Content-Type: text/xml", "Transfer-Encoding: chunked"], &request.body);
+    });
+    for (code, padding, is_failure) in [
+        ("Client", 0, false),
+        ("Client.Auth", 30_000, false),
+        ("Server", 0, true),
+        ("Client", 70_000, true),
+    ] {
+        let node = Node::with(&two_routes(&origin.url, "breaker: {failures: 1, open_for: 1h}", ""));
+        let fault = format!(
+            "<s:Envelope xmlns:s='http://schemas.xmlsoap.org/soap/envelope/'><s:Body><s:Fault>\
+             <faultcode>s:{code}</faultcode><faultstring>{}</faultstring>\
+             </s:Fault></s:Body></s:Envelope>",
+            "x".repeat(padding)
+        );
+        assert!(node.call("POST /book", &[], &fault).text() == fault);
+        assert_eq!(state(&node, "route:book") > 0.0, is_failure, "{code} {padding}");
+    }
+}
+
+#[test]
+fn a_rule_decides_whom_a_replys_retry_after_pauses() {
+    let origin = Origin::obliging();
+    for (rule, status, pauses_caller) in [
+        ("failure: false", 503, false),
+        ("quota_spent: true", 503, true),
+        ("quota_spent: true", 403, true),
+    ] {
+        let cache = format!("{{ttl: 1h, rules: {{when: {{status: {status}}}, ttl: 0s, {rule}}}}}");
+        let node = Node::before(&origin, "breaker: {failures: 1, open_for: 1h}", &cache, "");
+        let status = format!("X-Status: {status}");
+        node.call("GET /", &["Api-Key: a", &status, "X-Reply: Retry-After: 600"], "");
+        let own = node.call("GET /next", &["Api-Key: a"], "");
+        assert_eq!(own.subject() == "429", pauses_caller, "{rule} {status}");
+        node.call("GET /next", &["Api-Key: b"], "").expect("stored");
+    }
+}

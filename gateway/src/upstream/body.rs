@@ -4,12 +4,13 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use cache_core::document::media_type;
 use cache_core::origin::{OriginBody, OriginError};
-use http::HeaderMap;
+use http::{HeaderMap, StatusCode};
 
 use super::affinity::Affinity;
 use super::error::CallError;
 use super::permit::Permit;
 use super::server::Checkout;
+use super::soap::PossibleFault;
 
 /// What becomes of the connection when the body has ended.
 pub(super) enum Afterwards {
@@ -23,6 +24,8 @@ pub(super) struct Body {
     checkout: Option<Checkout>,
     afterwards: Afterwards,
     permit: Permit,
+    /// While this is set, the reply may yet turn out to be no failure.
+    possible_fault: Option<Box<PossibleFault>>,
     is_event_stream: bool,
     is_handed_over: bool,
     may_be_cut: bool,
@@ -30,6 +33,7 @@ pub(super) struct Body {
 
 impl Body {
     pub fn new(
+        status: StatusCode,
         headers: &HeaderMap,
         checkout: Checkout,
         afterwards: Afterwards,
@@ -39,6 +43,7 @@ impl Body {
             checkout: Some(checkout),
             afterwards,
             permit,
+            possible_fault: PossibleFault::of(status, headers),
             is_event_stream: media_type(headers).0.eq_ignore_ascii_case("text/event-stream"),
             is_handed_over: false,
             may_be_cut: false,
@@ -64,7 +69,7 @@ impl Body {
                 || self.is_event_stream
                 || self.permit.may_be_probe()
         };
-        if self.is_handed_over && is_settled() {
+        if self.is_handed_over && self.possible_fault.is_none() && is_settled() {
             self.permit.report();
         }
     }
@@ -81,9 +86,19 @@ impl OriginBody for Body {
             self.permit.report();
             kind
         })?;
+        let piece = chunk.as_deref().unwrap_or_default();
+        if self.possible_fault.take_if(|fault| !fault.push(piece)).is_some() {
+            self.report_if_settled();
+        }
         // With the last piece rather than after it, since the client may be slow to take that.
         if let Some(checkout) = self.checkout.take_if(|_| is_last) {
             self.finish(checkout);
+            // A fetch that has not handed the body over judges the reply itself.
+            if let Some(fault) = self.possible_fault.take().filter(|_| self.is_handed_over)
+                && Box::pin(fault.is_callers_fault()).await
+            {
+                self.permit.succeed();
+            }
             self.report_if_settled();
         }
         Ok(chunk)

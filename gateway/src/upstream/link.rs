@@ -189,7 +189,7 @@ impl Link {
             Some(client) => Afterwards::KeepFor(client.clone()),
             None => Afterwards::Close,
         };
-        let body = Box::new(Body::new(&headers, checkout, afterwards, permit));
+        let body = Box::new(Body::new(status, &headers, checkout, afterwards, permit));
         OriginResponse { status, headers, body }
     }
 }

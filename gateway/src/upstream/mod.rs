@@ -18,6 +18,7 @@ mod outgoing;
 mod permit;
 mod pool;
 mod server;
+mod soap;
 mod tls;
 mod upload;
 
