@@ -269,7 +269,8 @@ fn nor_on_a_node_that_is_cut_off() {
 fn soak() {
     let number = |name, default| std::env::var(name).map_or(default, |text| text.parse().unwrap());
     let (goal, first_seed) = (number("READS", 10_000_000), number("SEED", 1));
-    let histories: [(&str, fn(Size) -> u64); 5] = [
+    type Play = fn(Size) -> u64;
+    let histories: [(&str, Play); 5] = [
         ("pauses and crashes", pauses_and_crashes),
         ("cluster failover", cluster_failover),
         ("sentinel failover", sentinel_failover),
