@@ -12,8 +12,9 @@ routes:
       ttl: 60s
       key: {unordered: [$.hotels.hotel, /*/hotels/hotel]}
       echo:
-        - {request: $.echo, response: $.echo}
         - {request: $.echoToken, response: $.echoToken}
+        # The Java SDK sends `echo`, and reads `echoToken`.
+        - {request: $.echo, response: "$['echo', 'echoToken']"}
         - {request: /*/@echoToken, response: /*/@echoToken}
       rules:
         # A bad signature may be a 403 too, so the text decides.

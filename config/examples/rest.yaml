@@ -1,8 +1,10 @@
 # A JSON API that searches with GET or QUERY, and tags its own replies with Surrogate-Key. Its POSTs are not cached.
+# They have a route of their own, so that failing searches do not open their breaker.
 upstreams:
   api: {url: "https://api.supplier.example"}
 routes:
   - name: api
+    match: {methods: [GET, HEAD, QUERY]}
     upstream: api
     cache:
       methods: [GET, HEAD, QUERY]
@@ -14,3 +16,4 @@ routes:
         - {when: {present: "$.errors[*]"}, ttl: 0s}
       echo: [{header: X-Request-Id}]
       drop_headers: [X-RateLimit-*, RateLimit*]
+  - {name: booking, upstream: api}
