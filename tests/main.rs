@@ -26,6 +26,7 @@ mod proxying;
 mod purging;
 mod pushing;
 mod quotas;
+mod reading;
 mod redis_access;
 mod redis_clock;
 mod redis_links;
