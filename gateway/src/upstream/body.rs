@@ -95,7 +95,7 @@ impl OriginBody for Body {
             self.finish(checkout);
             // A fetch that has not handed the body over judges the reply itself.
             if let Some(fault) = self.possible_fault.take().filter(|_| self.is_handed_over)
-                && Box::pin(fault.is_callers_fault()).await
+                && Box::pin(fault.blames_caller()).await
             {
                 self.permit.succeed();
             }

@@ -36,7 +36,7 @@ impl PossibleFault {
     }
 
     /// Call when the body has ended.
-    pub async fn is_callers_fault(self) -> bool {
+    pub async fn blames_caller(self) -> bool {
         let Self { status, headers, body } = self;
         let is_compressed = headers.contains_key(header::CONTENT_ENCODING);
         let work = if is_compressed { usize::MAX } else { body.len() };
