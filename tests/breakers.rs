@@ -196,3 +196,19 @@ fn a_rule_decides_whom_a_replys_retry_after_pauses() {
         node.call("GET /next", &["Api-Key: b"], "").expect("stored");
     }
 }
+
+#[test]
+fn a_pause_is_also_stored_in_the_released_form_which_alone_pauses_every_route() {
+    let (redis, origin) = (Redis::start(), Origin::obliging());
+    let node = || Node::with(&two_routes(&origin.url, "", &redis.yaml()));
+    let first = node();
+    first.call("GET /search/1", &["X-Status: 503", "X-Reply: Retry-After: 600"], "");
+    let keys = || redis.run::<Vec<String>>(&["KEYS", "minibar:pauses:up:*"]);
+    eventually("the pause is in Redis", || keys().len() == 1);
+    let key = &keys()[0];
+    assert_eq!(redis.run::<Vec<String>>(&["ZRANGE", key, "0", "-1"]), ["*", "*@search"]);
+
+    redis.run::<()>(&["ZREM", key, "*@search"]);
+    let second = node();
+    eventually("it is heeded", || second.call("POST /book", &[], "").text().contains("paused"));
+}
