@@ -1,40 +1,62 @@
 //! Minibar's cache as a library. It knows `http` types and the config, and no server.
 //!
-//! A request goes one way: key, L1, join or lead a fetch, L2, origin, policy, store.
+//! A [`Cache`] is what all routes of a node share. A [`CachedRoute`] answers one route's requests
+//! from memory, from Redis, or by calling an [`origin::Origin`] that you supply.
+//!
+//! ```
+//! use std::sync::Arc;
+//!
+//! use cache_core::origin::{Call, Origin, OriginError, OriginResponse};
+//! use cache_core::request::Request;
+//! use cache_core::{Cache, CachedRoute, Node};
+//!
+//! struct Supplier;
+//!
+//! #[async_trait::async_trait]
+//! impl Origin for Supplier {
+//!     async fn call(&self, _: Call<'_>) -> Result<OriginResponse, OriginError> {
+//!         let body = Box::new(bytes::Bytes::from("100 EUR"));
+//!         Ok(OriginResponse { status: http::StatusCode::OK, headers: <_>::default(), body })
+//!     }
+//! }
+//!
+//! # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! let yaml = "{upstreams: {a: {url: 'http://a.example'}}, routes: {upstream: a, cache: {ttl: 60s}}}";
+//! let config = minibar_config::Config::parse(yaml)?.config;
+//! let (name, address, state_dir) = ("one".into(), "one".into(), std::env::temp_dir());
+//! let cache = Cache::start(&config, &Node { name, address, state_dir, overlaps: false }).await?;
+//! let route = CachedRoute::new(&cache, &config, &config.routes[0], Arc::new(Supplier))?.unwrap();
+//!
+//! let request = Request::new(http::Method::GET, "/offers?hotel=6619")?;
+//! for expected in ["miss", "l1"] {
+//!     let served = route.serve(request.as_ref(), || request.clone()).await?;
+//!     assert_eq!(served.outcome.label(), expected);
+//! }
+//! # Ok(()) }
+//! ```
 
-pub mod breaker;
-pub mod budget;
-mod cache;
-pub mod clock;
-pub mod compression;
-mod digest;
-pub mod document;
-mod draft;
-pub mod entry;
+// The layers, from the lowest. Each imports only those above it here, which `tests/layers.rs` checks.
+mod runtime;
+
+mod message;
+
+mod policy;
+
+mod store;
+
+mod fleet;
+
 mod fetch;
-pub mod filter;
-pub mod hot;
-pub mod inspect;
-pub mod key;
-pub mod l1;
-mod l2;
-pub mod metrics;
-pub mod offload;
-pub mod origin;
-pub mod outcome;
-pub mod purge;
-pub mod push;
-pub mod quota;
-mod redis;
-pub mod request;
-pub mod resident;
-pub mod rfc;
-mod route;
-mod scratch;
-mod tasks;
-pub mod tenants;
-pub mod url;
-pub mod warm;
 
-pub use self::cache::{Cache, Node, StartError};
-pub use self::route::{CachedRoute, Look, Pending, Reply, Served, StoredReply};
+mod serve;
+
+mod jobs;
+
+mod api;
+
+mod compat;
+
+pub use self::api::{Cache, CachedRoute};
+pub use self::compat::*;
+pub use self::runtime::node::{Node, StartError};
+pub use self::serve::{Lookup, Pending, Reply, Served, StoredReply};

@@ -8,18 +8,17 @@ use http::{HeaderMap, HeaderValue, Method, StatusCode, header};
 use tokio::time::{Instant, sleep_until};
 
 use super::relay::Feed;
-use super::{Fetch, Landing, Purpose};
-use crate::clock::Timestamp;
-use crate::compression::Coding;
-use crate::draft::{Draft, Made};
-use crate::inspect::{Verdict, header_tags};
-use crate::l2::{Change, Lease, Parting, Rank};
-use crate::origin::{Call, OriginBody, OriginError, OriginResponse, Urgency, is_failure};
-use crate::outcome::{Stored, Unstorable};
-use crate::purge::Snapshot;
-use crate::request::Request;
-use crate::resident::Resident;
-use crate::rfc::{self, Exchange};
+use super::{Fetch, Purpose};
+use crate::fetch::draft::{Built, Draft};
+use crate::message::compression::Coding;
+use crate::message::origin::{Call, OriginBody, OriginError, OriginResponse, Urgency, is_failure};
+use crate::message::outcome::{Stored, Unstorable};
+use crate::message::request::Request;
+use crate::policy::inspect::{Verdict, header_tags};
+use crate::policy::rfc::{self, Exchange};
+use crate::runtime::clock::Timestamp;
+use crate::store::cached_entry::CachedEntry;
+use crate::store::purge::Snapshot;
 
 /// A body that ends this soon after its head goes to the leader whole, with its length.
 const LINGER: Duration = Duration::from_millis(50);
@@ -28,120 +27,96 @@ const LINGER: Duration = Duration::from_millis(50);
 pub(super) struct Head {
     pub status: StatusCode,
     pub headers: HeaderMap,
-    pub unchanged: Option<Arc<Resident>>,
+    pub unchanged: Option<Arc<CachedEntry>>,
     pub began: Snapshot,
     pub times: (Timestamp, Timestamp),
 }
 
 /// What a call came to.
-enum End {
-    /// An entry to share.
-    Made(Head, Made),
+pub(super) enum Called {
+    /// A reply that has been read to its end, and built into an entry.
+    Whole(Head, Built),
     /// A reply for the leader alone, with what is yet to be read of it.
     Unshared(Head, Unstorable, Option<Box<dyn OriginBody>>),
     /// A failure, for which a stale entry has stood in.
     Rescued,
+    Failed(OriginError),
 }
 
 impl Fetch {
-    /// Says whether a write to Redis has ended the lease.
-    pub(super) async fn call(&mut self, request: Request, lease: Option<&Lease>) -> bool {
-        let mut feed = Feed::new(self.route.cache.budget.share());
-        let end = self.obtain(request, &mut feed).await;
-        let made = matches!(&end, Ok(End::Made(_, made)) if !made.is_failure());
-        self.count_refresh(if made { "done" } else { "failed" });
-        let mut outdated = None;
-        match end {
-            Ok(End::Made(head, made)) => {
-                if let (Stored::No(why), false) = (made.stored, made.is_failure()) {
-                    outdated = self.outdate(&head, why, made.verdict);
-                }
-                let stored = self.deliver(&head, made, feed);
-                drop(head);
-                if let Some(resident) = stored {
-                    return self.store(&resident, lease).await;
-                }
-            }
-            Ok(End::Unshared(head, why, mut rest)) => {
-                rest.iter_mut().for_each(|rest| rest.hand_over());
-                outdated = self.outdate(&head, why, Verdict::ByStatus);
-                match head.status {
-                    // That is about the leader's precondition, so a waiter leads the next fetch.
-                    StatusCode::PRECONDITION_FAILED => self.seat = None,
-                    _ => self.land(Landing::Unshared),
-                }
-                self.stream(&head, Stored::No(why), &mut feed);
-                feed.abandon(rest);
-            }
-            Ok(End::Rescued) => {
-                _ = self.parting.get_or_insert(Parting::Error(OriginError::BadReply))
-            }
-            Err(error) => {
-                feed.fail(error);
-                self.fail(error);
-            }
-        }
-        if let (Some(variant), Some(l2), Some(lease)) = (outdated, &self.route.l2, lease) {
-            let erase = l2.write(&self.identity.key, Change::Erase(variant), Rank::Turn(lease));
-            _ = Box::pin(erase).await;
-        }
-        false
+    pub(super) async fn call(&mut self, request: Request, feed: &mut Feed) -> Called {
+        self.obtain(request, feed).await.unwrap_or_else(Called::Failed)
     }
 
-    async fn obtain(&mut self, mut request: Request, feed: &mut Feed) -> Result<End, OriginError> {
+    async fn obtain(
+        &mut self,
+        mut request: Request,
+        feed: &mut Feed,
+    ) -> Result<Called, OriginError> {
         let (head, mut body) = self.ask(&mut request).await?;
         // A replayed request may be refused for its own sake, such as a signature that has expired.
-        let is_refusal = matches!(self.purpose, Purpose::Ahead(_))
+        let is_refusal = self.is_ahead()
             && head.status.is_client_error()
-            && self.stale.as_ref().is_some_and(|(current, _)| current.entry.status != head.status);
+            && self
+                .held
+                .stale
+                .as_ref()
+                .is_some_and(|(current, _)| current.entry.status != head.status);
         let has_failed = is_failure(head.status);
-        let is_certain = has_failed && !self.route.inspector.may_acquit(head.status);
+        let is_certain = has_failed && !self.context.policy.inspector.may_acquit(head.status);
         if (is_certain || is_refusal) && self.rescue() {
-            return Ok(End::Rescued);
+            return Ok(Called::Rescued);
         }
-        let (made, unread) = match self.collect(&request, &head, &mut *body, feed).await? {
-            Ok(bytes) => (self.draft(request, &head, bytes).make(&self.route).await, false),
+        let (built, unread) = match self.collect(&request, &head, &mut *body, feed).await? {
+            Ok(bytes) => {
+                (self.draft(request, &head, bytes).build(&self.context.policy).await, false)
+            }
             Err(why) => (Err(why), true),
         };
-        let made = match made {
-            Ok(made) => made,
+        let built = match built {
+            Ok(built) => built,
             Err(_) if head.unchanged.is_some() => return Err(OriginError::BadReply),
-            Err(_) if has_failed && self.rescue() => return Ok(End::Rescued),
-            Err(why) => return Ok(End::Unshared(head, why, unread.then_some(body))),
+            Err(_) if has_failed && self.rescue() => return Ok(Called::Rescued),
+            Err(why) => return Ok(Called::Unshared(head, why, unread.then_some(body))),
         };
-        match made.verdict {
+        match built.verdict {
             Verdict::ByStatus => {}
             Verdict::Failure => body.condemn(),
             Verdict::NoFailure | Verdict::CallersFault => body.acquit(),
             Verdict::QuotaSpent => body.quota_spent().await,
         }
-        Ok(if made.is_failure() && self.rescue() { End::Rescued } else { End::Made(head, made) })
+        Ok(if built.is_failure() && self.rescue() {
+            Called::Rescued
+        } else {
+            Called::Whole(head, built)
+        })
     }
 
     /// Asks in a way that suits every waiter: with GET, for gzip, and on the cache's own conditions.
     async fn ask(&self, request: &mut Request) -> Result<(Head, Box<dyn OriginBody>), OriginError> {
-        if self.asked.only_if_cached {
+        if self.order.asked.only_if_cached {
             return Err(OriginError::NotCached);
         }
-        let cache = &self.route.cache;
+        let store = self.context.store();
         if request.method == Method::HEAD {
             request.method = Method::GET;
         }
-        let (began, requested_at) = (cache.table.snapshot(), cache.clock.now());
-        let stale = self.stale.as_ref().map(|(stale, _)| Arc::clone(stale));
-        let mut stale = stale
-            .filter(|stale| request.method == Method::GET && self.route.lifetime(stale).is_some());
+        let (began, requested_at) = (store.table.snapshot(), store.clock.now());
+        let stale = self.held.stale.as_ref().map(|(stale, _)| Arc::clone(stale));
+        let mut stale = stale.filter(|stale| {
+            request.method == Method::GET && self.context.tiers.lifetime(stale).is_some()
+        });
         request.headers.insert(header::ACCEPT_ENCODING, HeaderValue::from_static("gzip"));
         loop {
             rfc::prepare_fetch(&mut request.headers, stale.as_ref().map(|own| &own.entry.headers));
             let OriginResponse { mut status, mut headers, body } =
-                self.route.origin.call(self.call_with(request)).await?;
+                self.context.origin.call(self.call_with(request)).await?;
             let unchanged = stale.take().filter(|_| status == StatusCode::NOT_MODIFIED);
             if let Some(stored) = unchanged.as_ref().map(|stale| &stale.entry) {
                 let Some(fresh) = rfc::freshen(&stored.headers, headers) else { continue };
                 (status, headers) = (stored.status, fresh);
             }
-            let times = (requested_at, cache.clock.now());
+            let times = (requested_at, store.clock.now());
             return Ok((Head { status, headers, unchanged, began, times }, body));
         }
     }
@@ -149,13 +124,13 @@ impl Fetch {
     fn call_with<'a>(&'a self, request: &'a Request) -> Call<'a> {
         Call {
             request,
-            tenant: self.identity.payer(Request::as_ref(request)),
-            urgency: match self.purpose {
+            tenant: self.order.identity.payer(Request::as_ref(request)),
+            urgency: match self.purpose() {
                 Purpose::Ahead(_) => Urgency::Spare,
                 Purpose::Warm => Urgency::Warming,
                 Purpose::Answer | Purpose::Revalidate => Urgency::Live,
             },
-            hints: self.leader.as_ref().and_then(|leader| leader.hints.as_ref()),
+            hints: self.audience.leader.as_ref().and_then(|leader| leader.hints.as_ref()),
         }
     }
 
@@ -169,13 +144,13 @@ impl Fetch {
             requested_at,
             received_at,
         };
-        let inspector = &self.route.inspector;
+        let inspector = &self.context.policy.inspector;
         if inspector.reads_body() {
             return exchange
-                .prohibition(&self.route.settings)
+                .prohibition(&self.context.policy.settings)
                 .map_or(Stored::Undecided, Stored::No);
         }
-        match exchange.lifetime(&self.route.settings, &self.identity.key, None) {
+        match exchange.lifetime(&self.context.policy.settings, &self.order.identity.key, None) {
             Err(why) => Stored::No(why),
             Ok(_) if inspector.may_be_graphql(request.as_ref()) => Stored::Undecided,
             Ok(_) => Stored::Yes,
@@ -187,7 +162,7 @@ impl Fetch {
     fn needs_body(&self, status: StatusCode, why: Unstorable) -> bool {
         let is_ordinary = !matches!(why, Unstorable::Status | Unstorable::EventStream);
         is_failure(status) && !why.is_private()
-            || is_ordinary && self.route.inspector.may_judge(status)
+            || is_ordinary && self.context.policy.inspector.may_judge(status)
     }
 
     /// The whole body, or why the fetch has stopped reading it.
@@ -212,12 +187,12 @@ impl Fetch {
             .get(header::CONTENT_LENGTH)
             .and_then(|value| value.to_str().ok()?.parse().ok());
         // Once the leader has the head, a stale entry can no longer stand in.
-        let may_stream = self.purpose == Purpose::Answer && self.stand_in().is_none();
+        let may_stream = self.purpose() == Purpose::Answer && self.stand_in().is_none();
         let linger = Instant::now() + LINGER;
-        let (mut size, deadline) = (0, linger + self.route.timeout);
+        let (mut size, deadline) = (0, linger + self.context.body_timeout);
         loop {
             let expected = size.max(length.unwrap_or(0));
-            if expected > *self.route.cache.config.l1.max_entry_size {
+            if expected > self.context.policy.max_entry_size {
                 return Ok(Err(Unstorable::TooLarge));
             } else if !feed.expect(expected) {
                 return Ok(Err(Unstorable::NoMemory));
@@ -230,7 +205,7 @@ impl Fetch {
                     biased;
                     never = feed.relay(), if Some(size) != length => match never {},
                     chunk = &mut next => break chunk?,
-                    () = sleep_until(linger), if may_stream && self.leader.is_some() => {
+                    () = sleep_until(linger), if may_stream && self.audience.leader.is_some() => {
                         self.stream(head, forecast, feed);
                     }
                 }
@@ -245,7 +220,7 @@ impl Fetch {
     fn draft(&self, request: Request, head: &Head, bytes: Bytes) -> Draft {
         let stored_as = head.unchanged.as_ref().map(|stale| stale.entry.meta.coding);
         Draft {
-            identity: self.identity.clone(),
+            identity: self.order.identity.clone(),
             request,
             status: head.status,
             headers: head.headers.clone(),
@@ -256,9 +231,10 @@ impl Fetch {
                 .iter()
                 .flat_map(|stale| header_tags(&stale.entry.headers))
                 .collect(),
-            known_vary: self.known_vary.clone(),
+            known_vary: self.held.vary.clone(),
             began: head.began,
             times: head.times,
+            ended: self.context.store().clock.now(),
             pushed: None,
         }
     }

@@ -1,129 +1,168 @@
-//! Where a fetched reply goes: to L1, the waiters, the leader and Redis.
+//! Where the result of a call goes on this node: to L1, the waiters and the leader.
 
 use std::sync::Arc;
 
-use http::{HeaderName, StatusCode, header};
+use http::{HeaderMap, HeaderName, StatusCode, header};
 
-use super::call::Head;
+use super::call::{Called, Head};
+use super::commit::Commit;
+use super::draft::Built;
 use super::relay::Feed;
-use super::{Fetch, Landing, Lead, Own, Purpose};
-use crate::compression::{self, Coding};
-use crate::draft::Made;
-use crate::inspect::Verdict;
-use crate::l2::{Change, Lease, Parting, Rank};
-use crate::origin::OriginResponse;
-use crate::outcome::{Outcome, Stored, Unstorable};
-use crate::resident::Resident;
-use crate::rfc::{Usability, Variant};
-use crate::{metrics, offload};
-
-/// Copies of a body that exist while it is written to Redis.
-const COPIES_FOR_REDIS: usize = 3;
+use super::{Fetch, FlightResult, LeaderExtras, LeaderReply, Purpose};
+use crate::message::compression::{self, Coding};
+use crate::message::origin::{OriginBody, OriginError, OriginResponse};
+use crate::message::outcome::{Outcome, Stored, Unstorable};
+use crate::policy::inspect::Verdict;
+use crate::policy::rfc::{Directives, Usability};
+use crate::runtime::{metrics, offload};
+use crate::store::entry::Entry;
+use crate::store::l2::LeaseOutcome;
 
 impl Fetch {
-    fn outcome(&self, head: &Head, stored: Stored) -> Outcome {
-        let status = if head.unchanged.is_some() { StatusCode::NOT_MODIFIED } else { head.status };
-        Outcome::Fetched { miss: self.miss, status: status.as_u16(), stored }
+    pub(super) fn deliver(&mut self, called: Called, feed: Feed) -> Commit {
+        self.count_refresh(matches!(&called, Called::Whole(_, built) if !built.is_failure()));
+        match called {
+            Called::Whole(head, built) => self.deliver_whole(&head, built, feed),
+            Called::Unshared(head, why, rest) => self.deliver_unshared(&head, why, rest, feed),
+            Called::Rescued => Commit::Nothing(Some(LeaseOutcome::Error(OriginError::BadReply))),
+            Called::Failed(error) => {
+                feed.fail(error);
+                self.fail(error)
+            }
+        }
     }
 
+    fn outcome(&self, head: &Head, stored: Stored) -> Outcome {
+        let status = if head.unchanged.is_some() { StatusCode::NOT_MODIFIED } else { head.status };
+        Outcome::Fetched { miss: self.held.miss, status: status.as_u16(), stored }
+    }
+
+    /// Gives the leader the head now, and the body as it arrives.
     pub(super) fn stream(&mut self, head: &Head, stored: Stored, feed: &mut Feed) {
         if let Some(body) = feed.body() {
             let response =
                 OriginResponse { status: head.status, headers: head.headers.clone(), body };
-            self.tell(Lead::Streamed(self.outcome(head, stored), response));
+            self.audience.tell_leader(LeaderReply::Streamed(self.outcome(head, stored), response));
         }
     }
 
-    /// To L1, the waiters and the leader. Returns the entry if it is to be stored.
-    pub(super) fn deliver(&mut self, head: &Head, made: Made, feed: Feed) -> Option<Arc<Resident>> {
-        let (route, key) = (Arc::clone(&self.route), self.identity.key);
-        let failure = made.is_failure();
-        let Made { resident, plain, mut stored, is_personal, .. } = made;
-        let entry = &resident.entry;
-        if stored == Stored::Yes && resident.lifetime(&route.cache.table, &route.scope).is_none() {
-            stored = Stored::No(Unstorable::Purged);
-        }
-        let shared = if let Stored::No(why) = stored {
-            why == Unstorable::Purged || (failure && !why.is_private() && !is_personal)
-        } else {
-            route.cache.l1.insert(key, &resident);
-            failure
-                || entry.meta.lifetime.usability(head.times.1, &<_>::default()) != Usability::Stale
-        };
-        if shared {
-            if self.turn.is_none() {
-                route.uncacheable.invalidate(&key);
-            }
-            self.land(Landing::Shared {
-                resident: Arc::clone(&resident),
-                began: head.began.count,
-                hit: None,
-            });
-        } else {
-            self.land(Landing::Unshared);
-        }
-        // The entry's own headers describe its body, which may be in another coding than the origin's.
-        let is_own = |name: &HeaderName| {
-            let is_recoded =
-                Coding::of(&head.headers).is_none() && Coding::of(&entry.headers).is_some();
-            name != header::CONTENT_LENGTH
-                && !entry.headers.contains_key(name)
-                && !(is_recoded && compression::describes_bytes(name))
-        };
-        let own = head.headers.iter().filter(|(name, _)| is_own(*name));
-        let headers = own.map(|(name, value)| (name.clone(), value.clone())).collect();
-        let is_repacked = entry.meta.coding == Coding::Zstd
-            && Coding::of(&head.headers) == Some(Coding::Identity);
-        feed.finish(is_repacked.then_some(&entry.body));
-        let plain = plain.filter(|_| self.leader.is_some()).and_then(|plain| match plain.len() {
-            size if offload::is_light(size) => Some(plain),
-            size => route.cache.budget.lend(size).map(|loan| loan.cover(plain)),
-        });
-        let own = Box::new(Own { headers, plain });
-        self.tell(Lead::Whole(self.outcome(head, stored), Arc::clone(&resident), Some(own)));
-        if stored != Stored::Yes && shared && failure {
-            self.parting = Parting::reply(entry);
-        }
-        (stored == Stored::Yes).then_some(resident)
-    }
-
-    /// Takes the stale entry out of L1, if a reply that is not stored has replaced it (RFC 9111
-    /// §4.3.3). A faulty one has not, nor one that may be about its caller alone, such as a 401.
-    pub(super) fn outdate(
-        &self,
+    fn deliver_unshared(
+        &mut self,
         head: &Head,
         why: Unstorable,
-        verdict: Verdict,
-    ) -> Option<Variant> {
-        use Unstorable::{Authorization, NoMemory, Purged, TooSlow, Unreadable};
-
-        let is_answer =
-            verdict == Verdict::NoFailure && !matches!(head.status.as_u16(), 401 | 403 | 407 | 429);
-        let replaces = (is_answer || matches!(head.status.as_u16(), 200..400 | 404 | 410))
-            && !matches!(why, Authorization | NoMemory | Purged | TooSlow | Unreadable)
-            && !matches!(self.purpose, Purpose::Ahead(_));
-        let (stale, _) = self.stale.as_ref().filter(|_| replaces)?;
-        self.route.cache.l1.remove(self.identity.key, stale);
-        Some(stale.entry.meta.variant)
-    }
-
-    /// Writes to Redis, unless a later fetch or a push has since this one's turn. Says if it could.
-    pub(super) async fn store(&self, resident: &Arc<Resident>, lease: Option<&Lease>) -> bool {
-        let (route, entry) = (&self.route, &resident.entry);
-        let mut written = None;
-        if let Some((l2, lease)) = route.l2.as_ref().zip(lease) {
-            let share = route.cache.budget.share();
-            if share.reach(entry.body.len() * COPIES_FOR_REDIS) {
-                written = l2
-                    .write(&self.identity.key, Change::Put(resident), Rank::Turn(lease))
-                    .await
-                    .ok();
+        mut rest: Option<Box<dyn OriginBody>>,
+        mut feed: Feed,
+    ) -> Commit {
+        rest.iter_mut().for_each(|rest| rest.hand_over());
+        let erase = self.drop_outdated(head, why, Verdict::ByStatus);
+        let commit = match head.status {
+            // That is about the leader's own precondition, and says nothing of the key.
+            StatusCode::PRECONDITION_FAILED => {
+                self.audience.release_waiters();
+                Commit::Nothing(None)
             }
-        }
-        metrics::L2_SKIPPED.inc_by((route.l2.is_some() && written.is_none()).into());
-        let stored = written.as_ref().map_or(entry.body.len(), |written| written.body_size);
-        metrics::PLAIN_BYTES.with_label_values(&[&route.name]).inc_by(entry.meta.plain_len as u64);
-        metrics::STORED_BYTES.with_label_values(&[&route.name]).inc_by(stored as u64);
-        written.is_some()
+            _ => self.refuse_waiters(),
+        };
+        self.stream(head, Stored::No(why), &mut feed);
+        feed.abandon(rest);
+        erase.unwrap_or(commit)
     }
+
+    fn deliver_whole(&mut self, head: &Head, built: Built, feed: Feed) -> Commit {
+        let (context, key, is_failure) =
+            (Arc::clone(&self.context), self.order.identity.key, built.is_failure());
+        let Built { entry, plain, mut stored, verdict, is_personal } = built;
+        let erase = match stored {
+            Stored::No(why) if !is_failure => self.drop_outdated(head, why, verdict),
+            _ => None,
+        };
+        if stored == Stored::Yes && context.tiers.lifetime_after_purges(&entry).is_none() {
+            stored = Stored::No(Unstorable::Purged);
+        }
+        let is_shared = if let Stored::No(why) = stored {
+            why == Unstorable::Purged || (is_failure && !why.is_private() && !is_personal)
+        } else {
+            context.store().l1.insert(key, &entry);
+            let on_arrival =
+                entry.entry.meta.lifetime.usability(head.times.1, &Directives::default());
+            is_failure || on_arrival != Usability::Stale
+        };
+        let unstored = if is_shared {
+            if self.order.lease.is_none() {
+                context.unshared.invalidate(&key);
+            }
+            let (shared, began) = (Arc::clone(&entry), head.began.count);
+            self.audience.tell_waiters(FlightResult::Shared { entry: shared, began, hit: None });
+            let passes_on = is_failure && stored != Stored::Yes;
+            Commit::Nothing(passes_on.then(|| LeaseOutcome::reply(&entry.entry)).flatten())
+        } else {
+            self.refuse_waiters()
+        };
+
+        let is_repacked = entry.entry.meta.coding == Coding::Zstd
+            && Coding::of(&head.headers) == Some(Coding::Identity);
+        feed.finish(is_repacked.then_some(&entry.entry.body));
+        let plain =
+            plain.filter(|_| self.audience.leader.is_some()).and_then(|plain| match plain.len() {
+                size if offload::is_light(size) => Some(plain),
+                size => context.store().budget.lend(size).map(|loan| loan.cover(plain)),
+            });
+        let extras =
+            Box::new(LeaderExtras { headers: left_out(&head.headers, &entry.entry), plain });
+        self.audience.tell_leader(LeaderReply::Whole(
+            self.outcome(head, stored),
+            Arc::clone(&entry),
+            Some(extras),
+        ));
+        if stored == Stored::Yes { Commit::Store(entry) } else { erase.unwrap_or(unstored) }
+    }
+
+    /// Sends the waiters, here and on other nodes, to the origin side by side.
+    fn refuse_waiters(&mut self) -> Commit {
+        if !self.is_ahead() {
+            self.context.unshared.insert(self.order.identity.key, ());
+        }
+        self.audience.tell_waiters(FlightResult::Unshared);
+        Commit::Nothing(Some(LeaseOutcome::Unshared))
+    }
+
+    /// If the origin now gives an answer that cannot be stored, the stale copy is dropped (RFC 9111
+    /// §4.3.3). It stays after a faulty reply, and after one that may be about its caller alone,
+    /// such as a 401.
+    fn drop_outdated(&self, head: &Head, why: Unstorable, verdict: Verdict) -> Option<Commit> {
+        use Unstorable::{Authorization, NoMemory, Purged, TooSlow, Unreadable};
+        let is_answer = match head.status.as_u16() {
+            200..=399 | 404 | 410 => true,
+            401 | 403 | 407 | 429 => false,
+            _ => verdict == Verdict::NoFailure,
+        };
+        let replaces = is_answer
+            && !matches!(why, Authorization | NoMemory | Purged | TooSlow | Unreadable)
+            && !self.is_ahead();
+        let (stale, _) = self.held.stale.as_ref().filter(|_| replaces)?;
+        self.context.store().l1.remove(self.order.identity.key, stale);
+        Some(Commit::Erase(stale.entry.meta.variant))
+    }
+
+    fn count_refresh(&self, succeeded: bool) {
+        let kind = match self.purpose() {
+            Purpose::Answer | Purpose::Warm => return,
+            Purpose::Revalidate => "stale",
+            Purpose::Ahead(_) => "ahead",
+        };
+        let result = if succeeded { "done" } else { "failed" };
+        metrics::REFRESHES.with_label_values(&[&*self.context.policy.name, kind, result]).inc();
+    }
+}
+
+/// The origin's headers that the entry lacks, but for those about a coding that it no longer has.
+fn left_out(origin: &HeaderMap, entry: &Entry) -> HeaderMap {
+    let is_recoded = Coding::of(origin).is_none() && Coding::of(&entry.headers).is_some();
+    let is_left_out = |name: &HeaderName| {
+        name != header::CONTENT_LENGTH
+            && !entry.headers.contains_key(name)
+            && !(is_recoded && compression::describes_bytes(name))
+    };
+    let left_out = origin.iter().filter(|(name, _)| is_left_out(name));
+    left_out.map(|(name, value)| (name.clone(), value.clone())).collect()
 }

@@ -1,39 +1,47 @@
-//! A fetch: a task of its own, so that it outlives the client that started it.
+//! A fetch: everything that happens once L1 has failed a request. It is a task of its own, so that
+//! it outlives the client that started it.
 //!
-//! It looks in both tiers, in its client's task. Then it waits for its turn in the fleet, and only
-//! then calls the origin.
+//! Its steps, each of which returns the next:
+//!
+//! 1. [`Fetch::look`] reads both tiers. It runs in the client's task, so an L2 hit starts no task.
+//! 2. `await_lease` waits while another node fetches the same key.
+//! 3. `call` asks the origin, and builds an entry of the reply.
+//! 4. `deliver` gives that to L1, the waiters and the leader.
+//! 5. `commit` writes it to Redis, and ends the lease.
 
+mod audience;
 mod call;
+mod commit;
+mod context;
 mod deliver;
+pub(crate) mod draft;
+mod flight;
+mod lease;
 mod relay;
-mod seat;
 
 use std::pin::pin;
 use std::sync::Arc;
-use std::time::Duration;
 
-use bytes::Bytes;
 use http::HeaderMap;
-use tokio::sync::oneshot;
 use tokio::task::JoinHandle;
-use tokio::time::Instant;
 
-pub(crate) use self::seat::{Flight, Landing, Seat, Waiting};
-use crate::clock::Timestamp;
-use crate::entry::Entry;
-use crate::key::Identity;
-use crate::l2::{Claim, Lease, Parting};
-use crate::origin::{Hints, OriginError, OriginResponse};
-use crate::outcome::{Miss, Outcome, Tier};
-use crate::purge::Snapshot;
-use crate::request::Request;
-use crate::resident::Resident;
-use crate::rfc::{Directives, Usability, Variant, Vary};
-use crate::{CachedRoute, metrics};
+pub(crate) use self::audience::{Audience, Leader, LeaderExtras, LeaderReply};
+use self::commit::Commit;
+pub(crate) use self::context::FetchContext;
+pub(crate) use self::flight::{Flight, FlightGuard, FlightResult, Waiting};
+use self::lease::LeaseWait;
+use self::relay::Feed;
+use crate::message::origin::OriginError;
+use crate::message::outcome::{Miss, Outcome, Tier};
+use crate::message::request::Request;
+use crate::policy::key::Identity;
+use crate::policy::rfc::{Directives, Usability, Variant, Vary};
+use crate::runtime::clock::Timestamp;
+use crate::store::cached_entry::CachedEntry;
+use crate::store::l2::{Lease, LeaseOutcome};
+use crate::store::tiers::{Found, Sighting};
 
-/// The least and the most time between two looks at another node's lease.
-const POLL: (Duration, Duration) = (Duration::from_millis(2), Duration::from_millis(50));
-
+/// Why a fetch is made.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Purpose {
     /// A client is waiting.
@@ -42,263 +50,156 @@ pub(crate) enum Purpose {
     Warm,
     /// A client has been given a stale entry.
     Revalidate,
-    /// The entry whose fetch began then is still fresh. Nothing is lost if this fails.
+    /// To replace the fresh entry whose fetch began at this time. Nothing is lost if it fails.
     Ahead(Timestamp),
 }
 
-/// The request that started a fetch.
-pub(crate) struct Leader {
-    pub reply: oneshot::Sender<Lead>,
-    pub hints: Option<Hints>,
+/// What a fetch is to get. No step changes it.
+pub(crate) struct Order {
+    pub identity: Identity,
+    /// The request's `Cache-Control`.
+    pub asked: Directives,
+    pub purpose: Purpose,
+    /// The variant whose lease it takes in the fleet. `None` fetches without taking a lease.
+    pub lease: Option<Variant>,
 }
 
-/// What a fetch gives its leader.
-pub(crate) enum Lead {
-    Whole(Outcome, Arc<Resident>, Option<Box<Own>>),
-    Streamed(Outcome, OriginResponse),
-    Failed(OriginError),
-}
-
-/// What the leader has of a reply beyond the entry.
-pub(crate) struct Own {
-    /// Those for this caller alone.
-    pub headers: HeaderMap,
-    /// The body without a coding, which spares decoding what was just encoded.
-    pub plain: Option<Bytes>,
+/// What the cache has for the key, none of which will do. Only [`Fetch::look`] changes it.
+pub(crate) struct Held {
+    pub stale: Option<(Arc<CachedEntry>, Tier)>,
+    /// Why the origin is needed.
+    pub miss: Miss,
+    /// What the key's stored replies vary on.
+    vary: Vary,
+    /// The audience has been given `stale`, within `stale_while_revalidate`.
+    was_served: bool,
 }
 
 pub(crate) struct Fetch {
-    pub route: Arc<CachedRoute>,
-    pub identity: Identity,
-    pub asked: Directives,
-    pub purpose: Purpose,
-    pub miss: Miss,
-    pub stale: Option<(Arc<Resident>, Tier)>,
-    /// The variant whose turn it waits for in the fleet. `None` goes alone.
-    pub turn: Option<Variant>,
-    pub seat: Option<Seat>,
-    pub leader: Option<Leader>,
-    /// What waiters on other nodes are to learn, if no entry comes of it.
-    pub parting: Option<Parting>,
-    /// What the replies already stored under this key vary on.
-    pub known_vary: Vary,
+    context: Arc<FetchContext>,
+    order: Order,
+    held: Held,
+    audience: Audience,
 }
 
-/// How the wait for a turn ended.
-enum Turn {
-    Call(Option<Lease>),
-    /// There is no need to call any more.
-    Done(Option<Lease>),
+impl Held {
+    pub fn new(in_l1: Option<Arc<CachedEntry>>, miss: Miss) -> Self {
+        let vary = in_l1.as_ref().map(|stale| stale.entry.meta.vary.clone()).unwrap_or_default();
+        Self { stale: in_l1.map(|stale| (stale, Tier::L1)), miss, vary, was_served: false }
+    }
 }
 
 impl Fetch {
-    /// Call when [`Self::look_again`] has not been enough.
+    pub fn new(
+        context: &Arc<FetchContext>,
+        order: Order,
+        held: Held,
+        audience: Audience,
+    ) -> Box<Self> {
+        Box::new(Self { context: Arc::clone(context), order, held, audience })
+    }
+
+    /// Takes the steps after [`Self::look`], in a task of their own.
     pub fn spawn(self: Box<Self>, request: Request) -> JoinHandle<()> {
-        let cache = Arc::clone(&self.route.cache);
-        cache.tasks.spawn_job(Box::pin(self.run(request)))
+        let tasks = self.context.store().tasks.clone();
+        tasks.spawn_job(Box::pin(self.run(request)))
     }
 
     async fn run(mut self: Box<Self>, request: Request) {
-        let (lease, ended) = match self.await_turn(&request.headers).await {
-            Turn::Done(lease) => (lease, false),
-            Turn::Call(lease) => {
-                let ended =
-                    Lease::held_during(lease.as_ref(), pin!(self.call(request, lease.as_ref())))
-                        .await;
-                (lease, ended)
-            }
+        let lease = match self.await_lease(&request.headers).await {
+            LeaseWait::Call(lease) => lease,
+            LeaseWait::Done(None) => return,
+            LeaseWait::Done(Some(lease)) => return lease.release(None).await,
         };
-        if let Some(lease) = lease.filter(|_| !ended) {
-            lease.release(self.parting.take()).await;
-        }
+        let steps = async {
+            let mut feed = Feed::new(self.context.store().budget.share());
+            let called = self.call(request, &mut feed).await;
+            let commit = self.deliver(called, feed);
+            self.commit(commit, lease.as_ref()).await;
+        };
+        Lease::held_during(lease.as_ref(), pin!(steps)).await;
     }
 
-    /// Waits while another node fetches.
-    async fn await_turn(&mut self, request: &HeaderMap) -> Turn {
-        let route = Arc::clone(&self.route);
-        // Its client did not wait for this look.
-        if self.purpose == Purpose::Revalidate
-            && self.seat.is_some()
-            && Box::pin(self.look_again(request, None)).await
+    fn purpose(&self) -> Purpose {
+        if self.held.was_served { Purpose::Revalidate } else { self.order.purpose }
+    }
+
+    fn is_ahead(&self) -> bool {
+        matches!(self.order.purpose, Purpose::Ahead(_))
+    }
+
+    /// Reads L1 again, since another fetch may just have ended, and then L2. Returns true if that
+    /// has made a call needless. A hit is `reported_as` that outcome, if one is given.
+    pub async fn look(&mut self, request: &HeaderMap, reported_as: Option<Outcome>) -> bool {
+        let (context, key, purpose) =
+            (Arc::clone(&self.context), self.order.identity.key, self.purpose());
+        let (store, asked) = (context.store(), self.order.asked);
+        let usability = |found: &Found| found.lifetime.usability(store.clock.now(), &asked);
+        let is_enough = |found: &Found| match purpose {
+            Purpose::Ahead(current) if found.resident.entry.meta.began <= current => false,
+            _ => usability(found) == Usability::Usable,
+        };
+        let began = store.table.snapshot().count;
+        let Sighting { best, is_enough, vary } =
+            context.tiers.find(&key, Some(request), is_enough).await;
+        if vary.0.len() > self.held.vary.0.len() {
+            self.held.vary = vary;
+        }
+        let Some(found) = best else { return false };
+
+        let serves_stale =
+            purpose == Purpose::Answer && usability(&found) == Usability::UsableWhileRefreshing;
+        let Found { resident: entry, tier, lifetime } = found;
+        let ttl = lifetime.ttl(store.clock.now());
+        if is_enough || serves_stale {
+            store.l1.insert(key, &entry);
+            let outcome = reported_as.filter(|_| is_enough).unwrap_or(Outcome::Hit { tier, ttl });
+            self.audience.answer_with(Arc::clone(&entry), began, outcome);
+            self.held.was_served = true;
+        }
+        if self
+            .held
+            .stale
+            .as_ref()
+            .is_none_or(|(stale, _)| stale.entry.meta.began < entry.entry.meta.began)
         {
-            return Turn::Done(None);
+            self.held.stale = Some((entry, tier));
         }
-        let Some(l2) = route.l2.as_ref().filter(|_| !self.asked.only_if_cached) else {
-            return Turn::Call(None);
-        };
-        let lease = Lease::new(l2, &self.identity.key, self.turn.unwrap_or_default());
-        let (began, mut holder, mut alone) = (Instant::now(), None, self.turn.is_none());
-        while route.cache.purges.is_in_step() {
-            alone |= began.elapsed() > route.patience;
-            let collapsed = holder.is_some().then_some(Outcome::Collapsed { miss: self.miss });
-            match lease.claim(holder.as_deref(), alone).await {
-                None => break,
-                // An entry may have landed since the last look.
-                Some(Claim::Won { turn, entry_exists }) => {
-                    let found = entry_exists && Box::pin(self.look_again(request, collapsed)).await;
-                    let lease = Some(lease.won(turn));
-                    return if found { Turn::Done(lease) } else { Turn::Call(lease) };
-                }
-                Some(Claim::Held(_))
-                    if self.purpose == Purpose::Revalidate && self.seat.is_none() =>
-                {
-                    return Turn::Done(None);
-                }
-                Some(Claim::Held(by)) => {
-                    // The holder's reply is stored before its lease passes to the next.
-                    let changed = holder.replace(by.clone()).is_some_and(|earlier| earlier != by);
-                    if changed && Box::pin(self.look_again(request, collapsed)).await {
-                        return Turn::Done(None);
-                    }
-                    let _waiting = Waiting::begin();
-                    tokio::time::sleep((began.elapsed() / 10).clamp(POLL.0, POLL.1)).await;
-                }
-                Some(Claim::Parted(parting)) if self.inherit(request, &parting) => {
-                    return Turn::Done(None);
-                }
-                Some(Claim::Parted(Parting::Declined)) => holder = None,
-                Some(Claim::Parted(_)) => (holder, alone) = (None, true),
-            }
+        if self.held.miss == Miss::UriMiss {
+            self.held.miss = if ttl < 0 { Miss::Stale } else { Miss::Request };
         }
-        Turn::Call(None)
+        is_enough
     }
 
-    /// Takes another node's failure for this fetch's own, if it can be shared.
-    fn inherit(&mut self, request: &HeaderMap, parting: &Parting) -> bool {
-        let entry = match parting {
-            _ if matches!(self.purpose, Purpose::Ahead(_)) => return true,
-            Parting::Declined | Parting::Unshared => return false,
-            Parting::Error(error) => {
-                self.fail(*error);
-                return true;
-            }
-            Parting::Reply(bytes) => Entry::decode(bytes),
-        };
-        let began = self.route.cache.table.snapshot();
-        let resident =
-            entry.filter(|entry| entry.suits(request)).and_then(|entry| self.route.adopt(entry));
-        let Some(resident) = resident.filter(|resident| self.route.lifetime(resident).is_some())
-        else {
-            return false;
-        };
-        if !self.rescue() {
-            self.hit(resident, began, Outcome::Collapsed { miss: self.miss });
-        }
-        true
-    }
-
-    fn fail(&mut self, error: OriginError) {
-        self.parting = Some(Parting::Error(error));
-        if self.purpose == Purpose::Warm && matches!(error, OriginError::QuotaExceeded { .. }) {
-            // A client that waits may have the part of the quota that warming may not.
-            (self.parting, self.seat) = (Some(Parting::Declined), None);
-            self.tell(Lead::Failed(error));
-        } else if error == OriginError::NotCached || !self.rescue() {
-            self.land(Landing::Failed(error));
-            self.tell(Lead::Failed(error));
-        }
-    }
-
-    fn land(&mut self, landing: Landing) {
-        if matches!(self.purpose, Purpose::Ahead(_)) {
-            self.parting = Some(Parting::Declined);
-        } else if matches!(landing, Landing::Unshared) {
-            self.route.uncacheable.insert(self.identity.key, ());
-            self.parting = Some(Parting::Unshared);
-        }
-        if let Some(seat) = self.seat.take() {
-            seat.land(landing);
-        }
-    }
-
-    fn tell(&mut self, lead: Lead) {
-        if let Some(leader) = self.leader.take() {
-            _ = leader.reply.send(lead);
-        }
-    }
-
-    fn hit(&mut self, resident: Arc<Resident>, began: Snapshot, outcome: Outcome) {
-        self.land(Landing::Shared {
-            resident: Arc::clone(&resident),
-            began: began.count,
-            hit: Some(outcome),
-        });
-        self.tell(Lead::Whole(outcome, resident, None));
-    }
-
-    /// L1 again, since another fetch may just have landed, and then L2. Says whether that will do.
-    pub async fn look_again(&mut self, request: &HeaderMap, reported_as: Option<Outcome>) -> bool {
-        let began = self.route.cache.table.snapshot();
-        let (route, key) = (Arc::clone(&self.route), self.identity.key);
-        for tier in [Tier::L1, Tier::L2] {
-            let (found, vary) = match tier {
-                Tier::L1 => match route.cache.l1.get(&key, request) {
-                    Ok(found) => (Some(Arc::clone(&found)), found.entry.meta.vary.clone()),
-                    Err(vary) => (None, vary),
-                },
-                Tier::L2 => route.search_l2(&key, Some(request)).await,
-            };
-            if vary.0.len() > self.known_vary.0.len() {
-                self.known_vary = vary;
-            }
-            let Some((lifetime, resident)) =
-                found.and_then(|found| Some((route.lifetime(&found)?, found)))
-            else {
-                continue;
-            };
-            let (now, fetched) = (route.cache.clock.now(), resident.entry.meta.began);
-            let enough = match (lifetime.usability(now, &self.asked), self.purpose) {
-                (Usability::Usable, Purpose::Ahead(current)) => fetched > current,
-                (usability, _) => usability == Usability::Usable,
-            };
-            let for_now = self.purpose == Purpose::Answer
-                && lifetime.usability(now, &self.asked) == Usability::UsableWhileRefreshing;
-            if enough || for_now {
-                route.cache.l1.insert(key, &resident);
-                let hit = Outcome::Hit { tier, ttl: lifetime.ttl(now) };
-                self.hit(
-                    Arc::clone(&resident),
-                    began,
-                    reported_as.filter(|_| enough).unwrap_or(hit),
-                );
-                self.purpose = Purpose::Revalidate;
-            }
-            if enough {
-                return true;
-            }
-            if self.stale.as_ref().is_none_or(|(stale, _)| stale.entry.meta.began < fetched) {
-                self.stale = Some((resident, tier));
-            }
-            if self.miss == Miss::UriMiss {
-                self.miss = if lifetime.ttl(now) < 0 { Miss::Stale } else { Miss::Request };
-            }
-        }
-        false
-    }
-
-    fn stand_in(&self) -> Option<(Arc<Resident>, Outcome)> {
-        let ((stale, tier), now) = (self.stale.clone()?, self.route.cache.clock.now());
-        let lifetime = self.route.lifetime(&stale)?;
+    /// The stale entry, if it may stand in for a failing origin.
+    fn stand_in(&self) -> Option<(Arc<CachedEntry>, Outcome)> {
+        let ((stale, tier), now) = (self.held.stale.clone()?, self.context.store().clock.now());
+        let lifetime = self.context.tiers.lifetime(&stale)?;
         let outcome = Outcome::Rescued { tier, ttl: lifetime.ttl(now) };
-        lifetime.may_rescue(now, &self.asked).then_some((stale, outcome))
+        lifetime.may_rescue(now, &self.order.asked).then_some((stale, outcome))
     }
 
-    /// After a failure, answers with the stale entry if that is allowed.
+    /// After a failure, answers with the stale entry if that is allowed, and says whether it was. A
+    /// refresh ahead of time always can: its entry is still fresh, and simply stays.
     fn rescue(&mut self) -> bool {
-        if let Purpose::Ahead(_) = self.purpose {
-            self.parting = Some(Parting::Declined);
-            return true;
-        }
-        let began = self.route.cache.table.snapshot();
-        self.stand_in().map(|(stale, outcome)| self.hit(stale, began, outcome)).is_some()
+        let began = self.context.store().table.snapshot().count;
+        self.is_ahead()
+            || self
+                .stand_in()
+                .map(|(stale, how)| self.audience.answer_with(stale, began, how))
+                .is_some()
     }
 
-    fn count_refresh(&self, result: &str) {
-        let kind = match self.purpose {
-            Purpose::Answer | Purpose::Warm => return,
-            Purpose::Revalidate => "stale",
-            Purpose::Ahead(_) => "ahead",
-        };
-        metrics::REFRESHES.with_label_values(&[&*self.route.name, kind, result]).inc();
+    /// Tells the audience that there is no reply.
+    fn fail(&mut self, error: OriginError) -> Commit {
+        if self.purpose() == Purpose::Warm && matches!(error, OriginError::QuotaExceeded { .. }) {
+            // Warming leaves a part of the quota to clients, so a client's own call may succeed.
+            self.audience.release_waiters();
+            self.audience.fail(error);
+            return Commit::Nothing(Some(LeaseOutcome::Declined));
+        } else if error == OriginError::NotCached || !self.rescue() {
+            self.audience.fail(error);
+        }
+        Commit::Nothing(Some(LeaseOutcome::Error(error)))
     }
 }

@@ -10,10 +10,10 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use tokio::sync::mpsc;
 
-use crate::budget::Share;
-use crate::compression::{self, Coding, Decoded};
-use crate::offload;
-use crate::origin::{OriginBody, OriginError};
+use crate::message::compression::{self, Coding, Decoded};
+use crate::message::origin::{OriginBody, OriginError};
+use crate::runtime::budget::Share;
+use crate::runtime::offload;
 
 const PIECE: usize = 32 << 10;
 const QUEUED: usize = 2;

@@ -1,0 +1,7 @@
+//! The two types that a program holds. They only pass calls on to the layers below.
+
+mod cache;
+mod route;
+
+pub use self::cache::{Cache, Push};
+pub use self::route::CachedRoute;

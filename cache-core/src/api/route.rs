@@ -1,0 +1,100 @@
+//! One cached route.
+
+use std::sync::Arc;
+
+use minibar_config as config;
+
+use super::Cache;
+use crate::fetch::FetchContext;
+use crate::jobs::{preload, refresh};
+use crate::message::origin::Origin;
+use crate::message::outcome::Bypass;
+use crate::message::request::{Request, RequestRef};
+use crate::policy::Policy;
+use crate::policy::key::KeyRules;
+use crate::runtime::node::StartError;
+use crate::serve::{Lookup, RecentCallers, Route, Served};
+use crate::store::redis::Redis;
+use crate::store::tiers::Tiers;
+
+/// Answers one route's requests from the cache, or through its origin.
+///
+/// [`Self::serve`] does it in one step. A server that wants a hit to cost no allocation, or that
+/// passes interim replies on, takes two:
+///
+/// ```
+/// use std::sync::Arc;
+///
+/// use cache_core::outcome::Bypass;
+/// use cache_core::request::Request;
+/// use cache_core::{CachedRoute, Lookup, Served};
+///
+/// async fn answer(route: &Arc<CachedRoute>, request: &Request) -> Result<Served, Bypass> {
+///     let forwarded = || request.clone();
+///     Ok(match route.look(request.as_ref(), forwarded).await? {
+///         Lookup::Hit(served) => served,
+///         Lookup::Miss(pending) => Box::pin(pending.resolve(request.as_ref(), forwarded, None)).await,
+///     })
+/// }
+/// ```
+pub struct CachedRoute {
+    /// How its requests are keyed.
+    pub keys: KeyRules,
+    /// Its `cache` block.
+    pub settings: config::Cache,
+    pub(super) route: Arc<Route>,
+}
+
+impl CachedRoute {
+    /// `None` for a route that does not cache.
+    pub fn new(
+        cache: &Arc<Cache>,
+        config: &config::Config,
+        route: &config::Route,
+        origin: Arc<dyn Origin>,
+    ) -> Result<Option<Arc<Self>>, StartError> {
+        let Some((settings, upstream)) =
+            route.cache.as_ref().zip(config.upstreams.get(&route.upstream))
+        else {
+            return Ok(None);
+        };
+        let policy = Policy::new(&cache.config, (route, settings), upstream, &cache.budget);
+        let own_redis = settings
+            .redis
+            .as_ref()
+            .map(|own| Redis::new(format!("redis:route:{}", route.name), own));
+        let tiers = Tiers::new(&cache.store, own_redis.transpose()?, policy.keys.query_filter());
+        let keys = policy.keys.clone();
+        let route = Arc::new(Route {
+            context: FetchContext::new(policy, tiers, origin, upstream),
+            hot: Arc::clone(&cache.hot),
+            tenants: cache.tenants.clone(),
+            callers: settings.refresh_ahead.map(|_| RecentCallers::new(&cache.config.hot_keys)),
+        });
+        preload::follow_pushes(&route);
+        refresh::start(&route);
+        Ok(Some(Arc::new(Self { keys, settings: settings.clone(), route })))
+    }
+
+    /// [`Self::look`], and on a miss [`Pending::resolve`](crate::Pending::resolve).
+    pub async fn serve(
+        self: &Arc<Self>,
+        request: RequestRef<'_>,
+        forwarded: impl Fn() -> Request,
+    ) -> Result<Served, Bypass> {
+        Ok(match self.look(request, &forwarded).await? {
+            Lookup::Hit(served) => served,
+            Lookup::Miss(pending) => pending.resolve(request, forwarded, None).await,
+        })
+    }
+
+    /// Counts the request, and answers it if L1 can. `forwarded` makes the request as the origin
+    /// is to see it, and a hit seldom calls it.
+    pub async fn look(
+        self: &Arc<Self>,
+        request: RequestRef<'_>,
+        forwarded: impl Fn() -> Request,
+    ) -> Result<Lookup, Bypass> {
+        self.route.look(request, forwarded).await
+    }
+}

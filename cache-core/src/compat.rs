@@ -1,0 +1,84 @@
+//! The crate's public paths, which do not follow its layers, and the former names of public items.
+//!
+//! Every path here has been released, and must go on compiling.
+
+use std::sync::Arc;
+
+use minibar_config as config;
+
+use crate::api::Cache;
+/// The former name of [`Lookup`](crate::Lookup).
+pub use crate::serve::Lookup as Look;
+
+pub use crate::fleet::{filter, hot, quota, tenants};
+pub use crate::message::{compression, origin, outcome, request, url};
+pub use crate::policy::inspect;
+pub use crate::runtime::{breaker, budget, clock, metrics, offload};
+pub use crate::store::{entry, l1, purge};
+
+/// JSON and XML bodies as one kind of tree.
+pub mod document {
+    pub use crate::message::document::*;
+    pub use crate::message::headers::media_type;
+}
+
+/// Cache keys, and the tenants that keep callers apart.
+pub mod key {
+    pub use crate::message::tenant::{Tenant, TenantId};
+    pub use crate::policy::key::*;
+}
+
+/// Entries that are put, deleted and looked up from outside.
+pub mod push {
+    pub use crate::api::Push;
+    pub use crate::jobs::push::{PushError, Pushed};
+    pub use crate::store::redis::RedisError;
+    pub use crate::store::tiers::Found;
+}
+
+/// An entry in a node's memory.
+pub mod resident {
+    pub use crate::store::cached_entry::CachedEntry;
+    /// The former name of [`CachedEntry`].
+    pub use crate::store::cached_entry::CachedEntry as Resident;
+}
+
+/// The caching rules of RFC 9110, 9111, 5861 and 9213, as functions that are given the time.
+pub mod rfc {
+    pub use crate::message::headers::{list, strip_hop_by_hop, write_head, write_header};
+    pub use crate::policy::rfc::*;
+}
+
+/// Fetching entries before anyone asks.
+pub mod warm {
+    pub use crate::jobs::warm::{WarmError, Warmed};
+}
+
+impl breaker::Breaker {
+    /// The former name of [`Self::is_rejecting`].
+    #[deprecated(note = "use `is_rejecting`")]
+    pub fn is_shut(&self) -> bool {
+        self.is_rejecting()
+    }
+}
+
+// These two take a `Cache`, which their own layer may not name.
+
+impl quota::Quota {
+    /// Nodes that give an upstream the same name share its count.
+    pub fn new(cache: &Arc<Cache>, upstream: &str, limits: &[config::Quota]) -> Self {
+        Self::on(&cache.store, upstream, limits)
+    }
+}
+
+impl quota::Pauses {
+    /// Returns `previous` itself if the settings are alike, so that its pauses outlast a reload.
+    pub fn new(
+        cache: &Arc<Cache>,
+        upstream: &str,
+        settings: &config::Upstream,
+        previous: Option<&Arc<Self>>,
+    ) -> Arc<Self> {
+        Self::on(&cache.store, upstream, settings, previous)
+    }
+}

@@ -1,0 +1,62 @@
+//! The last step of a fetch: what it leaves in Redis for the other nodes.
+
+use std::sync::Arc;
+
+use super::Fetch;
+use crate::policy::rfc::Variant;
+use crate::runtime::metrics;
+use crate::store::cached_entry::CachedEntry;
+use crate::store::l2::{Change, Lease, LeaseOutcome, Rank};
+
+/// Copies of a body that exist while it is written to Redis.
+pub(super) const COPIES_FOR_REDIS: usize = 3;
+
+pub(super) enum Commit {
+    Store(Arc<CachedEntry>),
+    /// A reply that is not stored has outdated this variant's entry.
+    Erase(Variant),
+    /// With what the nodes that wait for the lease are to learn.
+    Nothing(Option<LeaseOutcome>),
+}
+
+impl Fetch {
+    pub(super) async fn commit(&self, commit: Commit, lease: Option<&Lease>) {
+        let outcome = match commit {
+            // A write ends the lease by itself.
+            Commit::Store(entry) if self.store(&entry, lease).await => return,
+            Commit::Store(_) => None,
+            Commit::Erase(variant) => {
+                if let Some((l2, lease)) = self.context.tiers.l2.as_ref().zip(lease) {
+                    let key = &self.order.identity.key;
+                    _ = Box::pin(l2.write(key, Change::Erase(variant), Rank::Fetch(lease))).await;
+                }
+                Some(LeaseOutcome::Unshared)
+            }
+            Commit::Nothing(outcome) => outcome,
+        };
+        // A replayed request may fail for its own sake, which says nothing of a client's call.
+        let outcome = if self.is_ahead() { Some(LeaseOutcome::Declined) } else { outcome };
+        if let Some(lease) = lease {
+            lease.release(outcome).await;
+        }
+    }
+
+    /// Says whether Redis took the write. It keeps the entry of a later fetch or a push all the same.
+    async fn store(&self, entry: &Arc<CachedEntry>, lease: Option<&Lease>) -> bool {
+        let (context, size) = (&self.context, entry.entry.body.len());
+        let mut written = None;
+        if let Some((l2, lease)) = context.tiers.l2.as_ref().zip(lease) {
+            let share = context.store().budget.share();
+            if share.reach(size * COPIES_FOR_REDIS) {
+                let key = &self.order.identity.key;
+                written = l2.write(key, Change::Put(entry), Rank::Fetch(lease)).await.ok();
+            }
+        }
+        metrics::L2_SKIPPED.inc_by((context.tiers.l2.is_some() && written.is_none()).into());
+        let (route, stored) =
+            ([&context.policy.name], written.as_ref().map_or(size, |it| it.body_size));
+        metrics::PLAIN_BYTES.with_label_values(&route).inc_by(entry.entry.meta.plain_len as u64);
+        metrics::STORED_BYTES.with_label_values(&route).inc_by(stored as u64);
+        written.is_some()
+    }
+}

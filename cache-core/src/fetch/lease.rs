@@ -1,0 +1,100 @@
+//! Coalescing between nodes: a fetch waits while another node holds its key's lease.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::HeaderMap;
+use tokio::time::Instant;
+
+use super::{Fetch, Purpose, Waiting};
+use crate::message::outcome::Outcome;
+use crate::store::entry::Entry;
+use crate::store::l2::{Claim, Lease, LeaseOutcome};
+
+/// The least and the most time between two looks at another node's lease.
+const POLL: (Duration, Duration) = (Duration::from_millis(2), Duration::from_millis(50));
+
+/// How the wait ended, with the lease if this fetch has won it.
+pub(super) enum LeaseWait {
+    Call(Option<Lease>),
+    /// There is no need to call any more.
+    Done(Option<Lease>),
+}
+
+/// How long to wait before the next look at a lease, having `waited` so far.
+pub(super) fn poll_interval(waited: Duration) -> Duration {
+    (waited / 10).clamp(POLL.0, POLL.1)
+}
+
+impl Fetch {
+    pub(super) async fn await_lease(&mut self, request: &HeaderMap) -> LeaseWait {
+        let context = Arc::clone(&self.context);
+        // Its client was given the stale entry from L1 at once, so nobody has looked in L2 yet.
+        if self.order.purpose == Purpose::Revalidate && Box::pin(self.look(request, None)).await {
+            return LeaseWait::Done(None);
+        }
+        let Some(l2) = context.tiers.l2.as_ref().filter(|_| !self.order.asked.only_if_cached)
+        else {
+            return LeaseWait::Call(None);
+        };
+        let lease = Lease::new(l2, &self.order.identity.key, self.order.lease.unwrap_or_default());
+        let (began, mut holder, mut alone) = (Instant::now(), None, self.order.lease.is_none());
+        while context.store().purges.is_in_step() {
+            alone |= began.elapsed() > context.wait_timeout;
+            let collapsed = holder.is_some().then_some(Outcome::Collapsed { miss: self.held.miss });
+            match lease.claim(holder.as_deref(), alone).await {
+                None => break,
+                // An entry may have been stored since the last look.
+                Some(Claim::Won { token, entry_exists }) => {
+                    let found = entry_exists && Box::pin(self.look(request, collapsed)).await;
+                    let lease = Some(lease.won(token));
+                    return if found { LeaseWait::Done(lease) } else { LeaseWait::Call(lease) };
+                }
+                // Another node is refreshing the entry, and nobody here waits for that.
+                Some(Claim::Held(_))
+                    if self.purpose() == Purpose::Revalidate && self.audience.flight.is_none() =>
+                {
+                    return LeaseWait::Done(None);
+                }
+                Some(Claim::Held(by)) => {
+                    // A holder stores its reply before the lease passes to the next.
+                    let changed = holder.replace(by.clone()).is_some_and(|earlier| earlier != by);
+                    if changed && Box::pin(self.look(request, collapsed)).await {
+                        return LeaseWait::Done(None);
+                    }
+                    let _waiting = Waiting::begin();
+                    tokio::time::sleep(poll_interval(began.elapsed())).await;
+                }
+                Some(Claim::Ended(outcome)) if self.inherit(request, &outcome) => {
+                    return LeaseWait::Done(None);
+                }
+                Some(Claim::Ended(LeaseOutcome::Declined)) => holder = None,
+                Some(Claim::Ended(_)) => (holder, alone) = (None, true),
+            }
+        }
+        LeaseWait::Call(None)
+    }
+
+    /// Takes another node's failure for this fetch's own. Returns false if it cannot be shared.
+    fn inherit(&mut self, request: &HeaderMap, outcome: &LeaseOutcome) -> bool {
+        let failure = match outcome {
+            _ if self.is_ahead() => return true,
+            LeaseOutcome::Declined | LeaseOutcome::Unshared => return false,
+            LeaseOutcome::Error(error) => {
+                self.fail(*error);
+                return true;
+            }
+            LeaseOutcome::Reply(bytes) => Entry::decode(bytes),
+        };
+        let (tiers, began) = (&self.context.tiers, self.context.store().table.snapshot().count);
+        let failure =
+            failure.filter(|entry| entry.suits(request)).and_then(|entry| tiers.adopt(entry));
+        let Some(failure) = failure.filter(|failure| tiers.lifetime(failure).is_some()) else {
+            return false;
+        };
+        if !self.rescue() {
+            self.audience.answer_with(failure, began, Outcome::Collapsed { miss: self.held.miss });
+        }
+        true
+    }
+}

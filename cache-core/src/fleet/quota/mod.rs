@@ -1,0 +1,164 @@
+//! A supplier's quota, held over the whole fleet. Without Redis each node keeps to its share.
+//!
+//! A period slides in slots, and a call counts until its slot has wholly left the period, so no
+//! period ever holds more calls than the limit, wherever the supplier starts counting.
+
+mod fleet;
+mod pause;
+mod window;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use minibar_config as config;
+use parking_lot::Mutex;
+use tokio_util::task::AbortOnDropHandle;
+
+use self::fleet::{FleetCount, Usage};
+pub use self::pause::{Pause, Pauses};
+use self::window::{Account, Window, Windows};
+use crate::message::origin::{OriginError, Urgency};
+use crate::message::tenant::Tenant;
+use crate::runtime::metrics;
+use crate::store::Store;
+
+/// Windows that a node keeps for itself, counting each tenant's.
+const MAX_WINDOWS: u64 = 100_000;
+
+/// The longest period that warming waits out, and so leaves a part of to clients.
+pub(crate) const MAX_WARMING_WAIT: Duration = Duration::from_secs(30);
+
+/// The limits on one upstream's calls.
+pub struct Quota {
+    store: Arc<Store>,
+    upstream: String,
+    limits: Vec<config::Quota>,
+    /// This node's own calls, for when Redis cannot be asked or has forgotten.
+    windows: Windows,
+    /// The count in Redis, and the task that repairs it.
+    fleet: Option<(FleetCount, AbortOnDropHandle<()>)>,
+}
+
+/// One quota, as it applies to one call.
+struct Allowance {
+    account: Account,
+    requests: u64,
+    /// The part of `requests` that this call may reach.
+    usable: u64,
+    window: Arc<Mutex<Window>>,
+}
+
+impl Quota {
+    /// Nodes that give an upstream the same name share its count.
+    pub(crate) fn on(store: &Arc<Store>, upstream: &str, limits: &[config::Quota]) -> Self {
+        let windows = moka::sync::Cache::builder()
+            .max_capacity(MAX_WINDOWS)
+            .eviction_policy(moka::policy::EvictionPolicy::lru());
+        Self::with_windows(store, upstream, limits, windows.build())
+    }
+
+    /// The same upstream under new limits. What it has used of a period still counts.
+    pub fn with_limits(&self, limits: &[config::Quota]) -> Self {
+        let quota = Self::with_windows(&self.store, &self.upstream, limits, self.windows.clone());
+        if quota.limits != self.limits {
+            self.windows.iter().for_each(|(_, window)| window.lock().spent_until = 0);
+        }
+        quota
+    }
+
+    fn with_windows(
+        store: &Arc<Store>,
+        upstream: &str,
+        limits: &[config::Quota],
+        windows: Windows,
+    ) -> Self {
+        let (store, upstream, mut limits) =
+            (Arc::clone(store), upstream.to_owned(), limits.to_vec());
+        limits.sort_by_key(|limit| (limit.per, limit.per_tenant));
+        let fleet = store.redis.clone().filter(|_| !limits.is_empty()).map(|redis| {
+            let count = FleetCount { store: Arc::clone(&store), redis, upstream: upstream.clone() };
+            let shared = limits.iter().filter(|limit| !limit.per_tenant);
+            let shared = shared.map(|limit| (limit.per, None)).collect();
+            let repair = tokio::spawn(count.clone().repair(windows.clone(), shared));
+            (count, AbortOnDropHandle::new(repair))
+        });
+        Self { store, upstream, limits, windows, fleet }
+    }
+
+    /// Whether [`Self::take`] can ever refuse.
+    pub fn has_limits(&self) -> bool {
+        !self.limits.is_empty()
+    }
+
+    /// Takes one call. One that no client waits for leaves a fifth of a quota to those who do.
+    pub async fn take(&self, tenant: Option<&Tenant>, urgency: Urgency) -> Result<(), OriginError> {
+        let allowance = |&config::Quota { requests, per, per_tenant }| {
+            let account = (per, per_tenant.then(|| tenant.map(Tenant::id).unwrap_or_default()));
+            let spare = requests - requests.div_ceil(5);
+            let usable = match urgency {
+                Urgency::Spare => spare,
+                Urgency::Warming if per <= MAX_WARMING_WAIT => spare.max(1),
+                Urgency::Live | Urgency::Warming => requests,
+            };
+            Allowance {
+                account,
+                requests,
+                usable,
+                window: self.windows.get_with(account, Arc::default),
+            }
+        };
+        let allowances: Vec<_> = self.limits.iter().map(allowance).collect();
+        let wait = match allowances.iter().find(|allowance| allowance.usable == 0) {
+            Some(none_to_spare) => none_to_spare.account.0,
+            None if allowances.is_empty() => Duration::ZERO,
+            None => self.ask(&allowances).await,
+        };
+        if wait.is_zero() { Ok(()) } else { Err(OriginError::QuotaExceeded { retry_after: wait }) }
+    }
+
+    /// The time until a call fits. If that is zero, the call has been counted.
+    async fn ask(&self, allowances: &[Allowance]) -> Duration {
+        // A quota that the fleet has used up stays so, even if Redis forgets it.
+        let spent_until = allowances.iter().map(|one| one.window.lock().spent_until).max();
+        let wait = spent_until.unwrap_or(0).saturating_sub(window::now(&self.store.clock));
+        if wait > 0 {
+            return Duration::from_millis(wait);
+        }
+        let agreed = match &self.fleet {
+            Some((count, _)) => count.take(allowances).await,
+            None => None,
+        };
+        self.decide(allowances, agreed)
+    }
+
+    /// Goes by the fleet's answer if there is one, and counts the call here in any case.
+    fn decide(&self, allowances: &[Allowance], agreed: Option<Vec<Usage>>) -> Duration {
+        let (now, nodes) = (window::now(&self.store.clock), self.store.purges.fleet_size() as u64);
+        let is_alone = agreed.is_none();
+        // All windows are locked together, in an order that no reload changes.
+        let mut own: Vec<_> = allowances.iter().map(|one| (one, one.window.lock())).collect();
+        let usages = agreed.unwrap_or_else(|| {
+            let by_own_share = own.iter_mut().map(|(one, window)| {
+                (window.wait(now, (one.usable / nodes).max(1)), window.used(now) * nodes)
+            });
+            by_own_share.collect()
+        });
+        let longest = usages.iter().map(|(wait, _)| *wait).max().unwrap_or(0);
+        for ((one, window), (wait, used)) in own.iter_mut().zip(usages) {
+            let (period, tenant) = one.account;
+            if !is_alone && used >= one.requests {
+                window.spent_until = now + wait.min(period.as_millis() as u64);
+            }
+            if longest == 0 {
+                window.add(now, period);
+                window.unreported += u64::from(is_alone);
+            }
+            if tenant.is_none() {
+                let period = humantime::format_duration(period).to_string();
+                let share = used.saturating_add((longest == 0).into()) as f64 / one.requests as f64;
+                metrics::QUOTA_USED.with_label_values(&[&self.upstream, &period]).set(share);
+            }
+        }
+        Duration::from_millis(longest)
+    }
+}

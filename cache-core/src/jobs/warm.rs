@@ -1,0 +1,95 @@
+//! Warming: fetching entries before anyone asks, within the supplier's quota.
+
+use std::sync::Arc;
+
+use futures::{StreamExt, stream};
+use http::StatusCode;
+use tokio::time::Instant;
+
+use crate::fetch::Purpose;
+use crate::fleet::quota::MAX_WARMING_WAIT;
+use crate::message::origin::OriginError;
+use crate::message::outcome::{Bypass, Outcome, Stored};
+use crate::message::request::Request;
+use crate::policy::key::Identity;
+use crate::policy::rfc::Directives;
+use crate::serve::{Pending, Reply, Route};
+
+#[derive(Debug, thiserror::Error)]
+pub enum WarmError {
+    #[error("{0}")]
+    Bypass(Bypass),
+    #[error(transparent)]
+    Origin(#[from] OriginError),
+}
+
+pub struct Warmed {
+    pub status: StatusCode,
+    pub outcome: Outcome,
+    pub is_stored: bool,
+}
+
+/// Works through `requests`, those of highest priority first, and answers in their own order.
+pub(crate) async fn warm_all(
+    requests: Vec<(Arc<Route>, Request)>,
+    concurrency: usize,
+) -> Vec<Result<Warmed, WarmError>> {
+    let (mut queue, mut results) = (Vec::new(), Vec::new());
+    for (place, (route, request)) in requests.into_iter().enumerate() {
+        match route.context.policy.identify(request.as_ref()).await {
+            Ok(identity) => {
+                let priority = route.context.store().l1.priority(&identity.key);
+                queue.push((priority, place, route, identity, request));
+            }
+            Err(why) => results.push((place, Err(WarmError::Bypass(why)))),
+        }
+        tokio::task::consume_budget().await;
+    }
+    queue.sort_by(|a, b| b.0.total_cmp(&a.0));
+    let work = queue.into_iter().map(|(_, place, route, identity, request)| async move {
+        (place, warm(&route, &identity, &request).await)
+    });
+    let done = stream::iter(work.collect::<Vec<_>>()).buffer_unordered(concurrency);
+    results.extend(done.collect::<Vec<_>>().await);
+    results.sort_by_key(|(place, _)| *place);
+    results.into_iter().map(|(_, result)| result).collect()
+}
+
+async fn warm(
+    route: &Arc<Route>,
+    identity: &Identity,
+    request: &Request,
+) -> Result<Warmed, WarmError> {
+    let asked = Directives::of_request(&route.context.policy.settings, &request.headers);
+    let deadline = Instant::now() + MAX_WARMING_WAIT * 2;
+    loop {
+        let pending = Pending::new(route, identity.clone(), asked, Purpose::Warm);
+        let served = pending.resolve(request.as_ref(), || request.clone(), None).await;
+        let status = match served.reply {
+            Err(
+                OriginError::QuotaExceeded { retry_after } | OriginError::Paused { retry_after },
+            ) if Instant::now() + retry_after < deadline => {
+                tokio::time::sleep(retry_after).await;
+                continue;
+            }
+            Err(error) => return Err(error.into()),
+            Ok(Reply::Stored(stored)) => stored.status(),
+            Ok(Reply::Whole(status, ..)) => status,
+            Ok(Reply::Streamed(response)) => response.status,
+        };
+        let is_stored = match served.outcome {
+            Outcome::Hit { .. } => true,
+            Outcome::Fetched { stored: Stored::No(_), .. } | Outcome::Rescued { .. } => false,
+            // Both tiers may have refused it, and what was shared may be a failure.
+            _ => {
+                route
+                    .context
+                    .tiers
+                    .find(&identity.key, Some(&request.headers), |_| true)
+                    .await
+                    .is_enough
+            }
+        };
+        return Ok(Warmed { status, outcome: served.outcome, is_stored });
+    }
+}

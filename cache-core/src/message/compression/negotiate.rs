@@ -1,0 +1,103 @@
+//! Which coding a client gets (RFC 9110 §12.5.3), and the headers that say so.
+
+use http::{HeaderMap, HeaderName, HeaderValue, header};
+
+use super::Coding;
+use crate::message::headers::list;
+
+/// The codings that a client takes, indexed by [`Coding`].
+#[derive(Clone, Copy, Debug)]
+pub struct Accepted([bool; 3]);
+
+/// Each name in `Accept-Encoding`, and whether its weight is above zero.
+fn preferences(request: &HeaderMap) -> impl Iterator<Item = (&str, bool)> {
+    list(request, header::ACCEPT_ENCODING).map(|item| {
+        let (name, weight) = item.split_once(';').unwrap_or((item, ""));
+        let weight = weight.split_once('=').and_then(|(_, q)| q.trim().parse::<f32>().ok());
+        (name.trim(), weight.is_none_or(|weight| weight > 0.0))
+    })
+}
+
+/// Whether a client takes the coding of this name.
+pub(super) fn accepts(request: &HeaderMap, coding: &str) -> bool {
+    let said =
+        |wanted| preferences(request).filter(|(name, _)| name.eq_ignore_ascii_case(wanted)).last();
+    said(coding).or_else(|| said("*")).is_some_and(|(_, is_wanted)| is_wanted)
+}
+
+impl Accepted {
+    pub fn of(request: &HeaderMap) -> Self {
+        let (mut named, mut others) = ([None; 3], None);
+        for (name, is_wanted) in preferences(request) {
+            match Coding::named(name) {
+                Some(coding) => named[coding as usize] = Some(is_wanted),
+                None if name == "*" => others = Some(is_wanted),
+                None => {}
+            }
+        }
+        Self(std::array::from_fn(|coding| {
+            named[coding].or(others).unwrap_or(coding == Coding::Identity as usize)
+        }))
+    }
+
+    pub fn contains(self, coding: Coding) -> bool {
+        self.0[coding as usize]
+    }
+
+    /// `preferred` if the client takes it. Otherwise the body is decoded, and encoded anew if it
+    /// `may_compress` or the client takes nothing else.
+    pub fn choose(self, preferred: Coding, may_compress: bool) -> Coding {
+        let compress = may_compress || !self.contains(Coding::Identity);
+        let others = [Coding::Zstd, Coding::Gzip].into_iter().filter(|_| compress);
+        std::iter::once(preferred)
+            .chain(others)
+            .find(|coding| self.contains(*coding))
+            .unwrap_or(Coding::Identity)
+    }
+}
+
+/// Whether a header holds only for the body in one coding.
+pub(crate) fn describes_bytes(name: &HeaderName) -> bool {
+    const NAMES: [&str; 6] = [
+        "content-encoding",
+        "content-length",
+        "content-md5",
+        "content-digest",
+        "repr-digest",
+        "digest",
+    ];
+    NAMES.contains(&name.as_str())
+}
+
+/// Makes the headers of a reply that came as `origin` fit a body that goes out as `served`.
+pub fn relabel(headers: &mut HeaderMap, origin: Coding, served: Coding, negotiated: bool) {
+    headers.remove(header::CONTENT_ENCODING);
+    if served != Coding::Identity {
+        headers.insert(header::CONTENT_ENCODING, HeaderValue::from_static(served.into()));
+    }
+    let varies = negotiated || served != origin;
+    if varies && !headers.contains_key(header::VARY) {
+        headers.insert(header::VARY, HeaderValue::from_static("Accept-Encoding"));
+    } else if varies
+        && !list(headers, header::VARY).any(|name| name.eq_ignore_ascii_case("accept-encoding"))
+    {
+        let names: Vec<_> = list(headers, header::VARY).chain(["Accept-Encoding"]).collect();
+        if let Ok(names) = HeaderValue::try_from(names.join(", ")) {
+            headers.insert(header::VARY, names);
+        }
+    }
+    if served == origin {
+        return;
+    }
+    let is_outdated =
+        |name: &&HeaderName| describes_bytes(name) && *name != header::CONTENT_ENCODING;
+    while let Some(name) = headers.keys().find(is_outdated).cloned() {
+        headers.remove(name);
+    }
+    // A strong validator promises the very same bytes (RFC 9110 §8.8.1).
+    if let Some(strong) = headers.get(header::ETAG).filter(|tag| !tag.as_bytes().starts_with(b"W/"))
+        && let Ok(weak) = HeaderValue::try_from([b"W/", strong.as_bytes()].concat())
+    {
+        headers.insert(header::ETAG, weak);
+    }
+}

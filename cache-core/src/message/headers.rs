@@ -1,0 +1,119 @@
+//! Reading and writing headers.
+
+use http::header::{self, AsHeaderName};
+use http::{HeaderMap, HeaderName, StatusCode};
+
+/// The items of a comma-separated header. Of one whose value is no text, only the name is given.
+pub fn list(headers: &HeaderMap, name: impl AsHeaderName) -> impl Iterator<Item = &str> {
+    let items = headers.get_all(name).into_iter().flat_map(|line| items(line.as_bytes()));
+    let texts = items.filter_map(|item| {
+        let name = || item.split(|byte| *byte == b'=').next().filter(|name| !name.contains(&b'"'));
+        str::from_utf8(item).ok().or_else(|| str::from_utf8(name()?).ok())
+    });
+    texts.map(str::trim_ascii).filter(|item| !item.is_empty())
+}
+
+/// A comma in quotes separates nothing. A quote that never closes hides nothing.
+fn items(mut line: &[u8]) -> impl Iterator<Item = &[u8]> {
+    let mut quotes_close = true;
+    std::iter::from_fn(move || {
+        let mut end = 0;
+        while let Some(&byte) = line.get(end).filter(|byte| **byte != b',') {
+            end += 1;
+            if byte == b'"' && quotes_close {
+                let mut escaped = false;
+                let length = line[end..].iter().position(|&byte| {
+                    let closes = byte == b'"' && !escaped;
+                    escaped = byte == b'\\' && !escaped;
+                    closes
+                });
+                quotes_close = length.is_some();
+                end += length.map_or(0, |length| length + 1);
+            }
+        }
+        let item = Some(&line[..end]).filter(|_| !line.is_empty());
+        line = line.get(end + 1..).unwrap_or_default();
+        item
+    })
+}
+
+/// RFC 9110 §7.6.1.
+pub fn strip_hop_by_hop(headers: &mut HeaderMap) {
+    const HOP_BY_HOP: [&str; 10] = [
+        "connection",
+        "keep-alive",
+        "proxy-connection",
+        "te",
+        "trailer",
+        "transfer-encoding",
+        "upgrade",
+        "proxy-authenticate",
+        "proxy-authentication-info",
+        "proxy-authorization",
+    ];
+    let is_hop_by_hop = |name: &&HeaderName| HOP_BY_HOP.contains(&name.as_str());
+    // `Connection` is among them, so this also says that it names no others.
+    if !headers.keys().any(|name| is_hop_by_hop(&name)) {
+        return;
+    }
+    let named = list(headers, header::CONNECTION)
+        .filter(|option| !matches!(*option, "keep-alive" | "close"));
+    let named = named.filter_map(|option| option.parse().ok());
+    for name in headers.keys().filter(is_hop_by_hop).cloned().chain(named).collect::<Vec<_>>() {
+        headers.remove(name);
+    }
+}
+
+/// Appends a status line and headers in HTTP/1.1's form, without the blank line that ends them.
+pub fn write_head(out: &mut Vec<u8>, status: StatusCode, headers: &HeaderMap) {
+    let reason = status.canonical_reason().unwrap_or_default();
+    for piece in ["HTTP/1.1 ", status.as_str(), " ", reason, "\r\n"] {
+        out.extend_from_slice(piece.as_bytes());
+    }
+    headers.iter().for_each(|(name, value)| write_header(out, name, value.as_bytes()));
+}
+
+pub fn write_header(out: &mut Vec<u8>, name: &HeaderName, value: &[u8]) {
+    let (name, start) = (name.as_str(), out.len());
+    out.reserve(name.len() + value.len() + 4);
+    // Some old programs know a header only by its usual capitals.
+    out.extend_from_slice(match name {
+        "soapaction" => b"SOAPAction",
+        "etag" => b"ETag",
+        _ => name.as_bytes(),
+    });
+    let mut starts_word = true;
+    for byte in &mut out[start..] {
+        if std::mem::replace(&mut starts_word, *byte == b'-') {
+            byte.make_ascii_uppercase();
+        }
+    }
+    out.extend_from_slice(b": ");
+    out.extend_from_slice(value);
+    out.extend_from_slice(b"\r\n");
+}
+
+/// The media type as written, and its parameters.
+pub fn media_type(headers: &HeaderMap) -> (&str, impl Iterator<Item = (&str, &str)>) {
+    let value = headers.get(header::CONTENT_TYPE).and_then(|value| value.to_str().ok());
+    with_parameters(value.unwrap_or_default())
+}
+
+/// Splits a header value such as `text/xml; charset="utf-8"`.
+pub(crate) fn with_parameters(value: &str) -> (&str, impl Iterator<Item = (&str, &str)>) {
+    let mut pieces = value.split(';');
+    let essence = pieces.next().unwrap_or_default().trim();
+    let parameters = pieces.map(|piece| piece.split_once('=').unwrap_or((piece, "")));
+    (essence, parameters.map(|(name, value)| (name.trim(), value.trim().trim_matches('"'))))
+}
+
+/// One parameter of such a value.
+pub(crate) fn parameter<'a>(value: &'a str, name: &str) -> Option<&'a str> {
+    let found = with_parameters(value).1.find(|(own, _)| own.eq_ignore_ascii_case(name));
+    found.map(|(_, value)| value)
+}
+
+/// The whole `Content-Type`, or nothing.
+pub(crate) fn content_type(headers: &HeaderMap) -> &str {
+    headers.get(header::CONTENT_TYPE).and_then(|value| value.to_str().ok()).unwrap_or_default()
+}

@@ -1,0 +1,10 @@
+//! Requests and replies: their URLs, headers, codings and bodies. Nothing here knows of a cache.
+
+pub mod compression;
+pub(crate) mod document;
+pub(crate) mod headers;
+pub mod origin;
+pub mod outcome;
+pub mod request;
+pub(crate) mod tenant;
+pub mod url;

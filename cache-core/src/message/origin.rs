@@ -1,0 +1,144 @@
+//! What the cache asks of whoever reaches the supplier.
+
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use futures::task::AtomicWaker;
+use http::{HeaderMap, StatusCode};
+use parking_lot::Mutex;
+
+use crate::message::request::Request;
+use crate::message::tenant::Tenant;
+
+/// A supplier. Calls made through it are searches, so it may send one twice.
+#[async_trait]
+pub trait Origin: Send + Sync + 'static {
+    /// Sends the request and waits, for a bounded time, for the final response's head.
+    async fn call(&self, call: Call<'_>) -> Result<OriginResponse, OriginError>;
+}
+
+#[derive(Clone, Copy)]
+pub struct Call<'a> {
+    pub request: &'a Request,
+    /// Whose quota it uses.
+    pub tenant: Option<&'a Tenant>,
+    pub urgency: Urgency,
+    pub hints: Option<&'a Hints>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Urgency {
+    /// A client asked for it.
+    Live,
+    /// An operator asked for it, and it can wait.
+    Warming,
+    /// It goes only if the supplier has room to spare.
+    Spare,
+}
+
+/// Interim replies, such as 103 Early Hints, on their way to one client. Clones share them.
+#[derive(Clone, Default)]
+pub struct Hints(Arc<(Mutex<Vec<Hint>>, AtomicWaker)>);
+
+type Hint = (StatusCode, HeaderMap);
+
+impl Hints {
+    /// More, while the client is slow to take them, are dropped.
+    const MAX: usize = 4;
+
+    pub fn add(&self, status: StatusCode, headers: HeaderMap) {
+        let mut waiting = self.0.0.lock();
+        if waiting.len() < Self::MAX {
+            waiting.push((status, headers));
+            self.0.1.wake();
+        }
+    }
+
+    pub fn poll_arrival(&self, context: &Context<'_>) -> Poll<()> {
+        self.0.1.register(context.waker());
+        if self.0.0.lock().is_empty() { Poll::Pending } else { Poll::Ready(()) }
+    }
+
+    pub fn take(&self) -> Vec<Hint> {
+        std::mem::take(&mut self.0.0.lock())
+    }
+}
+
+pub struct OriginResponse {
+    pub status: StatusCode,
+    /// End-to-end headers only.
+    pub headers: HeaderMap,
+    pub body: Box<dyn OriginBody>,
+}
+
+#[async_trait]
+pub trait OriginBody: Send {
+    /// The next piece, within a bounded time. `None` only at the body's end.
+    async fn chunk(&mut self) -> Result<Option<Bytes>, OriginError>;
+
+    /// Whether a body that has ended may still have been cut, as when TLS ends without
+    /// `close_notify` and the reply has no length. Such a body is passed on, but never stored.
+    fn may_be_cut(&self) -> bool {
+        false
+    }
+
+    /// Says, before the body is dropped, that a route's rule took this reply for a failure.
+    fn condemn(&mut self) {}
+
+    /// Says, before the body is dropped, that a route's rule took this reply for no failure,
+    /// whatever its status.
+    fn acquit(&mut self) {}
+
+    /// Says, before the body is dropped, that a route's rule took this reply to mean that the
+    /// caller's quota is spent. It is then treated as a 429.
+    async fn quota_spent(&mut self) {}
+
+    /// Says that a client reads on at its own pace, which tells nothing more about the origin.
+    fn hand_over(&mut self) {}
+}
+
+/// A body that is all there. It comes in steps, by which a client's pace is judged.
+#[async_trait]
+impl OriginBody for Bytes {
+    async fn chunk(&mut self) -> Result<Option<Bytes>, OriginError> {
+        const STEP: usize = 256 << 10;
+        Ok(Some(self.split_to(self.len().min(STEP))).filter(|step| !step.is_empty()))
+    }
+}
+
+/// Why there is no reply. Waiters on other nodes get it through Redis, so add variants last.
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize, thiserror::Error,
+)]
+pub enum OriginError {
+    #[error("the upstream could not be reached")]
+    Unreachable,
+    #[error("the upstream did not answer in time")]
+    Timeout,
+    #[error("the upstream's reply was cut short or malformed")]
+    BadReply,
+    #[error("the upstream is failing and is being left alone")]
+    CircuitOpen { retry_after: Duration },
+    #[error("the request said only-if-cached, and nothing usable is stored")]
+    NotCached,
+    #[error("the fetch failed inside the gateway")]
+    Internal,
+    #[error("the upstream's quota is used up")]
+    QuotaExceeded { retry_after: Duration },
+    #[error("both the upstream and Redis are failing")]
+    CascadingFailure { retry_after: Duration },
+    #[error("too many calls to the upstream are under way")]
+    Busy,
+    #[error("the upstream has asked to be left alone for a while")]
+    Paused { retry_after: Duration },
+    #[error("the memory for requests under way is spent")]
+    NoMemory,
+}
+
+/// Whether a status means that the supplier, not the request, is at fault.
+pub fn is_failure(status: StatusCode) -> bool {
+    status.is_server_error() || status == StatusCode::TOO_MANY_REQUESTS
+}

@@ -1,0 +1,166 @@
+//! What became of a request. One value feeds `Cache-Status`, the log and the metrics.
+
+use strum::{EnumCount, EnumIter, IntoStaticStr};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Outcome {
+    /// Answered from the cache. `ttl` is the seconds of freshness left, negative when stale.
+    Hit { tier: Tier, ttl: i64 },
+    /// Answered by the origin, at this request's call.
+    Fetched { miss: Miss, status: u16, stored: Stored },
+    /// Answered by another request's call.
+    Collapsed { miss: Miss },
+    /// The origin failed, and a stale entry stood in.
+    Rescued { tier: Tier, ttl: i64 },
+    /// The origin gave no reply.
+    Failed { miss: Miss },
+    /// The cache was not consulted.
+    Bypassed(Bypass),
+    /// The gateway answered by itself, with this error code.
+    Refused(&'static str),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, EnumCount, EnumIter, IntoStaticStr)]
+#[strum(serialize_all = "lowercase")]
+pub enum Tier {
+    L1,
+    L2,
+}
+
+/// Why the origin was needed: the `fwd` values of RFC 9211 §2.2.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, EnumCount, EnumIter, IntoStaticStr)]
+#[strum(serialize_all = "kebab-case")]
+pub enum Miss {
+    UriMiss,
+    VaryMiss,
+    Stale,
+    Request,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Stored {
+    Yes,
+    No(Unstorable),
+    /// The head left before the body that decides had arrived.
+    Undecided,
+}
+
+/// Why a request goes past the cache.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, EnumCount, EnumIter, IntoStaticStr)]
+#[strum(serialize_all = "kebab-case")]
+pub enum Bypass {
+    /// The route has no `cache` block.
+    NoCache,
+    Method,
+    Upgrade,
+    BodyTooLarge,
+    NoTenant,
+    /// A GraphQL mutation or subscription.
+    Mutation,
+    /// The request said `no-store`.
+    NoStore,
+    /// An earlier route goes by the body, which cannot be read. It may be a booking.
+    UnreadableBody,
+    /// A conditional or range request for what has just proved impossible to store.
+    Conditional,
+    /// A new process takes the purges, and without Redis this one hears of none.
+    Superseded,
+}
+
+/// Why a reply is not kept.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, IntoStaticStr)]
+#[strum(serialize_all = "kebab-case")]
+pub enum Unstorable {
+    NoStore,
+    Private,
+    SetCookie,
+    /// It varies on everything, or on the caller's address.
+    VaryStar,
+    Authorization,
+    /// A status that this cache does not keep, such as 206.
+    Status,
+    /// Neither the origin nor the route gives it a lifetime.
+    NoLifetime,
+    /// A rule of the route forbids it.
+    Rule,
+    EventStream,
+    TooLarge,
+    /// Its body took longer than the upstream's `timeout`.
+    TooSlow,
+    /// The memory for fetches under way is spent.
+    NoMemory,
+    TooManyTags,
+    /// The body cannot be decoded or parsed, and the route needs to look inside.
+    Unreadable,
+    /// A purge covered it while it was being fetched.
+    Purged,
+}
+
+impl Unstorable {
+    /// Whether the reply is meant for one caller, so that not even a failure may be shared.
+    pub fn is_private(self) -> bool {
+        matches!(self, Self::Private | Self::SetCookie | Self::VaryStar | Self::Authorization)
+    }
+}
+
+impl Outcome {
+    /// The one word that logs and metrics use.
+    pub fn label(self) -> &'static str {
+        match self {
+            Self::Hit { tier, .. } => tier.into(),
+            Self::Fetched { .. } => "miss",
+            Self::Collapsed { .. } => "collapsed",
+            Self::Rescued { .. } => "stale_if_error",
+            Self::Failed { .. } => "failed",
+            Self::Bypassed(_) => "bypass",
+            Self::Refused(_) => "refused",
+        }
+    }
+
+    /// Why a fetched reply was not kept.
+    pub fn unstored(self) -> Option<Unstorable> {
+        match self {
+            Self::Fetched { stored: Stored::No(why), .. } => Some(why),
+            _ => None,
+        }
+    }
+
+    /// Appends the value of `Cache-Status` (RFC 9211).
+    pub fn write_cache_status(self, out: &mut Vec<u8>) {
+        let mut put = |pieces: &[&str]| pieces.iter().for_each(|p| out.extend(p.as_bytes()));
+        let mut number = itoa::Buffer::new();
+        match self {
+            Self::Hit { tier, ttl } | Self::Rescued { tier, ttl } => {
+                put(&["minibar; hit; ttl=", number.format(ttl), "; detail=", tier.into()]);
+            }
+            Self::Fetched { miss, status, stored } => {
+                put(&["minibar; fwd=", miss.into(), "; fwd-status=", number.format(status)]);
+                match stored {
+                    Stored::Yes => put(&["; stored"]),
+                    Stored::No(why) => put(&["; detail=", why.into()]),
+                    Stored::Undecided => {}
+                }
+            }
+            Self::Collapsed { miss } => put(&["minibar; fwd=", miss.into(), "; collapsed"]),
+            Self::Failed { miss } => put(&["minibar; fwd=", miss.into()]),
+            Self::Bypassed(why) => put(&["minibar; fwd=bypass; detail=", why.into()]),
+            Self::Refused(code) => put(&["minibar; detail=", code]),
+        }
+    }
+}
+
+impl std::fmt::Display for Bypass {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "the request is not cached: {}", <&str>::from(self))
+    }
+}
+
+impl std::error::Error for Bypass {}
+
+impl std::fmt::Display for Unstorable {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "the response cannot be stored: {}", <&str>::from(self))
+    }
+}
+
+impl std::error::Error for Unstorable {}

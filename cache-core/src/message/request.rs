@@ -1,0 +1,133 @@
+//! A request as the cache sees it: whole, with its target already normalised.
+
+use bytes::Bytes;
+use http::{HeaderMap, Method};
+
+use crate::message::tenant::Tenant;
+
+/// Where a request is aimed. Routing, the key and the origin all read this one spelling.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Target<'a> {
+    pub https: bool,
+    /// The host as the client sent it, with its port if any. Empty if it named none.
+    pub authority: &'a str,
+    /// Starts with `/`, and has been through [`crate::message::url::normalize_path`].
+    pub path: &'a str,
+    /// As the client sent it, without the `?`.
+    pub query: Option<&'a str>,
+}
+
+impl<'a> Target<'a> {
+    /// The authority without its port.
+    pub fn host(&self) -> &'a str {
+        match self.authority.rsplit_once(':') {
+            Some((host, port)) if !port.ends_with(']') => host,
+            _ => self.authority,
+        }
+    }
+}
+
+/// A borrowed request. A hit never needs more, so it copies nothing.
+#[derive(Clone, Copy)]
+pub struct RequestRef<'a> {
+    pub method: &'a Method,
+    pub target: Target<'a>,
+    pub headers: &'a HeaderMap,
+    pub body: &'a Bytes,
+    /// The tenant that the caller's gateway key names.
+    pub client: Option<&'a Tenant>,
+}
+
+/// A request that outlives its connection, for a fetch to own. Not `Debug`: it holds credentials.
+#[derive(Clone, Default)]
+pub struct Request {
+    pub method: Method,
+    pub https: bool,
+    pub authority: String,
+    pub path: String,
+    pub query: Option<String>,
+    pub headers: HeaderMap,
+    pub body: Bytes,
+    pub client: Option<Tenant>,
+}
+
+impl Request {
+    /// A request without headers or body for `url`: a path with its query, or an absolute URL.
+    pub fn new(method: Method, url: &str) -> Result<Self, InvalidUrl> {
+        let invalid = || InvalidUrl::new(url);
+        let uri: http::Uri = url.parse().map_err(|_| invalid())?;
+        let https = match uri.scheme_str() {
+            Some("https") => true,
+            Some("http") => false,
+            None if url.starts_with('/') => false,
+            _ => return Err(invalid()),
+        };
+        let authority = uri.authority().map_or("", |authority| authority.as_str());
+        Ok(Self {
+            method,
+            https,
+            authority: authority.rsplit('@').next().unwrap_or("").to_owned(),
+            path: crate::message::url::normalize_path(uri.path()).into_owned(),
+            query: uri.query().map(|query| crate::message::url::escape_text(query).into()),
+            headers: HeaderMap::new(),
+            body: Bytes::new(),
+            client: None,
+        })
+    }
+
+    pub fn as_ref(&self) -> RequestRef<'_> {
+        RequestRef {
+            method: &self.method,
+            target: Target {
+                https: self.https,
+                authority: &self.authority,
+                path: &self.path,
+                query: self.query.as_deref(),
+            },
+            headers: &self.headers,
+            body: &self.body,
+            client: self.client.as_ref(),
+        }
+    }
+}
+
+impl RequestRef<'_> {
+    /// The bytes that parsing its body may go through. A compressed one could be of any size.
+    pub fn parsing_work(self) -> usize {
+        let is_packed =
+            !self.body.is_empty() && self.headers.contains_key(http::header::CONTENT_ENCODING);
+        if is_packed { usize::MAX } else { self.body.len() }
+    }
+
+    pub fn to_owned(self) -> Request {
+        Request {
+            method: self.method.clone(),
+            https: self.target.https,
+            authority: self.target.authority.to_owned(),
+            path: self.target.path.to_owned(),
+            query: self.target.query.map(str::to_owned),
+            headers: self.headers.clone(),
+            body: self.body.clone(),
+            client: self.client.cloned(),
+        }
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("{start:?} {fault}")]
+pub struct InvalidUrl {
+    start: String,
+    fault: &'static str,
+}
+
+impl InvalidUrl {
+    /// Leaves the query out, since it may hold a credential.
+    pub(crate) fn new(url: &str) -> Self {
+        let starts_well = ["/", "http://", "https://"].iter().any(|start| url.starts_with(start));
+        let fault = match starts_well {
+            true => "or its query is malformed; a space, say, is written %20",
+            false => "is neither a path that starts with `/` nor an http or https URL",
+        };
+        Self { start: url.chars().take_while(|c| *c != '?').take(200).collect(), fault }
+    }
+}

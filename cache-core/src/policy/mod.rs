@@ -1,0 +1,59 @@
+//! What a route decides about a request and a reply. Nothing here does I/O or reads a clock.
+
+pub mod inspect;
+pub(crate) mod key;
+pub(crate) mod rfc;
+
+use std::sync::Arc;
+
+use minibar_config as config;
+
+use self::inspect::Inspector;
+use self::key::{Identity, KeyRules};
+use crate::message::document::Reader;
+use crate::message::outcome::Bypass;
+use crate::message::request::{Request, RequestRef};
+use crate::runtime::budget::Budget;
+use crate::runtime::offload;
+
+/// All the settings of one cached route, ready to apply.
+pub(crate) struct Policy {
+    /// The route's name.
+    pub name: String,
+    pub settings: config::Cache,
+    pub keys: KeyRules,
+    pub inspector: Inspector,
+    pub compression: config::Compression,
+    pub max_entry_size: usize,
+    pub budget: Arc<Budget>,
+}
+
+impl Policy {
+    /// `node` is the config that the node started with, whose limits a reload does not change.
+    pub fn new(
+        node: &config::Config,
+        (route, settings): (&config::Route, &config::Cache),
+        upstream: &config::Upstream,
+        budget: &Arc<Budget>,
+    ) -> Arc<Self> {
+        let reader = Reader::new(&route.embedded, Some(budget));
+        Arc::new(Self {
+            name: route.name.clone(),
+            settings: settings.clone(),
+            keys: KeyRules::with_reader(route, settings, upstream, reader.clone()),
+            inspector: Inspector::with_reader(settings, reader),
+            compression: node.compression.clone(),
+            max_entry_size: *node.l1.max_entry_size,
+            budget: Arc::clone(budget),
+        })
+    }
+
+    /// A request's key and tenant. A large body is read on a worker thread.
+    pub async fn identify(self: &Arc<Self>, request: RequestRef<'_>) -> Result<Identity, Bypass> {
+        if offload::is_light(request.parsing_work()) {
+            return self.keys.identify(request);
+        }
+        let (policy, owned) = (Arc::clone(self), Box::new(request.to_owned()));
+        Box::pin(offload::heavy(move || policy.keys.identify(Request::as_ref(&owned)))).await
+    }
+}

@@ -1,0 +1,54 @@
+//! The caching rules of RFC 9110, 9111, 5861 and 9213, as functions that are given the time.
+
+mod control;
+mod date;
+mod language;
+mod lifetime;
+mod validation;
+mod vary;
+
+use std::time::Duration;
+
+use http::{HeaderMap, HeaderValue, header};
+use minibar_config::EchoRule;
+
+pub use self::control::Directives;
+use self::language::normalize_accept_language;
+pub use self::lifetime::{Exchange, Lifetime, Usability};
+pub use self::validation::{Answer, answer, freshen, is_conditional, prepare_fetch};
+pub use self::vary::{Variant, Vary};
+use crate::message::headers::list;
+use crate::runtime::clock::Timestamp;
+
+/// How long a reply asks its caller to wait (RFC 9110 §10.2.3).
+pub fn retry_after(reply: &HeaderMap, now: Timestamp) -> Option<Duration> {
+    let sent = date::date(reply, header::DATE).unwrap_or(now);
+    let until = || date::date(reply, header::RETRY_AFTER).map(|until| until.since(sent));
+    control::delta_seconds(reply.get(header::RETRY_AFTER)?.to_str().ok()?.trim()).or_else(until)
+}
+
+/// Whether the route's `drop_headers` covers `name`, which is in lower case.
+fn is_dropped(cache: &minibar_config::Cache, name: &str) -> bool {
+    cache.drop_headers.iter().any(|pattern| pattern.to_lowercase().matches(name))
+}
+
+/// The headers that other callers may be given (RFC 9111 §3.1).
+///
+/// They are copied into one block, or each would keep the whole read buffer alive.
+pub fn shared_headers(cache: &minibar_config::Cache, headers: &HeaderMap) -> HeaderMap {
+    let dropped = |name: &str| {
+        let is_echoed = |rule: &EchoRule| matches!(rule, EchoRule::Header { name: own, .. } if own.as_str() == name);
+        matches!(name, "set-cookie" | "age" | "content-length")
+            || is_dropped(cache, name)
+            || cache.other_echo.iter().any(is_echoed)
+    };
+    let kept: Vec<_> = headers.iter().filter(|(name, _)| !dropped(name.as_str())).collect();
+    let values: Vec<_> = kept.iter().map(|(_, value)| value.as_bytes()).collect();
+    let mut block = bytes::Bytes::from(values.concat());
+    let copies = kept.iter().filter_map(|&(name, value)| {
+        Some((name.clone(), HeaderValue::from_maybe_shared(block.split_to(value.len())).ok()?))
+    });
+    let mut shared = HeaderMap::with_capacity(kept.len());
+    shared.extend(copies);
+    shared
+}

@@ -1,0 +1,166 @@
+//! An entry in this node's memory: how far it has been checked, and its ready-made renditions.
+
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64};
+use std::sync::{Arc, OnceLock};
+
+use bytes::Bytes;
+use http::{HeaderMap, StatusCode, header};
+use tokio::sync::OnceCell;
+
+use crate::message::compression::{self, Accepted, Coding};
+use crate::policy::rfc::{Directives, Lifetime};
+use crate::runtime::clock::Timestamp;
+use crate::runtime::offload;
+use crate::store::entry::Entry;
+use crate::store::purge::{Candidate, Count, Scope, Table, Verdict};
+
+/// What the map and the allocator add to an entry, and parsing to each of its headers, roughly.
+const OVERHEAD: usize = 1100;
+const HEADER_OVERHEAD: usize = 160;
+
+pub struct CachedEntry {
+    pub entry: Entry,
+    /// No purge up to this count has ended it.
+    checked: AtomicU64,
+    softened_at: AtomicU64,
+    has_caller: AtomicBool,
+    /// How often this node has tried to refresh it ahead of time.
+    pub(crate) refreshes: AtomicU8,
+    /// The coding that clients are offered first.
+    preferred: Coding,
+    heads: [OnceLock<Box<[u8]>>; 3],
+    renditions: [OnceCell<Bytes>; 3],
+}
+
+impl CachedEntry {
+    pub(crate) fn new(entry: Entry, checked: Count) -> Arc<Self> {
+        let preferred = match Directives::forbid_transforming(&entry.headers) {
+            true => Coding::of(&entry.headers).unwrap_or(Coding::Identity),
+            false => entry.meta.coding,
+        };
+        let softened_at = Timestamp::MAX.as_micros().into();
+        Arc::new(Self {
+            entry,
+            checked: checked.into(),
+            softened_at,
+            has_caller: false.into(),
+            refreshes: 0.into(),
+            preferred,
+            heads: <_>::default(),
+            renditions: <_>::default(),
+        })
+    }
+
+    /// Whether a request for it is remembered, to refresh it with.
+    pub(crate) fn has_caller(&self) -> bool {
+        self.has_caller.load(Relaxed)
+    }
+
+    pub(crate) fn set_has_caller(&self, has_caller: bool) {
+        self.has_caller.store(has_caller, Relaxed);
+    }
+
+    /// Its lifetime after the purges so far, or `None` if one has ended it.
+    pub(crate) fn lifetime(&self, table: &Table, scope: &Scope) -> Option<Lifetime> {
+        let (meta, checked) = (&self.entry.meta, self.checked.load(SeqCst));
+        if checked != table.count() {
+            let candidate = Candidate {
+                subjects: &meta.subjects,
+                locator: &meta.locator,
+                version: meta.version,
+            };
+            let (verdict, count) = table.judge(scope, candidate, checked);
+            match verdict {
+                Verdict::Dead => return None,
+                Verdict::StaleSince(moment) => {
+                    _ = self.softened_at.fetch_min(moment.as_micros(), SeqCst)
+                }
+                Verdict::Alive => {}
+            }
+            self.checked.fetch_max(count, SeqCst);
+        }
+        Some(meta.lifetime.stale_since(Timestamp::from_micros(self.softened_at.load(SeqCst))))
+    }
+
+    /// Whether it is kept in a coding that the gateway does not write, just as it came.
+    pub(crate) fn is_opaque(&self) -> bool {
+        self.preferred == Coding::Identity && Coding::of(&self.entry.headers).is_none()
+    }
+
+    pub fn coding_for(&self, request: &HeaderMap) -> Coding {
+        if self.is_opaque() {
+            return Coding::Identity;
+        }
+        let accepted = Accepted::of(request);
+        if Directives::forbid_transforming(request) {
+            return accepted
+                .choose(Coding::of(&self.entry.headers).unwrap_or(Coding::Identity), false);
+        }
+        // A gzip body is not worth compressing again for a client that cannot take it.
+        accepted.choose(self.preferred, self.preferred == Coding::Zstd)
+    }
+
+    pub fn headers(&self, coding: Coding, len: usize) -> HeaderMap {
+        let mut headers = self.entry.headers.clone();
+        if let Some(origin) = Coding::of(&headers) {
+            compression::relabel(&mut headers, origin, coding, self.preferred != Coding::Identity);
+        }
+        if !matches!(self.entry.status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED) {
+            headers.insert(header::CONTENT_LENGTH, len.into());
+        }
+        // RFC 9110 §6.6.1.
+        if !headers.contains_key(header::DATE) {
+            let received = self.entry.meta.began + self.entry.meta.cost;
+            let date = httpdate::fmt_http_date(received.into()).try_into();
+            headers.extend(date.map(|date| (header::DATE, date)));
+        }
+        headers
+    }
+
+    /// The status line and [`Self::headers`] in HTTP/1.1's form, made once.
+    pub(crate) fn head(&self, coding: Coding, len: usize) -> &[u8] {
+        self.heads[coding as usize].get_or_init(|| {
+            let mut head = Vec::with_capacity(512);
+            crate::message::headers::write_head(
+                &mut head,
+                self.entry.status,
+                &self.headers(coding, len),
+            );
+            head[..].into()
+        })
+    }
+
+    /// The body in `coding`, made anew and not kept. `None` if it does not decode.
+    pub async fn recoded(&self, coding: Coding) -> Option<Bytes> {
+        let (stored, plain_len, body) =
+            (self.entry.meta.coding, self.entry.meta.plain_len, self.entry.body.clone());
+        let recode = move || match compression::decode_stored(stored, &body, plain_len).ok()? {
+            plain if coding == Coding::Identity => Some(plain),
+            plain => compression::encode(coding, &plain),
+        };
+        offload::sized(plain_len, recode).await
+    }
+
+    /// The body in `coding`, if that takes no work.
+    pub(crate) fn ready(&self, coding: Coding) -> Option<Bytes> {
+        let stored = Some(&self.entry.body).filter(|_| coding == self.entry.meta.coding);
+        stored.or(self.renditions[coding as usize].get()).cloned()
+    }
+
+    /// The body in `coding`, made once and kept.
+    pub(crate) async fn render(&self, coding: Coding) -> Option<Bytes> {
+        let make = async || self.recoded(coding).await.ok_or(());
+        self.renditions[coding as usize].get_or_try_init(make).await.ok().cloned()
+    }
+
+    pub(crate) fn weight(&self) -> usize {
+        let Entry { headers, meta, body, .. } = &self.entry;
+        // Once parsed, and once more in a ready-made head.
+        let lines = headers.iter().map(|(name, value)| name.as_str().len() + value.len());
+        let headers: usize = lines.map(|line| line * 2 + HEADER_OVERHEAD).sum();
+        let renditions = self.renditions.iter().filter_map(OnceCell::get).map(Bytes::len);
+        let meta = meta.subjects.iter().len() * 8 + meta.locator.weight() + meta.echo.weight();
+        OVERHEAD + body.len() + headers + meta + renditions.sum::<usize>()
+    }
+}

@@ -1,0 +1,189 @@
+//! The cache in Redis. Any fault of a read is a miss.
+//!
+//! A key holds its latest reply, from which a reader learns what it varies on. A reply for another
+//! variant moves it into one of a fixed number of slots beside it, which bounds the variants. All of
+//! a key's names share a hash tag, so a cluster keeps them on one shard.
+
+mod dictionary;
+mod lease;
+
+use std::cmp::Ordering;
+use std::fmt::Write;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
+
+use bytes::Bytes;
+use minibar_config as config;
+
+pub(crate) use self::dictionary::Library;
+use self::dictionary::Trainer;
+pub(crate) use self::lease::{Claim, Lease, LeaseOutcome};
+use crate::policy::key::Key;
+use crate::policy::rfc::Variant;
+use crate::runtime::budget::{Budget, Share};
+use crate::runtime::clock::Clock;
+use crate::runtime::{metrics, offload};
+use crate::store::cached_entry::CachedEntry;
+use crate::store::entry::Entry;
+use crate::store::l1::MAX_VARIANTS;
+use crate::store::redis::{Command, Protected, Redis, RedisError, Script, TrafficClass};
+
+static WRITE: Script = Script::new(concat!(include_str!("rank.lua"), include_str!("write.lua")));
+
+/// How long a pushed version is remembered beyond its entry's life.
+const VERSION_MEMORY: Duration = Duration::from_secs(24 * 3600);
+
+/// Copies of a value that exist while it is read: the connection's buffer, and the value itself.
+const COPIES_FOR_READ: usize = 2;
+
+/// One route's entries.
+pub(crate) struct L2 {
+    redis: Arc<Redis>,
+    clock: Clock,
+    compression: config::Compression,
+    budget: Arc<Budget>,
+    library: Library,
+    trainer: Trainer,
+}
+
+/// What a write does to one variant of a key.
+#[derive(Clone, Copy)]
+pub(crate) enum Change<'a> {
+    Put(&'a Arc<CachedEntry>),
+    Erase(Variant),
+}
+
+/// What gives a write its place among the others.
+pub(crate) enum Rank<'a> {
+    /// A fetch's place in the order in which fetches began. Putting an entry ends its lease.
+    Fetch(&'a Lease),
+    /// The version of a push.
+    Version(u64),
+}
+
+/// The result of a write.
+pub(crate) struct Written {
+    /// How the write ranked against what was there. Only a greater one is stored.
+    pub rank: Ordering,
+    /// The size of the body as stored.
+    pub body_size: usize,
+}
+
+impl L2 {
+    pub fn new(
+        redis: Arc<Redis>,
+        clock: Clock,
+        compression: &config::Compression,
+        budget: Arc<Budget>,
+        library: Library,
+    ) -> Arc<Self> {
+        redis.holds_entries.store(true, SeqCst);
+        let (compression, trainer) = (compression.clone(), Trainer::default());
+        Arc::new(Self { redis, clock, compression, budget, library, trainer })
+    }
+
+    fn name(&self, kind: &str, key: &Key) -> String {
+        let mut name = String::with_capacity(self.redis.prefix().len() + 128);
+        _ = write!(name, "{}:{kind}:{{{key}}}", self.redis.prefix());
+        name
+    }
+
+    fn slot(&self, key: &Key, variant: Variant) -> String {
+        match self.name("entry", key) {
+            latest if variant == Variant::default() => latest,
+            latest => format!("{latest}:{}", usize::from(variant.as_bytes()[0]) % MAX_VARIANTS),
+        }
+    }
+
+    /// Asks for no more than may travel with the lookups. A larger value is read apart from them.
+    async fn read(&self, name: &str) -> Option<Entry> {
+        let start = Command::new("GETRANGE").arg((name, 0, TrafficClass::SMALL));
+        let mut bytes: Vec<u8> = self.redis.run(TrafficClass::Lookup, start).await.ok()?;
+        let _share;
+        if bytes.len() > TrafficClass::SMALL {
+            (bytes, _share) = Box::pin(self.read_large(name)).await?;
+        }
+        let bytes = Some(Bytes::from(bytes)).filter(|bytes| !bytes.is_empty())?;
+        let (work, whole) = (bytes.len(), bytes.clone());
+        let entry = match offload::copying(work, move || Entry::decode(&whole)).await {
+            Some(entry) => Some(entry),
+            None => Box::pin(self.expand(&bytes)).await,
+        };
+        metrics::L2_UNREADABLE.inc_by(entry.is_none().into());
+        entry
+    }
+
+    /// Reads a value once `limits.buffers` has room for it. Without room it is a miss.
+    async fn read_large(&self, name: &str) -> Option<(Vec<u8>, Arc<Share>)> {
+        let size = Command::new("STRLEN").arg(name);
+        let size: usize = self.redis.run(TrafficClass::Lookup, size).await.ok()?;
+        let share = Some(self.budget.share());
+        let share = share.filter(|share| share.reach(size.saturating_mul(COPIES_FOR_READ)))?;
+        // The value may be replaced meanwhile. One byte more than its size shows that it has grown.
+        let whole = Command::new("GETRANGE").arg((name, 0, size));
+        let bytes: Vec<u8> = self.redis.run(TrafficClass::Bulk(0), whole).await.ok()?;
+        (bytes.len() <= size).then_some((bytes, share))
+    }
+
+    /// The reply that was stored last under `key`, whatever its variant.
+    pub async fn latest(&self, key: &Key) -> Option<Entry> {
+        self.read(&self.name("entry", key)).await
+    }
+
+    /// What the slot of `variant` holds. Variants share slots, so it may be another's reply.
+    pub async fn in_slot(&self, key: &Key, variant: Variant) -> Option<Entry> {
+        self.read(&self.slot(key, variant)).await
+    }
+
+    /// Writes an entry, or a tombstone, if it ranks above what is there.
+    pub async fn write(
+        self: &Arc<Self>,
+        key: &Key,
+        change: Change<'_>,
+        rank: Rank<'_>,
+    ) -> Result<Written, RedisError> {
+        let (cached, variant) = match change {
+            Change::Put(cached) => (Some(cached), cached.entry.meta.variant),
+            Change::Erase(variant) => (None, variant),
+        };
+        let entry = cached.map(|cached| &cached.entry);
+        let life = entry.map(|entry| entry.meta.lifetime.keep_until().since(self.clock.now()));
+        let slot = self.slot(key, variant);
+        let (order, latest) = (self.name("order", key), self.name("entry", key));
+        let version_name;
+        let (kind, rank, (fourth, token)) = match rank {
+            Rank::Fetch(lease) if entry.is_some() => {
+                ("fetch", lease.fencing_token.0, lease.name_and_holder())
+            }
+            Rank::Fetch(lease) => ("fetch", lease.fencing_token.0, (lease.name_and_holder().0, "")),
+            Rank::Version(version) => {
+                version_name = self.name("version", key);
+                let (kept, life) =
+                    ((Protected::Versions, &*version_name), life.unwrap_or_default());
+                let life = life.saturating_add(VERSION_MEMORY);
+                Box::pin(self.redis.protect(TrafficClass::Background, kept, life)).await?;
+                ("push", version, (&*version_name, ""))
+            }
+        };
+        let millis = life.unwrap_or_default().as_millis().max(1) as u64;
+        let command = WRITE.on(&[&order, &latest, &slot, fourth]);
+        let command = command.arg((kind, format!("{rank:020}"), millis, token));
+
+        let shrunk = match entry {
+            Some(entry) if self.compression.dictionaries => Box::pin(self.shrink(entry)).await,
+            _ => None,
+        };
+        let (command, body_size) = match (shrunk, cached.cloned()) {
+            (Some((bytes, size)), _) => (command.arg(&bytes[..]), size),
+            (None, None) => (command.arg(""), 0),
+            (None, Some(cached)) => {
+                let size = cached.entry.body.len();
+                let encode = move || command.arg(&cached.entry.encode().unwrap_or_default()[..]);
+                (offload::copying(size, encode).await, size)
+            }
+        };
+        let sign: i8 = self.redis.run(TrafficClass::for_write(body_size), command).await?;
+        Ok(Written { rank: sign.cmp(&0), body_size })
+    }
+}

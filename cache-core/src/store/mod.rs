@@ -1,0 +1,96 @@
+//! Where entries are kept, in memory (L1) and in Redis (L2), and the purge log that ends them.
+
+pub(crate) mod cached_entry;
+pub mod entry;
+pub mod l1;
+pub(crate) mod l2;
+pub mod purge;
+pub(crate) mod redis;
+pub(crate) mod tiers;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use minibar_config::{self as config, Config};
+
+use self::l1::{HotSet, L1};
+use self::l2::Library;
+use self::purge::{Purges, Table};
+use self::redis::Redis;
+use crate::message::url::QueryFilter;
+use crate::policy::key::Key;
+use crate::runtime::budget::Budget;
+use crate::runtime::clock::Clock;
+use crate::runtime::node::{Node, StartError};
+use crate::runtime::tasks::Tasks;
+
+/// How often L1 is swept for entries that have expired or gone unused.
+const SWEEP_EVERY: Duration = Duration::from_millis(250);
+
+/// The storage that all routes of a node share.
+pub(crate) struct Store {
+    pub clock: Clock,
+    pub budget: Arc<Budget>,
+    pub tasks: Tasks,
+    pub l1: L1,
+    /// The top-level `redis`.
+    pub redis: Option<Arc<Redis>>,
+    pub purges: Purges,
+    pub table: Arc<Table>,
+    /// The versions pushed, on a node without Redis.
+    versions: moka::sync::Cache<Key, u64>,
+    dictionaries: Library,
+    compression: config::Compression,
+}
+
+impl Store {
+    /// Succeeds even if Redis is down. L1 keeps the keys in `hot` whatever else it must drop.
+    pub async fn start(
+        config: &Config,
+        node: &Node,
+        hot: &Arc<HotSet>,
+    ) -> Result<Arc<Self>, StartError> {
+        let (clock, tasks) = (Clock::default(), Tasks::default());
+        let open = |name: &str, settings: Option<_>| {
+            settings.map(|settings| Redis::new(name.into(), settings)).transpose()
+        };
+        let redis = open("redis", config.redis.as_ref())?;
+        let log = open("redis:purge", config.purge.redis.as_ref())?.or(redis.clone());
+        let table = Arc::new(Table::new(config.purge.max_log));
+        // Before the log is read, so that its URL purges are spelled for every route.
+        for route in &config.routes {
+            route.cache.as_ref().map(|cache| table.scope(&QueryFilter::of_route(route, cache)));
+        }
+        let purges =
+            Purges::start(&config.purge, (node, &clock), Arc::clone(&table), log, &tasks).await?;
+        let versions = moka::sync::Cache::builder().max_capacity(1_000_000);
+        let store = Arc::new(Self {
+            l1: L1::new(&config.l1, Arc::clone(hot), clock.clone()),
+            budget: Budget::new(*config.limits.buffers),
+            versions: versions.eviction_policy(moka::policy::EvictionPolicy::lru()).build(),
+            dictionaries: Library::new(1024),
+            compression: config.compression.clone(),
+            clock,
+            tasks,
+            redis,
+            purges,
+            table,
+        });
+        let swept = Arc::clone(&store);
+        store.tasks.spawn(async move {
+            loop {
+                swept.l1.sweep();
+                tokio::time::sleep(SWEEP_EVERY).await;
+            }
+        });
+        Ok(store)
+    }
+
+    /// Finishes writes to Redis, flushes the outbox and leaves the fleet.
+    pub async fn shut_down(&self) {
+        self.tasks.finish_jobs(Duration::from_secs(2)).await;
+        self.purges.flush().await;
+        self.tasks.stop_loops().await;
+        self.purges.leave().await;
+    }
+}

@@ -1,0 +1,262 @@
+//! Talking to Redis: every call has a time-out, and a failing Redis is soon not called at all.
+//!
+//! Calls made side by side in one traffic class are pipelined by the connection.
+
+mod activity;
+mod command;
+mod connection;
+mod diagnosis;
+mod dial;
+mod discovery;
+mod eviction;
+mod server;
+mod topology;
+
+use std::str::FromStr;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::time::{Duration, Instant};
+
+use minibar_config as config;
+use redis::{ErrorKind, FromRedisValue, ServerErrorKind};
+
+pub(crate) use self::command::{Command, MAX_LIST_ARGUMENTS, Script};
+pub(crate) use self::diagnosis::problems;
+use self::diagnosis::{Diagnosis, Refusal};
+pub(crate) use self::eviction::Protected;
+pub(crate) use self::server::MasterId;
+use self::topology::Topology;
+use crate::runtime::breaker::{Breaker, BreakerState};
+use crate::runtime::clock::Clock;
+use crate::runtime::metrics;
+use crate::runtime::node::StartError;
+
+/// The least time-out for work that no client's lookup waits on.
+const BACKGROUND_TIMEOUT: Duration = Duration::from_secs(1);
+
+/// Well above the time for which the follower blocks.
+const FOLLOWER_TIMEOUT: Duration = Duration::from_millis(1500);
+
+/// The slowest upload that is not yet a fault, in bytes a second.
+const SLOWEST_UPLOAD: f64 = 5e5;
+
+/// How often a command follows a cluster's `MOVED`, `ASK` or `TRYAGAIN`.
+const MAX_REDIRECTIONS: usize = 3;
+const TRY_AGAIN_AFTER: Duration = Duration::from_millis(20);
+
+/// Why a Redis command has no result.
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum RedisError {
+    /// No answer began in time, or one stalled.
+    #[error("Redis did not answer in time")]
+    Timeout,
+    /// The command was not sent, since too many before it have failed.
+    #[error("Redis is failing and is being left alone")]
+    BreakerOpen,
+    /// The connection failed, or Redis answered with an error.
+    #[error("Redis: {0}")]
+    Failed(#[from] redis::RedisError),
+}
+
+impl RedisError {
+    pub(crate) fn other(cause: &'static str) -> Self {
+        Self::Failed((ErrorKind::Client, cause).into())
+    }
+
+    /// Whether a password or a permission is missing. The diagnosis names which.
+    pub(crate) fn is_refusal(&self) -> bool {
+        Refusal::of(self, "").is_some()
+    }
+
+    /// A Redis that refuses one command at once, as a full one does a write, still serves others.
+    fn is_outage(&self) -> bool {
+        use ServerErrorKind::{NoPerm, ResponseError};
+        match self {
+            Self::Failed(error) => !matches!(
+                error.kind(),
+                ErrorKind::Extension | ErrorKind::Server(NoPerm | ResponseError)
+            ),
+            Self::Timeout | Self::BreakerOpen => true,
+        }
+    }
+}
+
+/// Which connection a command takes, since a large value stalls everything behind it.
+#[derive(Clone, Copy)]
+pub(crate) enum TrafficClass {
+    /// A client is waiting.
+    Lookup,
+    /// Small, and off the request path.
+    Background,
+    /// Large, in its reply or in the bytes that it sends, which are given.
+    Bulk(usize),
+    /// Reads the purge log, and may block. It ignores the breaker, so that a node finds the log
+    /// again as soon as it can.
+    Follower,
+}
+
+impl TrafficClass {
+    /// The largest value that may travel with the lookups.
+    pub const SMALL: usize = 128 << 10;
+
+    pub fn for_write(bytes: usize) -> Self {
+        if bytes <= Self::SMALL { Self::Background } else { Self::Bulk(bytes) }
+    }
+}
+
+/// One Redis deployment: a plain server, a cluster, or a master that sentinels watch.
+pub(crate) struct Redis {
+    name: String,
+    settings: config::Redis,
+    topology: Arc<Topology>,
+    diagnosis: Arc<Diagnosis>,
+    pub breaker: Arc<Breaker>,
+    /// Some route stores its entries here, so it needs a policy that evicts.
+    pub holds_entries: AtomicBool,
+}
+
+impl Redis {
+    /// Waits for no connection. `name` is the label in logs and metrics.
+    pub fn new(name: String, settings: &config::Redis) -> Result<Arc<Self>, StartError> {
+        let diagnosis = Diagnosis::new(&name);
+        let redis = Arc::new(Self {
+            // Its own clock: Redis comes back in real time.
+            breaker: Breaker::new(name.clone(), settings.breaker.into(), Clock::default()),
+            name,
+            settings: settings.clone(),
+            topology: Topology::start(settings, &diagnosis)?,
+            diagnosis,
+            holds_entries: false.into(),
+        });
+        tokio::spawn(Self::upkeep(Arc::downgrade(&redis)));
+        Ok(redis)
+    }
+
+    /// What every key starts with.
+    pub fn prefix(&self) -> &str {
+        &self.settings.prefix
+    }
+
+    pub fn is_healthy(&self) -> bool {
+        self.breaker.state() == BreakerState::Closed
+    }
+
+    /// The master that holds `key`, as far as this node knows.
+    pub fn master(&self, key: &str) -> Option<MasterId> {
+        self.topology.known_master(Some(key.as_bytes())).map(|server| server.id)
+    }
+
+    /// Returns when `key` has moved away from `master`.
+    pub async fn failover(&self, key: &str, master: MasterId) {
+        let mut news = self.topology.news();
+        while self.master(key) == Some(master) {
+            _ = news.changed().await;
+        }
+    }
+
+    /// Checks that no failover has happened which [`Self::master`] does not show yet.
+    pub async fn confirm_masters(&self) -> bool {
+        self.topology.confirm().await
+    }
+
+    /// The last moment at which [`Self::master`] was known to be right.
+    pub fn masters_confirmed_at(&self) -> Instant {
+        self.topology.confirmed_at()
+    }
+
+    fn timeout(&self, class: TrafficClass) -> Duration {
+        let background = self.settings.timeout.max(BACKGROUND_TIMEOUT);
+        match class {
+            TrafficClass::Lookup => self.settings.timeout,
+            TrafficClass::Background => background,
+            TrafficClass::Bulk(bytes) => {
+                background + Duration::from_secs_f64(bytes as f64 / SLOWEST_UPLOAD)
+            }
+            TrafficClass::Follower => FOLLOWER_TIMEOUT,
+        }
+    }
+
+    /// Sends `command` to the master that holds its key.
+    pub async fn run<T: FromRedisValue>(
+        &self,
+        class: TrafficClass,
+        command: Command,
+    ) -> Result<T, RedisError> {
+        let attempt = match class {
+            TrafficClass::Follower => None,
+            _ => Some(self.breaker.admit().or(Err(RedisError::BreakerOpen))?),
+        };
+        let result = self.route(class, &command).await;
+        if let Some(attempt) = attempt {
+            match &result {
+                // The diagnosis names a missing password, and does so only once.
+                Err(error) if error.is_refusal() => attempt.finish(!error.is_outage()),
+                Err(error) if error.is_outage() => attempt.fail(error),
+                _ => attempt.finish(true),
+            }
+        }
+        result.inspect_err(|error| self.count(error))
+    }
+
+    async fn route<T: FromRedisValue>(
+        &self,
+        class: TrafficClass,
+        command: &Command,
+    ) -> Result<T, RedisError> {
+        let (key, timeout) = (command.routing_key(), self.timeout(class));
+        let mut server = match self.topology.known_master(key) {
+            Some(server) => server,
+            None => Box::pin(tokio::time::timeout(timeout, self.topology.master(key)))
+                .await
+                .unwrap_or(Err(RedisError::Timeout))?,
+        };
+        let (mut asking, mut redirections) = (false, 0);
+        loop {
+            let result = server.connection(class).run(command, timeout, asking).await;
+            self.diagnosis.observe(command.text(), result.as_ref().err());
+            let error = match result {
+                // What an old master says, and what it was told, counts for nothing.
+                Ok(_) if server.is_replaced.load(SeqCst) => return Err(Self::failed_over()),
+                Err(RedisError::Failed(error)) if redirections < MAX_REDIRECTIONS => error,
+                result => return result,
+            };
+            if let Some(target) = self.topology.redirection(&server, &error) {
+                (server, asking) = (target, error.code() == Some("ASK"));
+            } else if error.code() == Some("TRYAGAIN") {
+                Box::pin(tokio::time::sleep(TRY_AGAIN_AFTER)).await;
+            } else {
+                return Err(error.into());
+            }
+            redirections += 1;
+        }
+    }
+
+    /// The error of a command whose master was replaced while it ran.
+    pub fn failed_over() -> RedisError {
+        RedisError::other("another server has become the master")
+    }
+
+    /// Lets the breaker learn how Redis is, even when no request asks.
+    pub async fn probe(&self) {
+        _ = self.run::<()>(TrafficClass::Lookup, Command::new("PING")).await;
+    }
+
+    fn count(&self, error: &RedisError) {
+        let kind = if matches!(error, RedisError::Timeout) { "timeout" } else { "error" };
+        metrics::REDIS_ERRORS.with_label_values(&[self.name.as_str(), kind]).inc();
+        tracing::debug!(redis = self.name, %error, "a Redis command failed");
+    }
+}
+
+/// The value on the line `name:value` of what `INFO` or `CLUSTER INFO` answers.
+fn info_field<T: FromStr>(info: &str, name: &str) -> Option<T> {
+    info.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':'))?.parse().ok()
+}
+
+/// A small number that is this thread's alone.
+pub(crate) fn thread_number() -> usize {
+    static THREADS: AtomicUsize = AtomicUsize::new(0);
+    thread_local!(static NUMBER: usize = THREADS.fetch_add(1, Relaxed));
+    NUMBER.with(|number| *number)
+}

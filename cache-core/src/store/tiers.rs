@@ -1,0 +1,178 @@
+//! One route's view of the store: the one place that reads L1 and then L2, and that checks what it
+//! finds against the purge log.
+
+use std::cmp::Ordering;
+use std::sync::Arc;
+
+use futures::future::join_all;
+use http::HeaderMap;
+
+use super::Store;
+use super::cached_entry::CachedEntry;
+use super::entry::Entry;
+use super::l1::MAX_VARIANTS;
+use super::l2::{Change, L2, Rank};
+use super::purge::Scope;
+use super::redis::{Redis, RedisError};
+use crate::message::outcome::Tier;
+use crate::message::url::QueryFilter;
+use crate::policy::key::Key;
+use crate::policy::rfc::{Lifetime, Variant, Vary};
+
+pub(crate) struct Tiers {
+    pub store: Arc<Store>,
+    pub l2: Option<Arc<L2>>,
+    /// How this route spells the URLs that purges name.
+    scope: Scope,
+}
+
+/// An entry that no purge has ended. It may be stale.
+#[derive(Clone)]
+pub struct Found {
+    /// The entry.
+    pub resident: Arc<CachedEntry>,
+    /// Where it was.
+    pub tier: Tier,
+    /// Its lifetime after any soft purge.
+    pub lifetime: Lifetime,
+}
+
+/// What a look in both tiers has shown.
+#[derive(Default)]
+pub(crate) struct Sighting {
+    /// The first entry that was good enough, or else the newest.
+    pub best: Option<Found>,
+    pub is_enough: bool,
+    /// What the key's replies vary on, also if none of them suits the request.
+    pub vary: Vary,
+}
+
+impl Tiers {
+    /// `own_redis` takes the place of the node's, for this route's entries.
+    pub fn new(store: &Arc<Store>, own_redis: Option<Arc<Redis>>, urls: &QueryFilter) -> Self {
+        let l2 = own_redis.or(store.redis.clone()).map(|redis| {
+            let (budget, library) = (Arc::clone(&store.budget), store.dictionaries.clone());
+            L2::new(redis, store.clock.clone(), &store.compression, budget, library)
+        });
+        Self { store: Arc::clone(store), l2, scope: store.table.scope(urls) }
+    }
+
+    /// An entry's lifetime after the purges so far. `None` if it may not be served at all.
+    pub fn lifetime(&self, entry: &CachedEntry) -> Option<Lifetime> {
+        self.lifetime_after_purges(entry).filter(|_| self.store.purges.may_serve())
+    }
+
+    /// The same for a reply that has just been fetched, which is good even if this node has been
+    /// out of touch with the log.
+    pub fn lifetime_after_purges(&self, entry: &CachedEntry) -> Option<Lifetime> {
+        entry.lifetime(&self.store.table, &self.scope)
+    }
+
+    /// Takes in another node's entry, unless it is older than this node's memory of purges.
+    pub fn adopt(&self, entry: Entry) -> Option<Arc<CachedEntry>> {
+        self.store.table.count_at(entry.meta.position).map(|count| CachedEntry::new(entry, count))
+    }
+
+    /// L2, unless it may hold what this node has purged, or this node lacks purges that it obeys.
+    pub fn usable_l2(&self) -> Option<&Arc<L2>> {
+        self.l2.as_ref().filter(|_| self.store.purges.is_in_step())
+    }
+
+    /// Looks in L1, and then in L2 unless what L1 has `is_enough`. Without `request`, it finds
+    /// whichever variant is the latest.
+    pub async fn find(
+        &self,
+        key: &Key,
+        request: Option<&HeaderMap>,
+        is_enough: impl Fn(&Found) -> bool,
+    ) -> Sighting {
+        let mut sighting = Sighting::default();
+        for tier in [Tier::L1, Tier::L2] {
+            let (entry, vary) = match tier {
+                Tier::L1 => self.read_l1(key, request),
+                Tier::L2 => self.read_l2(key, request).await.unwrap_or_default(),
+            };
+            if vary.0.len() > sighting.vary.0.len() {
+                sighting.vary = vary;
+            }
+            let live = |resident: Arc<_>| {
+                Some(Found { lifetime: self.lifetime(&resident)?, resident, tier })
+            };
+            let Some(found) = entry.and_then(live) else { continue };
+            if is_enough(&found) {
+                return Sighting { best: Some(found), is_enough: true, ..sighting };
+            }
+            let began = |found: &Found| found.resident.entry.meta.began;
+            sighting.best =
+                sighting.best.filter(|best| began(best) >= began(&found)).or(Some(found));
+        }
+        sighting
+    }
+
+    fn read_l1(&self, key: &Key, request: Option<&HeaderMap>) -> (Option<Arc<CachedEntry>>, Vary) {
+        let l1 = &self.store.l1;
+        let latest = || l1.variants(key).first().cloned().ok_or_else(Vary::default);
+        match request.map_or_else(latest, |request| l1.get(key, request)) {
+            Ok(found) => (Some(Arc::clone(&found)), found.entry.meta.vary.clone()),
+            Err(vary) => (None, vary),
+        }
+    }
+
+    async fn read_l2(
+        &self,
+        key: &Key,
+        request: Option<&HeaderMap>,
+    ) -> Option<(Option<Arc<CachedEntry>>, Vary)> {
+        let l2 = self.usable_l2()?;
+        let latest = l2.latest(key).await?;
+        let vary = latest.meta.vary.clone();
+        let Some(request) = request.filter(|request| !latest.suits(request)) else {
+            return Some((self.adopt(latest), vary));
+        };
+        let mut variants = vary.likely_variants(request);
+        let slot = |variant: &Variant| usize::from(variant.as_bytes()[0]) % MAX_VARIANTS;
+        variants.sort_by_key(slot);
+        variants.dedup_by_key(|variant| slot(variant));
+        let others = Box::pin(join_all(variants.into_iter().map(|one| l2.in_slot(key, one)))).await;
+        let suiting = others.into_iter().flatten().filter(|entry| entry.suits(request));
+        Some((
+            suiting.max_by_key(|entry| entry.meta.began).and_then(|entry| self.adopt(entry)),
+            vary,
+        ))
+    }
+
+    /// Copies a key's latest entry from L2 to L1.
+    pub async fn promote(&self, key: Key) {
+        let found = self.read_l2(&key, None).await.and_then(|(entry, _)| entry);
+        if let Some(entry) = found.filter(|entry| self.lifetime(entry).is_some()) {
+            self.store.l1.insert(key, &entry);
+        }
+    }
+
+    /// Stores a pushed entry, or deletes with `None`, if `version` is above the key's last. Says
+    /// how it compared with that.
+    pub async fn push(
+        &self,
+        key: Key,
+        entry: Option<&Arc<CachedEntry>>,
+        version: u64,
+    ) -> Result<Ordering, RedisError> {
+        if self.store.table.pushed_version(&key) > Some(version) {
+            // Redis may have lost the later version, but no node would serve this one.
+            return Ok(Ordering::Less);
+        } else if let Some(l2) = &self.l2 {
+            let change = entry.map_or(Change::Erase(Variant::default()), Change::Put);
+            return Ok(l2.write(&key, change, Rank::Version(version)).await?.rank);
+        }
+        let mut rank = Ordering::Greater;
+        self.store.versions.entry(key).and_upsert_with(|known| {
+            let known = known.map(moka::Entry::into_value);
+            rank = Some(version).cmp(&known);
+            if let Some(entry) = entry.filter(|_| rank.is_gt()) {
+                self.store.l1.insert(key, entry);
+            }
+            version.max(known.unwrap_or_default())
+        });
+        Ok(rank)
+    }
+}
