@@ -8,6 +8,7 @@ mod harness;
 mod bodies;
 mod chart;
 mod hot;
+mod linear;
 mod load;
 mod machine;
 mod memory;
@@ -17,7 +18,7 @@ mod servers;
 mod speed;
 mod trace;
 
-const PARTS: [(&str, fn()); 14] = [
+const PARTS: [(&str, fn()); 15] = [
     ("hits", speed::hits),
     ("counting", speed::counting),
     ("searches", speed::searches),
@@ -31,6 +32,7 @@ const PARTS: [(&str, fn()); 14] = [
     ("hot", hot::run),
     ("dictionaries", hot::dictionaries),
     ("purges", purge::run),
+    ("linear", linear::run),
     ("memory", memory::run),
 ];
 
