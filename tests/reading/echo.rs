@@ -97,7 +97,6 @@ fn a_token_in_another_value_or_in_plain_text_is_not_shared() {
 }
 
 #[test]
-#[ignore = "these places are not searched yet"]
 fn a_token_in_a_header_a_comment_or_a_name_is_not_shared() {
     let replies = [
         ("X-Correlation-Id: TOKEN", "<RS Token='TOKEN'/>"),
@@ -108,13 +107,11 @@ fn a_token_in_a_header_a_comment_or_a_name_is_not_shared() {
 }
 
 #[test]
-#[ignore = "a short token is not searched for yet"]
 fn a_short_token_is_not_shared_from_a_reply_that_the_selector_misses() {
     assert_not_leaked("tok-a", &[(JSON, r#"{"Token":"TOKEN"}"#)]);
 }
 
 #[test]
-#[ignore = "an empty token still shares its entry"]
 fn the_reply_to_an_empty_token_does_not_leave_others_without_theirs() {
     let origin = Origin::new(|request, _, wire| {
         wire.reply(200, &[], request.text().replace(" Token=''", ""));

@@ -37,7 +37,6 @@ fn a_mutation_is_not_cached_in_the_url() {
 }
 
 #[test]
-#[ignore = "these spellings are still cached"]
 fn a_mutation_is_not_cached_in_any_layout_even_if_its_body_does_not_parse() {
     assert_none_is_cached(&[
         (JSON, r#"{"query":"\"Books a room\" mutation{book}"}"#.into()),
@@ -59,7 +58,6 @@ fn a_persisted_hash_is_cached_only_where_the_route_matches_by_body() {
 }
 
 #[test]
-#[ignore = "these spellings are still cached"]
 fn a_persisted_operation_is_not_cached_however_it_is_named() {
     assert_none_is_cached(&[
         (JSON, r#"{"operationName":"Book","variables":{}}"#.into()),

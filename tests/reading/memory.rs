@@ -67,11 +67,11 @@ fn a_reply_that_decodes_to_more_than_the_budget_passes_whole_and_uncached() {
 
 #[test]
 fn an_echo_that_outgrows_the_budget_is_refused() {
-    let origin = answering(200, &[XML], format!("<r>{}</r>", "<a t='x'/>".repeat(200)));
+    let origin = answering(200, &[XML], format!("<r>{}</r>", "<a t='x'/>".repeat(2000)));
     let node = with_buffers(&origin, "1MiB", "echo: {request: //@t, response: //@t}");
     let post = |token: &str| node.call("POST /", &[XML], format!("<r t='{token}'/>"));
     post("x");
-    assert_eq!(post(&"y".repeat(50_000)).problem(), "503 overloaded");
+    assert_eq!(post(&"y".repeat(4000)).problem(), "503 overloaded");
     post("z").expect("hit");
     assert_recovers(&node);
 }

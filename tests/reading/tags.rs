@@ -63,7 +63,6 @@ fn an_entity_is_never_expanded_so_a_tag_with_one_prevents_storing() {
 }
 
 #[test]
-#[ignore = "form fields give no tags yet"]
 fn a_parameter_gives_its_tag_from_a_form_too() {
     assert_stored_and_purged(&tagging("query", "id"), FORM, b"id=7");
 }

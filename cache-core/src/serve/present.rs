@@ -95,6 +95,7 @@ impl Route {
                 StoredReply { cached, coding, body, age },
                 request,
                 own_headers.unwrap_or_default(),
+                echoes,
             ),
             Some(body) => Reply::Stored(StoredReply { cached, coding, body, age }),
             None => {
@@ -185,9 +186,13 @@ fn in_steps(stored: StoredReply, request: RequestRef<'_>, own: Option<HeaderMap>
     Reply::Streamed(compression::undo_unaccepted(response, request.headers))
 }
 
-fn tailor(stored: StoredReply, request: RequestRef<'_>, own: HeaderMap) -> Reply {
+fn tailor(stored: StoredReply, request: RequestRef<'_>, own: HeaderMap, is_echoed: bool) -> Reply {
     let (status, mut headers, body) = (stored.status(), stored.headers(), stored.body);
     headers.extend(own);
+    if is_echoed {
+        compression::label_as_changed(&mut headers);
+        headers.insert(header::CONTENT_LENGTH, body.len().into());
+    }
     let len = body.len();
     let (status, body, range) =
         match rfc::answer(request.method, request.headers, status, &headers, len) {

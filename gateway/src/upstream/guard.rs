@@ -96,7 +96,7 @@ impl Guard {
             return Err(OriginError::Busy);
         }
         // A call that one breaker will refuse neither queues, nor becomes the other's probe.
-        for breaker in breakers.into_iter().filter(|breaker| breaker.is_shut()) {
+        for breaker in breakers.into_iter().filter(|breaker| breaker.is_rejecting()) {
             self.ask(breaker)?;
         }
         let slot = self.acquire_slot(call, route).await?;

@@ -17,8 +17,8 @@ pub(crate) use self::chain::{
     Undecodable, decode_counted, decode_message, decoded_len, label_as_decoded, must_undo,
     undo_unaccepted,
 };
-pub(crate) use self::negotiate::describes_bytes;
 pub use self::negotiate::{Accepted, relabel};
+pub(crate) use self::negotiate::{describes_bytes, label_as_changed};
 pub use self::stream::Decoded;
 use self::stream::StreamDecoder;
 use crate::message::headers::media_type;

@@ -86,9 +86,13 @@ pub fn relabel(headers: &mut HeaderMap, origin: Coding, served: Coding, negotiat
             headers.insert(header::VARY, names);
         }
     }
-    if served == origin {
-        return;
+    if served != origin {
+        label_as_changed(headers);
     }
+}
+
+/// Removes what holds only for the very bytes that the origin sent.
+pub(crate) fn label_as_changed(headers: &mut HeaderMap) {
     let is_outdated =
         |name: &&HeaderName| describes_bytes(name) && *name != header::CONTENT_ENCODING;
     while let Some(name) = headers.keys().find(is_outdated).cloned() {

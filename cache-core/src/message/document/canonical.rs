@@ -116,7 +116,6 @@ impl Tree<'_> {
         hasher: Option<&mut blake3::Hasher>,
     ) -> Result<Vec<u8>, ReadError> {
         let (out, scope) = <_>::default();
-        let hasher = hasher.map(|hasher| &mut *hasher);
         let mut writer = Writer { tree: self, roles, out, hasher, unsorted: 0, scope };
         let length = self.source_at(self.node(root).start).text.len();
         self.scratch.reserve(&mut writer.out, (length * 2).min(PIECE * 2))?;
@@ -224,9 +223,8 @@ impl<'a> Scope<'a> {
             let Some(prefix) = name.declared_prefix(text) else { continue };
             let uri = unescape(&text[value], Syntax::XmlAttribute);
             let is_repeated = self.namespaces[inherited..].iter().any(|(own, _)| *own == prefix);
-            if is_repeated || (prefix == "xml") != (uri == XML_NAMESPACE) {
-                return Err(Malformed);
-            } else if self.namespaces.len() == MAX_ATTRIBUTES {
+            let is_misbound = (prefix == "xml") != (uri == XML_NAMESPACE);
+            if is_repeated || is_misbound || self.namespaces.len() == MAX_ATTRIBUTES {
                 return Err(Malformed);
             } else if uri.len() > MAX_NAMESPACE {
                 // No namespace can hold a control character, so none is spelled like this.

@@ -25,8 +25,9 @@ pub(crate) enum Operation {
 
 /// The fields that carry an operation, in JSON, a form or a URL.
 const TEXT: [&str; 3] = ["query", "mutation", "document"];
-const IDS: [&str; 5] = ["documentId", "doc_id", "queryId", "operationId", "id"];
-const COMPANIONS: [&str; 3] = ["variables", "operationName", "extensions"];
+const IDS: [&str; 8] =
+    ["documentId", "doc_id", "queryId", "operationId", "operationName", "sha256Hash", "hash", "id"];
+const COMPANIONS: [&str; 2] = ["variables", "extensions"];
 
 /// A pattern for white space, commas, byte-order marks and comments, which mean nothing.
 const IGNORED: &str = r"(?:[\s,]|\xEF\xBB\xBF|#[^\n\r]*)*";
@@ -52,10 +53,11 @@ pub(crate) fn may_be_graphql(request: RequestRef<'_>) -> bool {
 }
 
 impl Operation {
-    /// In doubt it says mutation: a field of that name after a `}` is taken for one.
+    /// In doubt it says mutation: the word after a `}`, or after a description in quotes, is taken
+    /// for one, even as a field's name or in a string.
     fn of_text(text: &[u8]) -> Self {
         static MUTATION: LazyLock<Regex> = LazyLock::new(|| {
-            regex(&format!(r"(?-u)(?:^|\}}){IGNORED}(?:mutation|subscription)\b"))
+            regex(&format!(r"(?-u)(?:^|[}}\x22]){IGNORED}(?:mutation|subscription)\b"))
         });
         match () {
             () if !text.contains(&b'{') => Self::None,
@@ -65,12 +67,14 @@ impl Operation {
         }
     }
 
-    /// For a body that cannot be parsed here, and that a laxer server may still read.
+    /// For a body that cannot be parsed here, and that a laxer server may still read. Its escapes
+    /// are unknown, so the word anywhere before a selection counts.
     fn of_unparsed(body: &[u8]) -> Self {
         static ANYWHERE: LazyLock<Regex> = LazyLock::new(|| {
-            regex(
-                r"(?-u)(?:mutation|subscription)(?:\s|\\[nrt]|\+|%20|%0[aA])*\w*(?:\s|\+|%20)*(?:[({@]|%7[bB]|%28)",
-            )
+            let before = r"(?:^|[^A-Za-z]|\\[nrt]|\\u[[:xdigit:]]{4}|%[[:xdigit:]]{2})";
+            regex(&format!(
+                r"(?s-u){before}(?:mutation|subscription)\b.*?(?:\{{|%7[bB]|\\u007[bB])"
+            ))
         });
         static PERSISTED: LazyLock<Regex> = LazyLock::new(|| regex("persistedQuery"));
         match Self::of_text(body) {
@@ -83,7 +87,10 @@ impl Operation {
     /// The operation in the parameters of a URL or a form.
     pub fn of_parameters(query: &str) -> Self {
         let mut fields = Fields::default();
-        for parameter in url::parameters(query) {
+        // Some servers take `;` for a separator too.
+        let after_semicolons =
+            query.split(';').skip(1).flat_map(|rest| url::parameters(rest).next());
+        for parameter in url::parameters(query).chain(after_semicolons) {
             fields.add(&parameter.decoded_name(), || parameter.decoded_value());
         }
         fields.operation()
@@ -118,7 +125,10 @@ impl Operation {
 struct Fields {
     written: Option<Operation>,
     has_hash: bool,
-    has_id: bool,
+    /// Fields that may name an operation. By itself, one such as `id` may as well be a REST API's.
+    names: usize,
+    is_only_document_id: bool,
+    has_other_fields: bool,
     has_companion: bool,
 }
 
@@ -129,22 +139,25 @@ impl Fields {
         } else if name.eq_ignore_ascii_case("operations") {
             self.written = self.written.max(Some(of_json_text(value().as_bytes())));
         } else if is_one_of(&IDS, name) {
-            self.has_id = true;
-            self.has_hash |= name == "doc_id" || name != "id" && value().starts_with("sha256:");
+            self.names += 1;
+            self.has_hash |= matches!(name, "doc_id" | "sha256Hash");
+            self.is_only_document_id = matches!(name, "documentId" | "queryId");
         } else if is_one_of(&COMPANIONS, name) {
             let is_extensions = name.eq_ignore_ascii_case("extensions");
             self.has_companion |= !is_extensions;
             self.has_hash |= is_extensions && value().contains("persistedQuery");
         } else {
+            self.has_other_fields = true;
             self.has_hash |= name.starts_with("extensions[persistedQuery]");
         }
     }
 
     fn operation(self) -> Operation {
+        let is_named = self.has_hash
+            || self.names > 0 && self.has_companion
+            || !self.has_other_fields && (self.names > 1 || self.is_only_document_id);
         match self.written.unwrap_or(Operation::None) {
-            Operation::None if self.has_hash || self.has_id && self.has_companion => {
-                Operation::Persisted
-            }
+            Operation::None if is_named => Operation::Persisted,
             operation => operation,
         }
     }
@@ -158,14 +171,19 @@ fn of_json_text(text: &[u8]) -> Operation {
     match Operation::of_unparsed(text) {
         _ if ESCAPED_LETTER.is_match(text) => Operation::Mutation,
         Operation::None if QUERY.is_match(text) => Operation::Query,
+        Operation::None if text.contains(&b'{') => Operation::Persisted,
         operation => operation,
     }
 }
 
 impl ParsedRequest<'_> {
     /// The least safe operation in the body, or in a document embedded anywhere in the request.
-    pub fn graphql_operation(&self) -> Operation {
+    pub fn graphql_operation(&self) -> Result<Operation, ReadError> {
         let tree = &self.tree;
+        if !matches!(self.shape, Shape::Document { is_also_form: false, .. }) {
+            // For the decoded copies that are made below. A byte that is no UTF-8 becomes three.
+            tree.scratch.take(self.body.len() * if self.body.is_ascii() { 2 } else { 7 })?;
+        }
         let embedded = tree.sources.iter().filter(|source| source.is_graphql);
         let embedded = embedded.map(|source| Operation::of_text(source.text.as_bytes()));
         let in_json = tree.roots(Format::Json).map(|root| Operation::of_json(tree, root));
@@ -183,17 +201,13 @@ impl ParsedRequest<'_> {
                 fields.operation()
             }
             Shape::Other | Shape::Malformed => {
-                let narrow = || self.body.iter().copied().filter(|b| *b != 0).collect::<Vec<_>>();
                 // NUL bytes are those of UTF-16.
-                let is_wide = self.body.iter().take(4).any(|byte| *byte == 0);
-                if is_wide {
-                    Operation::of_unparsed(&narrow())
-                } else {
-                    Operation::of_unparsed(self.body)
-                }
+                let narrow: Vec<_> = self.body.iter().copied().filter(|byte| *byte != 0).collect();
+                let as_form = Operation::of_parameters(&String::from_utf8_lossy(&narrow));
+                Operation::of_unparsed(&narrow).max(as_form)
             }
         };
-        embedded.chain(in_json).fold(in_body, Ord::max)
+        Ok(embedded.chain(in_json).fold(in_body, Ord::max))
     }
 }
 

@@ -7,7 +7,7 @@ use minibar_config::{BodyMatch, Embedded, Selector};
 
 use super::multipart::{self, Multipart, Part};
 use super::tree::{NodeId, Origin, Tree};
-use super::{ReadError, Strictness, Unreadable, charset, content_type, with_parameters};
+use super::{Kind, ReadError, Strictness, Unreadable, charset, content_type, with_parameters};
 use crate::message::compression::{self, Undecodable};
 use crate::message::request::RequestRef;
 use crate::message::url;
@@ -237,7 +237,15 @@ impl Reader {
                 return Err(ReadError::Malformed);
             }
             match (&wanted.equals, &wanted.select) {
-                (None, selector) => Ok(!tree.select(selector)?.is_empty()),
+                // Clients send `"query": null` or `""` for a member that they do not use.
+                (None, selector) => {
+                    let is_given = |id: &NodeId| match tree.kind(*id) {
+                        Kind::Null => false,
+                        Kind::String => !tree.text(*id).is_empty(),
+                        _ => true,
+                    };
+                    Ok(tree.select(selector)?.iter().any(is_given))
+                }
                 (Some(value), selector) => match tree.texts(selector) {
                     Ok(found) => Ok(!found.is_empty() && found.iter().all(|text| text == value)),
                     Err(ReadError::Malformed) => Ok(false),

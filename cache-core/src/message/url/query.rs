@@ -103,6 +103,11 @@ impl QueryFilter {
         Self { embedded: parameters.map(ToString::to_string).collect(), ..Self::new(cache) }
     }
 
+    /// Whether the value of any parameter is a list to be put in order.
+    pub(crate) fn has_lists(&self) -> bool {
+        !self.separated.is_empty()
+    }
+
     pub(crate) fn is_listed_as_ignored(&self, name: &str) -> bool {
         self.ignored.iter().any(|ignored| ignored.matches(name))
     }

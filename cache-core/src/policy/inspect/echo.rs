@@ -4,13 +4,19 @@
 //! are the only places that hold the first caller's token.
 
 use http::{HeaderMap, HeaderName};
+use memchr::memmem::Finder;
 use minibar_config::{self as config, EchoRule, Selector};
 
+use super::condition::Evidence;
 use super::sites::EchoSites;
 use crate::message::document::{Kind, NodeId, ReadError, Tree};
 
+/// A longer value is no token. Escaping may multiply its size, at each place that it goes to.
+const MAX_TOKEN: usize = 4096;
 /// A token of this length is not in a reply by chance. A shorter one, such as `1`, may well be.
 const DISTINCTIVE: usize = 8;
+/// A token below this length is in most replies by chance, so it is sought only in errors.
+const SHORTEST_SOUGHT: usize = 3;
 
 /// One caller's value for each rule that writes into the body.
 #[derive(Default)]
@@ -20,7 +26,7 @@ pub struct EchoValues(pub(super) Vec<Option<String>>);
 pub(crate) enum Token {
     Absent,
     One(String),
-    /// Several different values, or something that is no plain value. These stay in the key.
+    /// Several different values, an empty or a very long one, or something that is no plain value. These stay in the key.
     Ambiguous,
 }
 
@@ -28,10 +34,13 @@ impl Token {
     pub fn find(tree: &Tree<'_>, selector: &Selector) -> Result<Self, ReadError> {
         let mut token = None;
         let all_alike = tree.for_each_value(selector, |value| {
-            let is_alike = token.get_or_insert_with(|| value.to_owned()) == value;
+            let is_alike =
+                value.len() <= MAX_TOKEN && token.get_or_insert_with(|| value.to_owned()) == value;
             is_alike.then_some(()).ok_or(ReadError::Malformed)
         });
         match all_alike {
+            // A supplier may leave the place for an empty token out of its reply.
+            Ok(()) if token.as_deref() == Some("") => Ok(Self::Ambiguous),
             Ok(()) => Ok(token.map_or(Self::Absent, Self::One)),
             Err(ReadError::Malformed) => Ok(Self::Ambiguous),
             Err(error) => Err(error),
@@ -134,26 +143,39 @@ impl EchoRules {
     pub fn sites_for(
         &self,
         (own, headers): (&EchoValues, &HeaderMap),
-        (reply, body): (&Tree<'_>, &[u8]),
+        (reply, shared_headers): (Evidence<'_>, &[&[u8]]),
         is_error: bool,
     ) -> Result<EchoSites, ReadError> {
-        let targets = self.targets(reply, Some(own))?;
+        let (tree, targets) = (reply.tree, self.targets(reply.tree, Some(own))?);
         let in_headers: Vec<_> =
             self.headers.iter().filter_map(|name| header_text(headers, name)).collect();
-        let tokens = own.0.iter().flatten().chain(&in_headers).filter(|token| !token.is_empty());
-        for token in tokens {
-            let remains = if reply.is_damaged || reply.has_no_document() {
-                is_in_unparsed(token, body)
+        for token in own.0.iter().flatten().chain(&in_headers).filter(|token| !token.is_empty()) {
+            let finder = Finder::new(token);
+            let in_targets: usize = targets
+                .iter()
+                .map(|(id, _)| finder.find_iter(tree.spelling(*id).as_bytes()).count())
+                .sum();
+            let remains = if tree.is_damaged || tree.has_no_document() {
+                is_in_unparsed(token, reply.body)
+            } else if token.len() >= DISTINCTIVE {
+                // The bytes show comments, names and attachments too, and the nodes what is escaped.
+                finder.find_iter(reply.body).count() > in_targets
+                    || is_in_other_nodes(&finder, tree, &targets)
             } else {
-                // An error's text often quotes the request, so there even a short token counts.
-                (token.len() >= DISTINCTIVE || is_error)
-                    && is_in_other_nodes(token, reply, &targets)
+                // An error's text often quotes the request. If no selector found the token, it may be
+                // where they do not look.
+                let is_suspect = is_error || in_targets == 0 && token.len() >= SHORTEST_SOUGHT;
+                is_suspect && is_in_other_nodes(&finder, tree, &targets)
             };
-            if remains {
+            let is_in_header = |value: &&[u8]| {
+                *value == token.as_bytes() && token.len() >= SHORTEST_SOUGHT
+                    || token.len() >= DISTINCTIVE && mentions(value, &finder)
+            };
+            if remains || shared_headers.iter().any(is_in_header) {
                 return Err(ReadError::Malformed);
             }
         }
-        EchoSites::at(reply, &targets)
+        EchoSites::at(tree, &targets)
     }
 }
 
@@ -168,18 +190,17 @@ fn header_text(headers: &HeaderMap, name: &HeaderName) -> Option<String> {
 }
 
 /// A short token counts only as a word of its own.
-fn mentions(text: &[u8], token: &memchr::memmem::Finder<'_>) -> bool {
+fn mentions(text: &[u8], token: &Finder<'_>) -> bool {
     let length = token.needle().len();
     let is_letter = |at: usize| text.get(at).is_some_and(u8::is_ascii_alphanumeric);
     let is_word = |at: usize| !is_letter(at.wrapping_sub(1)) && !is_letter(at + length);
     text.len() >= length && token.find_iter(text).any(|at| length >= DISTINCTIVE || is_word(at))
 }
 
-fn is_in_other_nodes(token: &str, reply: &Tree<'_>, targets: &[(NodeId, usize)]) -> bool {
-    let token = memchr::memmem::Finder::new(token);
+fn is_in_other_nodes(token: &Finder<'_>, reply: &Tree<'_>, targets: &[(NodeId, usize)]) -> bool {
     let is_target = |id| targets.binary_search_by_key(&id, |(id, _)| *id).is_ok();
     (0..reply.len()).any(|id| {
-        mentions(reply.text(id).as_bytes(), &token) && !is_target(id) && !reply.is_host(id)
+        mentions(reply.text(id).as_bytes(), token) && !is_target(id) && !reply.is_host(id)
     })
 }
 
@@ -191,6 +212,6 @@ fn is_in_unparsed(token: &str, body: &[u8]) -> bool {
         return true;
     };
     let wide: Vec<_> = run.bytes().flat_map(|byte| [0, byte]).skip(1).collect();
-    mentions(body, &memchr::memmem::Finder::new(run))
+    mentions(body, &Finder::new(run))
         || body.contains(&0) && memchr::memmem::find(body, &wide).is_some()
 }

@@ -22,14 +22,17 @@ pub use self::faults::is_callers_fault;
 pub use self::sites::EchoSites;
 use self::tags::TagRules;
 pub(crate) use self::tags::header_tags;
-use crate::message::document::{Operation, ReadError, Reader, Tree, Unreadable, may_be_graphql};
+use crate::message::document::{
+    Operation, ParsedRequest, ReadError, Reader, Unreadable, may_be_graphql,
+};
 use crate::message::origin::is_failure;
 use crate::message::outcome::Unstorable;
 use crate::message::request::RequestRef;
+use crate::policy::rfc;
 
 /// Applies a route's `rules`, `tags` and `echo` to exchanges.
 pub struct Inspector {
-    rules: Vec<Rule>,
+    settings: config::Cache,
     tags: TagRules,
     echo: EchoRules,
     reader: Reader,
@@ -124,18 +127,18 @@ impl Inspector {
 
     pub(crate) fn with_reader(cache: &config::Cache, reader: Reader) -> Self {
         let (tags, echo) = (TagRules::new(cache), EchoRules::new(cache));
-        Self { rules: cache.rules.clone(), tags, echo, reader }
+        Self { settings: cache.clone(), tags, echo, reader }
     }
 
     fn parses_body(&self) -> bool {
         !self.tags.in_reply.is_empty()
             || self.echo.writes_body()
-            || self.rules.iter().any(|rule| condition::needs_tree(&rule.when))
+            || self.settings.rules.iter().any(|rule| condition::needs_tree(&rule.when))
     }
 
     /// Whether the body has a say in whether a reply is stored.
     pub fn reads_body(&self) -> bool {
-        self.parses_body() || !self.rules.is_empty() || !self.echo.is_empty()
+        self.parses_body() || !self.settings.rules.is_empty() || !self.echo.is_empty()
     }
 
     /// Whether the body may show that a reply with a failure's status is none.
@@ -149,8 +152,11 @@ impl Inspector {
     }
 
     fn verdicts_for(&self, status: StatusCode) -> impl Iterator<Item = Verdict> {
-        let rules =
-            self.rules.iter().filter(move |rule| condition::admits_status(&rule.when, status));
+        let rules = self
+            .settings
+            .rules
+            .iter()
+            .filter(move |rule| condition::admits_status(&rule.when, status));
         rules.filter_map(Verdict::of_rule)
     }
 
@@ -203,28 +209,27 @@ impl Inspector {
     /// Parses the request once for all that is wanted of it, and not at all if nothing is.
     fn read_request(&self, request: RequestRef<'_>) -> Asked {
         let selectors = &self.tags.in_request;
-        let read = |tree: Option<&Tree<'_>>, in_body: Operation| {
-            let mut tags = BTreeSet::new();
-            let found = self.tags.add_from_query(request.target.query, &mut tags).and_then(|()| {
-                tree.map_or(Ok(()), |tree| self.tags.add_from_body(selectors, tree, &mut tags))
-            });
+        let read = |parsed: Option<&ParsedRequest<'_>>| {
+            let tree = parsed.map(|parsed| &parsed.tree);
+            let in_body = parsed.map(ParsedRequest::graphql_operation).transpose()?;
             let in_query = Operation::of_parameters(request.target.query.unwrap_or_default());
-            Asked {
-                tags: found.map(|()| tags),
+            Ok(Asked {
+                tags: self.tags.of_request(request.target.query, parsed),
                 escapes_tags: !selectors.is_empty()
                     && !request.body.is_empty()
                     && !tree.is_some_and(|tree| selectors.apply_to(tree)),
                 tokens: self.echo.values(request.headers, tree),
-                is_graphql: in_body.max(in_query) != Operation::None,
-            }
+                is_graphql: in_body.unwrap_or(in_query).max(in_query) != Operation::None,
+            })
         };
-        if selectors.is_empty() && !self.echo.reads_request_body() && !may_be_graphql(request) {
-            return read(None, Operation::None);
-        }
-        let asked = self
-            .reader
-            .request(request, |parsed| read(Some(&parsed.tree), parsed.graphql_operation()));
-        asked.unwrap_or_else(|error| Asked {
+        let is_parsed = self.tags.reads_request_body(request)
+            || self.echo.reads_request_body()
+            || may_be_graphql(request);
+        let asked = match is_parsed {
+            true => self.reader.request(request, |parsed| read(Some(parsed))).flatten(),
+            false => read(None),
+        };
+        asked.unwrap_or_else(|error: ReadError| Asked {
             tags: Err(error.into()),
             escapes_tags: false,
             tokens: Err(error),
@@ -264,7 +269,11 @@ impl Inspector {
 
             let is_error = !status.is_success() || verdict.is_failure(status);
             let echo = asked.tokens.as_ref().map_err(|error| *error).and_then(|own| {
-                self.echo.sites_for((own, request.headers), (&tree, body), is_error)
+                self.echo.sites_for(
+                    (own, request.headers),
+                    (reply, &self.shared_values(headers)),
+                    is_error,
+                )
             });
             let tags = if must_parse && tree.is_damaged {
                 Err(Unstorable::Unreadable)
@@ -284,8 +293,15 @@ impl Inspector {
         })
     }
 
+    /// The values of the reply's headers that other callers would get.
+    fn shared_values<'a>(&self, reply: &'a HeaderMap) -> Vec<&'a [u8]> {
+        let shared = reply.iter().filter(|(name, _)| rfc::is_shared(&self.settings, name.as_str()));
+        shared.filter(|_| !self.echo.is_empty()).map(|(_, value)| value.as_bytes()).collect()
+    }
+
     fn first_rule(&self, reply: Evidence<'_>) -> Result<Option<&Rule>, ReadError> {
-        let mut met = self.rules.iter().map(|rule| Ok(reply.meets(&rule.when)?.then_some(rule)));
+        let mut met =
+            self.settings.rules.iter().map(|rule| Ok(reply.meets(&rule.when)?.then_some(rule)));
         met.find_map(Result::transpose).transpose()
     }
 

@@ -6,8 +6,10 @@ use std::collections::BTreeSet;
 use http::HeaderMap;
 use minibar_config::{self as config, Selector, TagSource};
 
-use crate::message::document::{Format, Tree};
+use crate::message::document::{Format, ParsedRequest, Shape, Tree};
+use crate::message::headers::media_type;
 use crate::message::outcome::Unstorable;
+use crate::message::request::RequestRef;
 use crate::message::url::query_values;
 
 pub(super) struct TagRules {
@@ -54,15 +56,37 @@ impl TagRules {
         }
     }
 
-    pub fn add_from_query(
+    /// A parameter may be a field of a form too.
+    pub fn reads_request_body(&self, request: RequestRef<'_>) -> bool {
+        let is_form = || media_type(request.headers).0.to_ascii_lowercase().contains("form");
+        !self.in_request.is_empty() || !self.in_query.is_empty() && is_form()
+    }
+
+    pub fn of_request(
         &self,
         query: Option<&str>,
-        tags: &mut BTreeSet<String>,
-    ) -> Result<(), Unstorable> {
+        parsed: Option<&ParsedRequest<'_>>,
+    ) -> Result<BTreeSet<String>, Unstorable> {
+        let mut tags = BTreeSet::new();
         for (name, parameter) in &self.in_query {
-            query_values(query, parameter).try_for_each(|value| self.add(name, &value, tags))?;
+            let mut add = |value: &str| self.add(name, value, &mut tags);
+            query_values(query, parameter).try_for_each(|value| add(&value))?;
+            match parsed.map(|parsed| &parsed.shape) {
+                Some(Shape::Form(form, _)) => {
+                    query_values(Some(form), parameter).try_for_each(|value| add(&value))?
+                }
+                Some(Shape::Multipart(form, _)) => {
+                    let mut fields =
+                        form.parts.iter().filter(|part| part.name() == Some(parameter));
+                    fields.try_for_each(|field| add(&String::from_utf8_lossy(field.content)))?;
+                }
+                _ => {}
+            }
         }
-        Ok(())
+        if let Some(parsed) = parsed {
+            self.add_from_body(&self.in_request, &parsed.tree, &mut tags)?;
+        }
+        Ok(tags)
     }
 
     pub fn add_from_body(

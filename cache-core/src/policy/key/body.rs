@@ -107,7 +107,7 @@ impl BodyRules {
         if !parsed.in_query.is_empty() {
             in_query = Some(digester.with_fields(blake3::Hasher::new(), &parsed.in_query)?);
         }
-        Ok(Meaning { reading, digest, in_query, operation: parsed.graphql_operation() })
+        Ok(Meaning { reading, digest, in_query, operation: parsed.graphql_operation()? })
     }
 
     fn roles<'a>(
@@ -160,7 +160,7 @@ impl Digester<'_> {
             }
             Shape::Document { root, .. } => Ok((Reading::Canonical, self.document(*root)?.into())),
             Shape::Form(text, fields) if is_utf_8() => {
-                self.parsed.tree.scratch.take(QueryRules::memory_for(text))?;
+                self.parsed.tree.scratch.take(self.forms.memory_for(text))?;
                 let mut hasher = blake3::Hasher::new();
                 hasher.update(self.forms.canonical(text).as_bytes());
                 Ok((Reading::Form, self.with_fields(hasher, fields)?))

@@ -22,9 +22,9 @@ impl QueryRules {
 
     /// The most that [`Self::canonical`] allocates: each byte may be escaped, in a copy of its
     /// parameter and again in the result, and each parameter or listed item takes a place in a list.
-    pub fn memory_for(form: &str) -> usize {
-        let items = form.bytes().filter(|byte| matches!(byte, b'&' | b',')).count();
-        form.len() * 6 + (items + 1) * 128
+    pub fn memory_for(&self, form: &str) -> usize {
+        let parameters = memchr::memchr_iter(b'&', form.as_bytes()).count() + 1;
+        form.len() * if self.filter.has_lists() { 40 } else { 6 } + parameters * 128
     }
 
     /// Sorted by name. The values of one name keep their order, unless they are a set.

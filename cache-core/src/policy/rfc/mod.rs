@@ -32,17 +32,19 @@ fn is_dropped(cache: &minibar_config::Cache, name: &str) -> bool {
     cache.drop_headers.iter().any(|pattern| pattern.to_lowercase().matches(name))
 }
 
+/// Whether a stored reply keeps the header `name`, which is in lower case.
+pub(crate) fn is_shared(cache: &minibar_config::Cache, name: &str) -> bool {
+    let is_echoed = |rule: &EchoRule| matches!(rule, EchoRule::Header { name: own, .. } if own.as_str() == name);
+    !matches!(name, "set-cookie" | "age" | "content-length")
+        && !is_dropped(cache, name)
+        && !cache.other_echo.iter().any(is_echoed)
+}
+
 /// The headers that other callers may be given (RFC 9111 §3.1).
 ///
 /// They are copied into one block, or each would keep the whole read buffer alive.
 pub fn shared_headers(cache: &minibar_config::Cache, headers: &HeaderMap) -> HeaderMap {
-    let dropped = |name: &str| {
-        let is_echoed = |rule: &EchoRule| matches!(rule, EchoRule::Header { name: own, .. } if own.as_str() == name);
-        matches!(name, "set-cookie" | "age" | "content-length")
-            || is_dropped(cache, name)
-            || cache.other_echo.iter().any(is_echoed)
-    };
-    let kept: Vec<_> = headers.iter().filter(|(name, _)| !dropped(name.as_str())).collect();
+    let kept: Vec<_> = headers.iter().filter(|(name, _)| is_shared(cache, name.as_str())).collect();
     let values: Vec<_> = kept.iter().map(|(_, value)| value.as_bytes()).collect();
     let mut block = bytes::Bytes::from(values.concat());
     let copies = kept.iter().filter_map(|&(name, value)| {
