@@ -1,42 +1,9 @@
-//! Black-box scenarios on the real binary, real sockets and a real `redis-server`.
+//! Black-box scenarios on the real binary, real sockets and a real `redis-server`, by subject.
 
-mod admin;
-mod breakers;
 mod caching;
-mod coalescing;
-mod commands;
-mod compose;
-mod deployments;
-mod dictionaries;
-mod eviction;
-mod existence;
-mod failover;
-mod faults;
 mod fleet;
 mod harness;
-mod history;
-mod host;
-mod hot_keys;
-mod http1;
-mod http2;
-mod lifecycle;
-mod listeners;
-mod observing;
-mod proxying;
-mod purging;
-mod pushing;
-mod quotas;
+mod operating;
 mod reading;
-mod redis_access;
-mod redis_clock;
-mod redis_links;
-mod rfc;
-mod rolling_upgrade;
-mod schemas;
-mod status_page;
 mod suppliers;
-mod time;
-mod tls;
-mod traces;
-mod upstreams;
-mod warming;
+mod wire;

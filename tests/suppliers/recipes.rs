@@ -5,12 +5,12 @@ use serde_json::json;
 
 use crate::harness::*;
 
-const HOTELBEDS: &str = include_str!("../config/examples/hotelbeds.yaml");
-const RAPID: &str = include_str!("../config/examples/expedia-rapid.yaml");
-const AMADEUS: &str = include_str!("../config/examples/amadeus.yaml");
-const OTA: &str = include_str!("../config/examples/ota-soap.yaml");
-const GRAPHQL: &str = include_str!("../config/examples/graphql.yaml");
-const REST: &str = include_str!("../config/examples/rest.yaml");
+const HOTELBEDS: &str = include_str!("../../config/examples/hotelbeds.yaml");
+const RAPID: &str = include_str!("../../config/examples/expedia-rapid.yaml");
+const AMADEUS: &str = include_str!("../../config/examples/amadeus.yaml");
+const OTA: &str = include_str!("../../config/examples/ota-soap.yaml");
+const GRAPHQL: &str = include_str!("../../config/examples/graphql.yaml");
+const REST: &str = include_str!("../../config/examples/rest.yaml");
 
 /// More than the failures in a row that open a breaker by default.
 const MANY: usize = 6;

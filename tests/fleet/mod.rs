@@ -1,0 +1,13 @@
+//! Several nodes on one Redis: sharing, purges, and every fault of Redis.
+
+mod deployments;
+mod eviction;
+mod failover;
+mod faults;
+mod history;
+mod purging;
+mod redis_access;
+mod redis_clock;
+mod redis_links;
+mod rolling_upgrade;
+mod sharing;

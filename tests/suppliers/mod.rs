@@ -1,0 +1,6 @@
+//! The recipes, and what protects a supplier.
+
+mod breakers;
+mod quotas;
+mod recipes;
+mod upstreams;
