@@ -20,6 +20,8 @@ const END_OF_TEXT: u8 = 0xff;
 const END_OF_NODE: u8 = 0xfe;
 /// Starts an embedded document, so that it differs from any text.
 const EMBEDDED: u8 = 0xfd;
+/// Starts a node whose empty value counts.
+const EMPTY: u8 = 0xfc;
 
 /// Attributes of one element, and namespaces in scope. Each is compared with all the others.
 const MAX_ATTRIBUTES: usize = 256;
@@ -39,6 +41,8 @@ pub(crate) enum Role {
     /// Its presence counts, and its value does not.
     Blank,
     Ignored,
+    /// Its value counts, and even an empty one differs from a blank one.
+    Counted,
 }
 
 /// The role of each node of a tree.
@@ -412,7 +416,7 @@ fn write_head(
     let text = match role {
         _ if node.has(flag::HOST) => "".into(),
         Role::Blank | Role::Ignored => "".into(),
-        Role::Plain | Role::Unordered => tree.text(id),
+        Role::Plain | Role::Unordered | Role::Counted => tree.text(id),
         Role::Separated(which) => {
             let (text, separator) = (tree.text(id), &*roles.separators[usize::from(which)]);
             let mut items = tree.scratch.collect(text.split(separator))?;
@@ -421,6 +425,9 @@ fn write_head(
             items.join(separator).into()
         }
     };
+    if role == Role::Counted && text.is_empty() {
+        tree.scratch.push(out, EMPTY)?;
+    }
     let has_parts = role != Role::Ignored && (node.next > id + 1 || node.has(flag::HAS_PARTS));
     write_texts(out, tree, (node.kind, has_parts), &tree.name(id), context, &text)?;
     Ok(has_parts)

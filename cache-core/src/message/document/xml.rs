@@ -278,7 +278,9 @@ impl Parser<'_> {
             cursor.skip_past("]]>").map(|_| flag::ESCAPED)
         } else if cursor.take("<?") {
             let target = cursor.name().map(|name| &cursor.text[name.whole]);
-            let is_valid = target.is_some_and(|target| !target.eq_ignore_ascii_case("xml"));
+            let is_valid = target.is_some_and(|name| {
+                has_only_name_characters(name) && !name.eq_ignore_ascii_case("xml")
+            });
             cursor.skip_past("?>").filter(|_| is_valid || !self.is_strict).map(|_| flag::HAS_PARTS)
         } else if cursor.take("\r") {
             Some(flag::ESCAPED)

@@ -121,7 +121,7 @@ impl BodyRules {
         for selector in &self.echoed {
             // Values that cannot be put back into a reply must count, even if they are ignored.
             let is_echoed = !matches!(Token::find(tree, selector)?, Token::Ambiguous);
-            roles.set(tree, selector, if is_echoed { Role::Blank } else { Role::Plain })?;
+            roles.set(tree, selector, if is_echoed { Role::Blank } else { Role::Counted })?;
         }
         Ok(roles)
     }
