@@ -3,15 +3,18 @@
 use std::fmt;
 use std::path::{Path, PathBuf};
 
+/// One mistake or warning.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Diagnostic {
+    /// The line of the file, from 1, if it is known.
     pub line: Option<usize>,
-    /// Such as `routes[0].cache.ttl`. Empty for the file as a whole.
+    /// The setting, such as `routes[0].cache.ttl`. Empty for the file as a whole.
     pub field: String,
+    /// What is wrong with it.
     pub message: String,
 }
 
-/// Shown one to a line, in the order of the file.
+/// The mistakes or warnings of one config. They are shown one to a line, in the order of the file.
 #[derive(Clone, Debug, Default)]
 pub struct Diagnostics {
     file: Option<PathBuf>,
@@ -33,6 +36,7 @@ impl Diagnostics {
         Self { file: Some(file.to_owned()), ..self }
     }
 
+    /// Each diagnostic as `file: line N: field: message`, without the parts that it lacks.
     pub fn lines(&self) -> impl Iterator<Item = String> {
         self.list.iter().map(|Diagnostic { line, field, message }| {
             let file = self.file.as_ref().map(|file| file.display().to_string());

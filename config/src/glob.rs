@@ -3,14 +3,17 @@
 use std::convert::Infallible;
 use std::str::FromStr;
 
+/// A pattern in which `*` stands for any text, slashes included. No other character is special.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Glob(String);
 
 impl Glob {
+    /// Every text is a valid pattern, so this cannot fail.
     pub fn new(pattern: impl Into<String>) -> Self {
         Self(pattern.into())
     }
 
+    /// The pattern as it was written.
     pub fn as_str(&self) -> &str {
         &self.0
     }
@@ -20,11 +23,12 @@ impl Glob {
         self.0.split('*').next().unwrap_or_default()
     }
 
-    /// Takes time linear in the text: the earliest place for each piece is always the best.
+    /// Whether the whole of `text` matches. This never backtracks, so it takes linear time.
     pub fn matches(&self, text: &str) -> bool {
         matches(&self.0, text)
     }
 
+    /// The same pattern with its ASCII letters in lower case.
     pub fn to_lowercase(&self) -> Self {
         Self(self.0.to_ascii_lowercase())
     }

@@ -8,6 +8,7 @@ use serde_json::{Value, json};
 use crate::Config;
 use crate::read::SHORTHANDS;
 
+/// The JSON Schema (draft 7) of a config file, as `minibar schema` prints it.
 pub fn json_schema() -> Value {
     let settings =
         SchemaSettings::draft07().with_transform(RecursiveTransform(as_lenient_as_reading));

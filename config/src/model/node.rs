@@ -13,6 +13,7 @@ fn loopback(port: u16) -> SocketAddr {
 }
 
 settings! {
+    /// The whole configuration of a node.
     Config {
         /// Where clients connect.
         listen: Vec<Listener> = vec![Listener { address: loopback(8080), tls: None }],
@@ -20,44 +21,60 @@ settings! {
         threads: Option<usize>,
         /// This node's name in the fleet. Default: unique to this host and listener.
         node: Option<String>,
-        /// Holds purges not yet published.
+        /// The folder that holds purges which are not yet published.
         state_dir: Option<PathBuf>,
         /// Load balancers whose `X-Forwarded-*` headers are believed.
         trusted_proxies: Vec<Network>,
+        /// The admin API.
         admin: Admin,
+        /// Limits on clients, and on memory outside the cache.
         limits: Limits,
+        /// What is logged, and in which format.
         log: Log,
+        /// The export of traces.
         traces: Traces,
+        /// The cache in this node's memory.
         l1: L1,
-        /// Leave out for one node, all in memory.
+        /// The Redis that the fleet shares. Leave out for one node, all in memory.
         redis: Option<Redis>,
+        /// The purge log.
         purge: Purge,
+        /// How stored bodies are compressed.
         compression: Compression,
+        /// Which keys count as hot.
         hot_keys: HotKeys,
+        /// Keys that the gateway itself asks of callers.
         client_keys: ClientKeys,
+        /// The suppliers, by the names that routes use for them.
         upstreams: BTreeMap<String, Upstream>,
-        /// The first that matches wins.
+        /// Which requests go where. The first route that matches wins.
         routes: Vec<Route>,
     }
 
+    /// The admin API.
     Admin {
+        /// Where it listens.
         listen: SocketAddr = loopback(9090),
-        /// Must be set to listen beyond loopback.
+        /// The bearer token that callers must send. Must be set to listen beyond loopback.
         token: Option<Secret>,
+        /// The largest request body.
         max_body_size: Size = mebibytes(16),
         /// The most items in one call.
         max_batch: usize = 10_000,
     }
 
+    /// Limits on clients, and on memory outside the cache.
     Limits {
         /// The longest that a client may stall while it sends or receives.
         client_timeout: Duration = seconds(30),
-        /// Bytes a second. A client may fall `client_timeout` behind this, over a whole body.
+        /// The slowest that a client may send or receive a body, in bytes a second. It may fall
+        /// behind this rate by `client_timeout`.
         min_rate: Size = Size(1 << 10),
+        /// An idle client connection is closed after this long.
         keepalive_timeout: Duration = seconds(75),
-        /// The request line and headers together.
+        /// The largest request line and headers, counted together.
         max_header_size: Size = Size(64 << 10),
-        /// Open connections from clients.
+        /// The most connections from clients that may be open at once.
         max_connections: usize = 20_000,
         /// Memory for fetches under way and for writes on their way to Redis.
         buffers: Size = mebibytes(256),
@@ -65,14 +82,19 @@ settings! {
 
     /// Keys that the gateway itself asks of callers, on routes with `require_client_key`.
     ClientKeys {
+        /// The request header that holds the key. It is never forwarded.
         header: HeaderName = HeaderName(http::HeaderName::from_static("minibar-key")),
+        /// The keys that are accepted.
         keys: Vec<ClientKey>,
     }
 
+    /// What is logged, and in which format.
     Log {
+        /// The format of each line.
         format: LogFormat = LogFormat::Text,
+        /// The least severe level that is logged.
         level: LogLevel = LogLevel::Info,
-        /// A line for each request.
+        /// Log a line for each request.
         access: bool,
     }
 
@@ -80,32 +102,57 @@ settings! {
     Traces {
         /// The collector, such as `http://127.0.0.1:4318`.
         otlp: Option<UpstreamUrl>,
-        /// Set on every export.
+        /// Headers that are set on every export.
         headers: BTreeMap<HeaderName, Secret>,
-        /// Of the traces that start here. A caller's own decision stands.
+        /// The share of new traces that is sampled. A caller's own sampling decision is followed.
         sample: Share = Share(1.0),
     }
 }
 
 required! {
+    /// A key that a caller may present.
     ClientKey {
+        /// The key's SHA-256 digest, in hex.
         sha256: Sha256,
+        /// The tenant of the callers who present it.
         tenant: String,
     }
 
+    /// A socket on which clients connect.
     Listener {
+        /// The IP address and port.
         address: SocketAddr,
+        /// Leave out for plain HTTP.
         tls: Option<ServerTls>,
     }
 
-    /// PEM files.
+    /// A listener's certificate and key.
     ServerTls {
+        /// The PEM file of the certificate chain.
         cert: PathBuf,
+        /// The PEM file of the private key.
         key: PathBuf,
     }
 }
 
 choice! {
-    LogFormat { Text, Json }
-    LogLevel { Error, Warn, Info, Debug }
+    /// The format of log lines.
+    LogFormat {
+        /// Plain text, for people.
+        Text,
+        /// One JSON object to a line.
+        Json,
+    }
+
+    /// How much is logged. Each level includes those before it.
+    LogLevel {
+        /// Errors only.
+        Error,
+        /// Also faults that the node works around.
+        Warn,
+        /// Also ordinary events, such as a start or a reload.
+        Info,
+        /// Also details for finding a fault.
+        Debug,
+    }
 }
