@@ -1,7 +1,7 @@
 //! Passes a body on to the leader without ever making the fetch wait for it.
 //!
-//! The leader gets pieces while it keeps up, and what it lacks when the fetch has ended. So it sees
-//! the end only once the reply is stored, and its next request is a hit.
+//! The leader gets pieces for as long as it keeps up, and the rest when the fetch has ended. So it
+//! sees the end of the body only once the reply is stored, and its next request is a hit.
 
 use std::convert::Infallible;
 use std::sync::Arc;
@@ -84,7 +84,8 @@ impl Feed {
         fits
     }
 
-    /// The leader's end, the first time.
+    /// Starts streaming, and returns the body for the leader to read. `None` if it has started
+    /// already.
     pub fn body(&mut self) -> Option<Box<dyn OriginBody>> {
         self.stream.is_none().then_some(())?;
         let (pieces, queued) = mpsc::channel(QUEUED + 1);
@@ -116,8 +117,8 @@ impl Feed {
         self.whole.insert(offload::copying(copied, || compression::exact(body)).await).clone()
     }
 
-    /// Ends a body that has become an entry. If slow clients hold all the memory that they may, the
-    /// leader gets the rest from `packed`, the entry's own compression of it.
+    /// Gives the leader the rest of a body that has become an entry. If the budget for slow clients
+    /// is used up, the rest is decoded from `packed`, the entry's compressed body, as it is read.
     pub fn finish(self, packed: Option<&Bytes>) {
         let Self { share, whole, stream, .. } = self;
         let Some((Stream { last, sent, .. }, whole)) = stream.zip(whole) else { return };

@@ -16,10 +16,14 @@ const MAX_TENANTS: usize = 1000;
 #[derive(Clone, Default)]
 pub struct TenantStats(Arc<Mutex<BTreeMap<Arc<str>, Counts>>>);
 
+/// One tenant's requests on this node.
 #[derive(Clone, Copy, Default, Serialize)]
 pub struct Counts {
+    /// Answered from the cache, stale answers included.
     pub hits: u64,
+    /// Needed their own call to the origin.
     pub misses: u64,
+    /// Answered by another request's call.
     pub coalesced: u64,
 }
 
@@ -36,6 +40,7 @@ impl TenantStats {
         }
     }
 
+    /// The counts so far, by each tenant's label.
     pub fn snapshot(&self) -> BTreeMap<Arc<str>, Counts> {
         self.0.lock().clone()
     }

@@ -3,7 +3,7 @@
 use http::header::{self, AsHeaderName};
 use http::{HeaderMap, HeaderName, StatusCode};
 
-/// The items of a comma-separated header. Of one whose value is no text, only the name is given.
+/// The items of a comma-separated header. If an item's value is not UTF-8, only its name is given.
 pub fn list(headers: &HeaderMap, name: impl AsHeaderName) -> impl Iterator<Item = &str> {
     let items = headers.get_all(name).into_iter().flat_map(|line| items(line.as_bytes()));
     let texts = items.filter_map(|item| {
@@ -13,7 +13,8 @@ pub fn list(headers: &HeaderMap, name: impl AsHeaderName) -> impl Iterator<Item 
     texts.map(str::trim_ascii).filter(|item| !item.is_empty())
 }
 
-/// A comma in quotes separates nothing. A quote that never closes hides nothing.
+/// Splits a line at the commas that are not within quotes. A quote that never closes is taken as an
+/// ordinary character.
 fn items(mut line: &[u8]) -> impl Iterator<Item = &[u8]> {
     let mut quotes_close = true;
     std::iter::from_fn(move || {
@@ -37,7 +38,7 @@ fn items(mut line: &[u8]) -> impl Iterator<Item = &[u8]> {
     })
 }
 
-/// RFC 9110 §7.6.1.
+/// Removes the headers that belong to one connection (RFC 9110 §7.6.1).
 pub fn strip_hop_by_hop(headers: &mut HeaderMap) {
     const HOP_BY_HOP: [&str; 10] = [
         "connection",
@@ -52,7 +53,8 @@ pub fn strip_hop_by_hop(headers: &mut HeaderMap) {
         "proxy-authorization",
     ];
     let is_hop_by_hop = |name: &&HeaderName| HOP_BY_HOP.contains(&name.as_str());
-    // `Connection` is among them, so this also says that it names no others.
+    // `Connection` is itself hop-by-hop, so without any of these it names no further headers
+    // either.
     if !headers.keys().any(|name| is_hop_by_hop(&name)) {
         return;
     }
@@ -73,6 +75,7 @@ pub fn write_head(out: &mut Vec<u8>, status: StatusCode, headers: &HeaderMap) {
     headers.iter().for_each(|(name, value)| write_header(out, name, value.as_bytes()));
 }
 
+/// Appends one header line in HTTP/1.1's form, with the name in its usual capitals.
 pub fn write_header(out: &mut Vec<u8>, name: &HeaderName, value: &[u8]) {
     let (name, start) = (name.as_str(), out.len());
     out.reserve(name.len() + value.len() + 4);

@@ -2,28 +2,55 @@
 
 use strum::{EnumCount, EnumIter, IntoStaticStr};
 
+/// What became of a request.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Outcome {
-    /// Answered from the cache. `ttl` is the seconds of freshness left, negative when stale.
-    Hit { tier: Tier, ttl: i64 },
+    /// Answered from the cache.
+    Hit {
+        /// Where the entry was found.
+        tier: Tier,
+        /// The seconds of freshness left, negative when stale.
+        ttl: i64,
+    },
     /// Answered by the origin, at this request's call.
-    Fetched { miss: Miss, status: u16, stored: Stored },
+    Fetched {
+        /// Why the origin was needed.
+        miss: Miss,
+        /// The origin's status, which is 304 after a revalidation.
+        status: u16,
+        /// Whether the reply was kept.
+        stored: Stored,
+    },
     /// Answered by another request's call.
-    Collapsed { miss: Miss },
+    Collapsed {
+        /// Why the origin was needed.
+        miss: Miss,
+    },
     /// The origin failed, and a stale entry stood in.
-    Rescued { tier: Tier, ttl: i64 },
+    Rescued {
+        /// Where the entry was found.
+        tier: Tier,
+        /// The seconds of freshness left, negative when stale.
+        ttl: i64,
+    },
     /// The origin gave no reply.
-    Failed { miss: Miss },
+    Failed {
+        /// Why the origin was needed.
+        miss: Miss,
+    },
     /// The cache was not consulted.
     Bypassed(Bypass),
     /// The gateway answered by itself, with this error code.
     Refused(&'static str),
 }
 
+/// The part of the cache that held an entry.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, EnumCount, EnumIter, IntoStaticStr)]
 #[strum(serialize_all = "lowercase")]
 pub enum Tier {
+    /// This node's memory.
     L1,
+    /// Redis.
     L2,
 }
 
@@ -31,17 +58,24 @@ pub enum Tier {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, EnumCount, EnumIter, IntoStaticStr)]
 #[strum(serialize_all = "kebab-case")]
 pub enum Miss {
+    /// Nothing usable is stored under the key.
     UriMiss,
+    /// The key has entries, but none for this request's values of the `Vary` headers.
     VaryMiss,
+    /// The entry has expired.
     Stale,
+    /// The entry is fresh, but the request's `Cache-Control` refuses it.
     Request,
 }
 
+/// Whether a fetched reply was kept.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Stored {
+    /// It was stored.
     Yes,
+    /// It was not, for this reason.
     No(Unstorable),
-    /// The head left before the body that decides had arrived.
+    /// The head was sent to the client before the body, which decides, had arrived.
     Undecided,
 }
 
@@ -51,19 +85,24 @@ pub enum Stored {
 pub enum Bypass {
     /// The route has no `cache` block.
     NoCache,
+    /// The route does not cache this method.
     Method,
+    /// The request asks to switch protocols.
     Upgrade,
+    /// The body exceeds `key.max_body_size`, or there is no memory to read it.
     BodyTooLarge,
+    /// The route has a `tenant` rule, and the request does not name exactly one tenant.
     NoTenant,
     /// A GraphQL mutation or subscription.
     Mutation,
     /// The request said `no-store`.
     NoStore,
-    /// An earlier route goes by the body, which cannot be read. It may be a booking.
+    /// The body cannot be decoded, or an earlier route matches by body and cannot read it. The
+    /// request may be a booking.
     UnreadableBody,
-    /// A conditional or range request for what has just proved impossible to store.
+    /// A conditional or range request for a key whose last reply could not be stored.
     Conditional,
-    /// A new process takes the purges, and without Redis this one hears of none.
+    /// A new process has taken over the admin API. Without Redis, this one hears of no more purges.
     Superseded,
 }
 
@@ -71,11 +110,15 @@ pub enum Bypass {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, IntoStaticStr)]
 #[strum(serialize_all = "kebab-case")]
 pub enum Unstorable {
+    /// It says `no-store`.
     NoStore,
+    /// It says `private`.
     Private,
+    /// It sets a cookie.
     SetCookie,
     /// It varies on everything, or on the caller's address.
     VaryStar,
+    /// The request had `Authorization`, and the reply does not allow sharing (RFC 9111 §3.5).
     Authorization,
     /// A status that this cache does not keep, such as 206.
     Status,
@@ -83,12 +126,15 @@ pub enum Unstorable {
     NoLifetime,
     /// A rule of the route forbids it.
     Rule,
+    /// It is `text/event-stream`, which has no end.
     EventStream,
+    /// It exceeds `l1.max_entry_size`.
     TooLarge,
     /// Its body took longer than the upstream's `timeout`.
     TooSlow,
     /// The memory for fetches under way is spent.
     NoMemory,
+    /// It has more than `max_tags` tags.
     TooManyTags,
     /// The body cannot be decoded or parsed, and the route needs to look inside.
     Unreadable,

@@ -8,6 +8,7 @@ use crate::message::tenant::Tenant;
 /// Where a request is aimed. Routing, the key and the origin all read this one spelling.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Target<'a> {
+    /// Whether the client used HTTPS.
     pub https: bool,
     /// The host as the client sent it, with its port if any. Empty if it named none.
     pub authority: &'a str,
@@ -30,9 +31,13 @@ impl<'a> Target<'a> {
 /// A borrowed request. A hit never needs more, so it copies nothing.
 #[derive(Clone, Copy)]
 pub struct RequestRef<'a> {
+    /// The method.
     pub method: &'a Method,
+    /// The scheme, host, path and query.
     pub target: Target<'a>,
+    /// The headers.
     pub headers: &'a HeaderMap,
+    /// The whole body, still in its content coding.
     pub body: &'a Bytes,
     /// The tenant that the caller's gateway key names.
     pub client: Option<&'a Tenant>,
@@ -41,13 +46,21 @@ pub struct RequestRef<'a> {
 /// A request that outlives its connection, for a fetch to own. Not `Debug`: it holds credentials.
 #[derive(Clone, Default)]
 pub struct Request {
+    /// The method.
     pub method: Method,
+    /// Whether the client used HTTPS.
     pub https: bool,
+    /// The host, with its port if any. Empty if the client named none.
     pub authority: String,
+    /// The path, after [`normalize_path`](crate::url::normalize_path).
     pub path: String,
+    /// The query as it was sent, without the `?`.
     pub query: Option<String>,
+    /// The headers.
     pub headers: HeaderMap,
+    /// The whole body, still in its content coding.
     pub body: Bytes,
+    /// The tenant that the caller's gateway key names.
     pub client: Option<Tenant>,
 }
 
@@ -75,6 +88,7 @@ impl Request {
         })
     }
 
+    /// Borrows the request.
     pub fn as_ref(&self) -> RequestRef<'_> {
         RequestRef {
             method: &self.method,
@@ -99,6 +113,7 @@ impl RequestRef<'_> {
         if is_packed { usize::MAX } else { self.body.len() }
     }
 
+    /// Copies the request. The body's bytes are shared.
     pub fn to_owned(self) -> Request {
         Request {
             method: self.method.clone(),
@@ -113,6 +128,7 @@ impl RequestRef<'_> {
     }
 }
 
+/// A text is neither a path nor an `http` or `https` URL.
 #[derive(Debug, thiserror::Error)]
 #[error("{start:?} {fault}")]
 pub struct InvalidUrl {

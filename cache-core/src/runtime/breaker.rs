@@ -11,6 +11,7 @@ use serde::Serialize;
 use crate::runtime::clock::Clock;
 use crate::runtime::metrics;
 
+/// A circuit breaker for one upstream, route or Redis.
 pub struct Breaker {
     name: String,
     settings: config::Breaker,
@@ -26,17 +27,23 @@ enum Phase {
     Probing,
 }
 
+/// Whether a breaker lets calls through.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum BreakerState {
+    /// All calls go through.
     Closed,
+    /// One probe is under way, and other calls are refused.
     HalfOpen,
+    /// Calls are refused until it is time for a probe.
     Open,
 }
 
-/// The breaker's refusal.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// A breaker has refused a call.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("the circuit breaker is open")]
 pub struct Open {
+    /// How long until a call may be admitted again.
     pub retry_after: Duration,
 }
 
@@ -49,10 +56,12 @@ impl Breaker {
         Arc::new(Self { name, settings, clock, phase, gauge })
     }
 
+    /// Its label in logs and metrics.
     pub fn name(&self) -> &str {
         &self.name
     }
 
+    /// Its present state. An open breaker stays open until a call is admitted as the probe.
     pub fn state(&self) -> BreakerState {
         self.phase.lock().state()
     }
@@ -66,7 +75,7 @@ impl Breaker {
         }
     }
 
-    /// Asks leave for one call.
+    /// Admits one call, unless the breaker is open or a probe is under way.
     pub fn admit(self: &Arc<Self>) -> Result<Attempt, Open> {
         let mut phase = self.phase.lock();
         let probe = match *phase {
@@ -93,7 +102,7 @@ impl Breaker {
             (Phase::Closed { failures }, Some(false)) if failures + 1 < self.settings.failures => {
                 Phase::Closed { failures: failures + 1 }
             }
-            // A call let in before the breaker opened says nothing about the present.
+            // A call that was admitted before the breaker opened says nothing about the present.
             (Phase::Open { .. } | Phase::Probing, _) if !probe => return,
             (_, Some(true)) => Phase::Closed { failures: 0 },
             (_, Some(false)) => open_for(self.settings.open_for),
@@ -126,7 +135,8 @@ impl Phase {
     }
 }
 
-/// One admitted call. Dropped without a verdict it counts for nothing, and frees the probe's place.
+/// One admitted call. If it is dropped without a result it is not counted, and if it was the probe,
+/// the next call becomes the probe.
 pub struct Attempt {
     breaker: Arc<Breaker>,
     probe: bool,
@@ -135,6 +145,7 @@ pub struct Attempt {
 }
 
 impl Attempt {
+    /// Records how the call ended.
     pub fn finish(mut self, succeeded: bool) {
         self.succeeded = Some(succeeded);
     }

@@ -7,6 +7,7 @@ use bytes::Bytes;
 
 use crate::runtime::metrics;
 
+/// The memory that work under way may use: `limits.buffers`.
 #[derive(Debug)]
 pub struct Budget {
     limit: usize,
@@ -30,8 +31,8 @@ impl Budget {
         self.share_with(0)
     }
 
-    /// For a copy that a client could do without. Such copies get half of the budget at most, so
-    /// that slow clients leave room for fetches.
+    /// A share for an optional copy of a body, such as a decoded one that is kept for a client.
+    /// Such copies get half of the budget at most, so that slow clients leave room for fetches.
     pub(crate) fn lend(self: &Arc<Self>, size: usize) -> Option<Arc<Share>> {
         let loan = take(&self.lent, size, self.limit / 2).then(|| self.share_with(size));
         loan.filter(|loan| loan.reach(size))

@@ -14,12 +14,15 @@ use serde::{Deserialize, Serialize};
 pub struct Timestamp(u64);
 
 impl Timestamp {
+    /// Later than any other time.
     pub const MAX: Self = Self(u64::MAX);
 
+    /// The time this many microseconds after the Unix epoch.
     pub const fn from_micros(micros: u64) -> Self {
         Self(micros)
     }
 
+    /// The microseconds since the Unix epoch.
     pub const fn as_micros(self) -> u64 {
         self.0
     }
@@ -71,6 +74,7 @@ pub struct Clock {
 }
 
 impl Clock {
+    /// The wall-clock time.
     pub fn now(&self) -> Timestamp {
         Timestamp::from(SystemTime::now()) + Duration::from_micros(self.ahead.load(Relaxed))
     }
@@ -80,6 +84,7 @@ impl Clock {
         Instant::now() + Duration::from_micros(self.ahead.load(Relaxed))
     }
 
+    /// Moves this clock and its clones forward.
     pub fn advance(&self, by: Duration) {
         self.ahead.fetch_add(micros(by), Relaxed);
     }

@@ -9,6 +9,7 @@ macro_rules! digest {
         pub struct $name([u8; $bytes]);
 
         impl $name {
+            /// The start of the BLAKE3 hash of `bytes`.
             pub fn of(bytes: &[u8]) -> Self {
                 Self(std::array::from_fn({
                     let hash = blake3::hash(bytes);
@@ -16,6 +17,7 @@ macro_rules! digest {
                 }))
             }
 
+            /// The digest itself.
             pub fn as_bytes(&self) -> &[u8; $bytes] {
                 &self.0
             }

@@ -16,7 +16,7 @@ const INLINE: usize = 64 << 10;
 /// The workers' niceness, so that on a busy core a small hit goes before a large body.
 const NICENESS: i32 = 10;
 
-/// How long a worker goes on before it gives way.
+/// How long a worker runs before it yields the core.
 const TIME_SLICE: Duration = Duration::from_micros(600);
 
 thread_local! {
@@ -87,6 +87,7 @@ pub fn give_way() {
     }
 }
 
+/// Whether work on this many bytes is quick enough to run on an I/O thread.
 pub fn is_light(bytes: usize) -> bool {
     bytes <= INLINE
 }

@@ -20,31 +20,45 @@ const MAGIC: &[u8] = b"MB\x01";
 /// Keeps a head clear of the size at which `HeaderMap` panics.
 const MAX_HEADERS: usize = 1024;
 
+/// A stored reply.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Entry {
+    /// The reply's status.
     pub status: StatusCode,
-    /// As the origin sent them, so `Content-Encoding` is the origin's.
+    /// The headers as the origin sent them, so `Content-Encoding` is the origin's.
     pub headers: HeaderMap,
+    /// What the cache knows about the reply.
     pub meta: Meta,
+    /// The body, in the coding that [`Meta::coding`] names.
     pub body: Bytes,
 }
 
+/// What the cache keeps with a reply, in order to serve and to purge it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Meta {
+    /// The coding of the stored body.
     pub coding: Coding,
+    /// The size of the body without any coding.
     pub plain_len: usize,
+    /// How long it may be used, before any soft purge.
     pub lifetime: Lifetime,
+    /// The request headers that it depends on.
     pub vary: Vary,
+    /// A digest of its request's values for those headers.
     pub variant: Variant,
     /// How much of the purge log had been applied when its fetch began.
     pub position: Position,
+    /// All that it can be purged by.
     pub subjects: Subjects,
+    /// Its URL, which purges by pattern are matched against.
     pub locator: Locator,
     /// Set if it was pushed rather than fetched.
     pub version: Option<u64>,
+    /// When its fetch began.
     pub began: crate::runtime::clock::Timestamp,
-    /// What the fetch took.
+    /// How long the fetch took.
     pub cost: Duration,
+    /// Where each caller's own values go in the body.
     pub echo: EchoSites,
 }
 
@@ -62,6 +76,7 @@ impl Entry {
         self.meta.subjects.contains(&Subject::variant(alias.as_bytes()))
     }
 
+    /// Its form in Redis. `None` if it cannot be serialised.
     pub fn encode(&self) -> Option<Vec<u8>> {
         let headers = self.headers.iter().map(|(name, value)| (name.as_str(), value.as_bytes()));
         let head: Head<'_, _> = (self.status.as_u16(), headers.collect(), &self.meta);
@@ -74,6 +89,7 @@ impl Entry {
         Some(bytes)
     }
 
+    /// Reads what [`Self::encode`] wrote. `None` if it is damaged or of another version.
     pub fn decode(bytes: &Bytes) -> Option<Self> {
         let (checksum, rest) = bytes.strip_prefix(MAGIC)?.split_first_chunk()?;
         let rest = (crc32fast::hash(rest) == u32::from_le_bytes(*checksum)).then_some(rest)?;

@@ -1,4 +1,4 @@
-//! A Bloom filter in a form that is fixed, since Redis sets its bits too.
+//! A Bloom filter. Its layout must not change, since a script in Redis sets its bits too.
 //!
 //! In Redis a filter is one string: `MF`, a version byte, a byte that says whether loading has
 //! ended, the number of probes, the log's epoch, and then the bits in `SETBIT`'s order.
@@ -21,7 +21,7 @@ pub(super) fn probes(id: &str, len: usize, count: u8) -> impl Iterator<Item = u6
 
 impl Bloom {
     pub fn new(capacity: usize, false_positives: f64, epoch: u64) -> Self {
-        // A little to spare, so that a full filter stays under its rate.
+        // The 3% to spare keep a full filter under its rate of false positives.
         let per_id = -false_positives.log2() * 1.03;
         let bytes = (capacity as f64 * per_id / std::f64::consts::LN_2 / 8.0) as usize + 8;
         let mut stored =
@@ -30,7 +30,8 @@ impl Bloom {
         Self(stored)
     }
 
-    /// Whether `head` starts a filter of `len` bytes that no lost event can have changed.
+    /// Whether `head` starts a filter of `len` bytes that was made in this `epoch` of the purge
+    /// log. A filter from another epoch may have missed changes.
     pub fn is_sound(head: &[u8], len: usize, epoch: u64) -> bool {
         let made_in = head.get(PROBES_AT + 1..HEAD);
         len > HEAD && head.starts_with(MAGIC) && made_in == Some(&epoch.to_le_bytes())

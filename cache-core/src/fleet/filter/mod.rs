@@ -1,7 +1,7 @@
 //! Existence filters: a Bloom filter of a route's known ids, shared through Redis.
 //!
 //! A change is announced as the purge of a tag, which outdates every node's copy just as it would
-//! an entry. A copy refuses an id only while the log vouches for it.
+//! an entry. A copy refuses ids only while its node is up to date with the purge log.
 
 mod bloom;
 
@@ -27,10 +27,10 @@ use crate::store::redis::{Command, MAX_LIST_ARGUMENTS, Redis, RedisError, Script
 
 const RELOAD_PACE: Duration = Duration::from_millis(100);
 
-/// How often a node looks whether Redis still has the filter that it holds a copy of.
+/// How often a node checks that Redis still has the filter which it holds a copy of.
 const CHECK_PACE: Duration = Duration::from_secs(1);
 
-/// Sets bits, if the filter still has the shape that they were worked out for.
+/// Sets bits, unless the filter's size or head has changed since they were worked out.
 static ADD: Script = Script::new(
     "if redis.call('STRLEN', KEYS[1]) ~= tonumber(ARGV[1])
        or redis.call('GETRANGE', KEYS[1], 4, 12) ~= ARGV[2] then return false end
@@ -41,23 +41,31 @@ static ADD: Script = Script::new(
 static SHAPE: Script =
     Script::new("return {redis.call('STRLEN', KEYS[1]), redis.call('GETRANGE', KEYS[1], 0, 12)}");
 
+/// Why a filter could not be changed.
 #[derive(Debug, thiserror::Error)]
 pub enum FilterError {
+    /// There is no filter to add to.
     #[error("this route has no filter loaded, or it was replaced meanwhile; PUT all its ids")]
     NotLoaded,
+    /// This node is behind the purge log, through which changes are announced.
     #[error("this node is not in step with the purge log")]
     OutOfStep,
+    /// A command failed.
     #[error(transparent)]
     Redis(#[from] RedisError),
+    /// The change could not be announced.
     #[error(transparent)]
     Purge(#[from] PurgeError),
 }
 
+/// This node's copy of a filter.
 #[derive(Debug, Serialize)]
 pub struct FilterState {
-    /// This node refuses unknown ids now.
+    /// Whether this node refuses unknown ids now.
     pub active: bool,
+    /// The size of the copy, or zero if there is none.
     pub bytes: usize,
+    /// The estimated share of unknown ids that get through.
     pub false_positives: Option<f64>,
 }
 
@@ -68,6 +76,7 @@ struct Loaded {
     checked: AtomicU64,
 }
 
+/// One route's existence filter.
 pub struct Filter {
     store: Arc<Store>,
     tag: String,
@@ -125,7 +134,8 @@ impl Filter {
         }
     }
 
-    /// On the log's shard, so that a failover which loses a change loses its announcement too.
+    /// The filter's key in Redis. It is on the purge log's shard, so that a failover which loses a
+    /// change loses its announcement too.
     fn name(&self, redis: &Redis) -> String {
         format!("{{{}:purges}}:{}", redis.prefix(), self.tag.trim_start_matches("minibar-"))
     }
@@ -152,7 +162,8 @@ impl Filter {
         if purges.redis().is_none() {
             return Some(copy);
         }
-        // In this order: a node that is in step has applied what was announced before.
+        // This check comes first, because a node that is in step has applied every earlier
+        // announcement.
         purges.is_in_step().then_some(())?;
         let candidate =
             Candidate { subjects: &self.subjects, locator: &<_>::default(), version: None };
@@ -185,6 +196,7 @@ impl Filter {
         !ids.is_empty() && !ids.iter().any(known)
     }
 
+    /// Describes this node's copy.
     pub async fn state(&self) -> FilterState {
         let copy = self.current();
         offload::heavy(move || {
@@ -198,7 +210,8 @@ impl Filter {
         .await
     }
 
-    /// Replaces the filter. Unless `ready`, it refuses nothing until an [`Self::add`] that is.
+    /// Replaces the filter. If `ready` is false, more ids are to come, and the filter refuses
+    /// nothing until [`Self::add`] is called with `ready`.
     pub async fn load(
         &self,
         settings: &Exists,
@@ -216,6 +229,7 @@ impl Filter {
         self.replace(Some(bloom.await)).await
     }
 
+    /// Removes the filter from every node, so that no id is refused.
     pub async fn unload(&self) -> Result<(), FilterError> {
         let _turn = self.changing.lock().await;
         self.replace(None).await
@@ -239,7 +253,7 @@ impl Filter {
         self.announce(redis).await
     }
 
-    /// When this returns, no node refuses any of `ids`.
+    /// Adds ids to the filter. When this returns, no node refuses any of them.
     pub async fn add(&self, ids: Vec<String>, ready: bool) -> Result<(), FilterError> {
         let _turn = self.changing.lock().await;
         let Some(redis) = self.store.purges.redis() else {
@@ -252,7 +266,8 @@ impl Filter {
             return self.replace(Some(bloom.await.ok_or(FilterError::NotLoaded)?)).await;
         };
         let added = self.set_bits(redis, &ids, ready).await;
-        // If Redis has lost the filter, the announcement ends the copies that would refuse `ids`.
+        // If Redis has lost the filter, the announcement makes the nodes drop their copies, which
+        // would go on refusing `ids`.
         if let Ok(()) | Err(FilterError::NotLoaded) = added {
             self.announce(redis).await?;
         }
@@ -271,7 +286,7 @@ impl Filter {
         if !Bloom::is_sound(&head, len, epoch) {
             return Err(FilterError::NotLoaded);
         }
-        // The empty batch at the end is the one that says `ready`.
+        // An empty batch goes last, and marks the filter as ready once all the ids are in it.
         for batch in
             ids.chunks(MAX_LIST_ARGUMENTS / usize::from(head[PROBES_AT].max(1))).chain([&[][..]])
         {

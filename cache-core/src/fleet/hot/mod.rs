@@ -20,7 +20,7 @@ use crate::runtime::metrics;
 use crate::store::Store;
 use crate::store::l1::HotSet;
 
-/// Keys that may be hot by name, beside the `top`.
+/// The most keys that `always` can make hot, in addition to the `top` by count.
 const MAX_NAMED: usize = 1000;
 
 /// Such a key is forgotten when nobody has asked for it in this many windows.
@@ -28,23 +28,26 @@ pub(crate) const NAMED_WINDOWS: u32 = 20;
 
 const MAX_SHOWN_URL: usize = 300;
 
+/// A key that is hot now.
 #[derive(Clone, Debug, Serialize)]
 pub struct HotKey {
+    /// The cache key.
     pub key: Key,
+    /// The name of its route.
     pub route: String,
-    /// With a digest in place of any credential.
+    /// Its URL, with a digest in place of any credential.
     pub url: String,
     /// Accesses in the window.
     pub count: u64,
 }
 
-/// What a key stands for.
+/// The route and URL of a key, for reports.
 #[derive(Default)]
 struct About {
     key: Key,
     route: String,
     url: String,
-    /// What the config says, if anything.
+    /// `Some(true)` if `always` covers the key, and `Some(false)` if `never` does.
     is_hot: Option<bool>,
 }
 
@@ -81,6 +84,7 @@ impl Names {
     }
 }
 
+/// Counts accesses, and knows which keys are hot.
 pub struct Hot {
     /// `None` if detection is off.
     tally: Option<Tally>,
@@ -106,7 +110,7 @@ impl Hot {
         })
     }
 
-    /// The fleet's hot keys, hottest first. This node's own while Redis is away.
+    /// The fleet's hot keys, hottest first. While Redis is out of reach, they are this node's own.
     pub fn list(&self) -> Arc<Vec<HotKey>> {
         self.list.load_full()
     }
@@ -119,7 +123,8 @@ impl Hot {
         &self.keys
     }
 
-    /// Returns with the fleet's hot keys known, if Redis is there to tell.
+    /// Starts the periodic reports. It waits for the first, so that a new node knows the fleet's
+    /// hot keys if Redis answers.
     pub(crate) async fn start_counting(self: &Arc<Self>, store: &Arc<Store>, settings: &HotKeys) {
         if self.tally.is_none() {
             return;
@@ -153,7 +158,8 @@ impl Hot {
         self.publish(fleet.unwrap_or_else(|| window.own_top()), window);
     }
 
-    /// Counts one access. Now and then, for a key that is or may become hot, returns true.
+    /// Counts one access. For a key that is or may become hot, it returns true about once between
+    /// two reports, which tells the caller to remember the request for refreshing.
     pub(crate) fn count(
         &self,
         key: &Key,

@@ -1,7 +1,8 @@
 //! Counts accesses in fixed memory and without a lock.
 //!
-//! A key has four cells to choose from. One that finds none of its own may take the weakest, the
-//! more rarely the stronger that is, and starts from one: a count is never too high.
+//! Each key maps to a set of four cells. A key that has none of them may take over the one with the
+//! lowest count, and the higher that count is, the less likely it does. It then counts from one, so
+//! a count is never too high.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -14,10 +15,11 @@ use crate::policy::key::Key;
 const SETS: usize = 4096;
 const WAYS: usize = 4;
 
-/// A key is worth describing from this many accesses.
+/// From this many accesses on, a key's route and URL are recorded and its count is reported.
 const NOTABLE: u64 = 3;
 
-/// From the top: the key's mark, a flag, what earlier harvests left of its strength, its count.
+/// A cell's state, from its highest bits: a fingerprint of the key, a flag that it has been noticed
+/// since the last harvest, the count carried over from earlier harvests, and the current count.
 const MARK: u64 = !0 << 40;
 const NOTICED: u64 = 1 << 39;
 const CARRIED_SHIFT: u32 = 28;
@@ -49,7 +51,8 @@ impl Tally {
         Self((0..SETS).map(|_| Set::default()).collect())
     }
 
-    /// Counts one access. Once between two harvests, a notable key gets its cell, to describe.
+    /// Counts one access. Once between two harvests it returns a notable key's cell, so that the
+    /// caller can record the route and URL there.
     pub fn count(&self, key: &Key) -> Option<&Cell> {
         let (cells, mark) = (&self.0[key.word(2) as usize % SETS].0, mark(key));
         if let Some(own) = cells.iter().find(|cell| cell.state.load(Relaxed) & MARK == mark) {
@@ -65,8 +68,8 @@ impl Tally {
         None
     }
 
-    /// Takes the counts of the notable keys. If `fade`, their strength shrinks by a quarter, so
-    /// that a key which has cooled gives way.
+    /// Takes the counts of the notable keys. If `fade` is set, the carried counts shrink by a
+    /// quarter, so that a key which is no longer asked for loses its cell.
     pub fn harvest(&self, fade: bool) -> Vec<(Arc<About>, u64)> {
         let mut counts = Vec::new();
         for cell in self.0.iter().flat_map(|set| &set.0) {
@@ -81,7 +84,8 @@ impl Tally {
                 let carried = if fade { carried * 3 / 4 } else { carried };
                 let rest = match about {
                     Some(_) => (carried + count).min(MAX_CARRIED) << CARRIED_SHIFT,
-                    // Too few to report. They age, or they would be counted long after their time.
+                    // The count is too low to report. It decays, or old accesses would add up to a
+                    // notable key.
                     None => carried << CARRIED_SHIFT | (count - u64::from(count > 0 && stale())),
                 };
                 (now & MARK == state & MARK).then_some(now & MARK | rest)

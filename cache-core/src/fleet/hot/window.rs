@@ -43,7 +43,8 @@ impl Window {
         self.settings.window.div_duration_f64(self.interval()) as u32
     }
 
-    /// The most keys in one report. Many more than `top`, since a key may be hot only in sum.
+    /// The most keys in one report. It is well above `top`, since a key may be hot only when the
+    /// counts of all nodes are added up.
     pub fn max_reported(&self) -> usize {
         (self.settings.top * 2).max(500)
     }

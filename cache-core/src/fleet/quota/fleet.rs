@@ -11,12 +11,12 @@ use super::window::{self, Account, SLOTS, Windows, slot_millis};
 use crate::store::Store;
 use crate::store::redis::{Protected, Redis, RedisError, Script, TrafficClass};
 
-/// How often a count that is in use has its deadline moved on.
+/// How often a count that is in use has its protection from eviction extended.
 const PROTECT_INTERVAL: Duration = Duration::from_secs(10);
 
 const REPAIR_INTERVAL: Duration = Duration::from_secs(1);
 
-/// This process, in the counts that Redis keeps.
+/// The name of this process in the counts that Redis keeps.
 static REPORTER: LazyLock<String> = LazyLock::new(|| format!("node{:x}", fastrand::u64(..)));
 
 static TAKE: Script = Script::new(include_str!("take.lua"));
@@ -38,7 +38,8 @@ impl FleetCount {
     }
 
     /// Reports calls that Redis has lost or missed, without waiting for this node's next call.
-    /// Tenants' counts are many, so they are gone through only when the purge log was lost too.
+    /// There may be many counts per tenant, so those are reported only after the purge log was lost
+    /// too.
     pub async fn repair(self, windows: Windows, shared: Vec<Account>) {
         let epoch = || self.store.table.snapshot().position.epoch;
         let mut repaired_epoch = epoch();
@@ -99,7 +100,7 @@ impl FleetCount {
         answer.ok().filter(|usages| usages.len() == allowances.len())
     }
 
-    /// Moves the count's deadline on if that is due, and says whether it did.
+    /// Extends the count's protection from eviction if that is due, and says whether it did.
     async fn protect(
         &self,
         class: TrafficClass,

@@ -1,7 +1,7 @@
 //! A supplier's quota, held over the whole fleet. Without Redis each node keeps to its share.
 //!
-//! A period slides in slots, and a call counts until its slot has wholly left the period, so no
-//! period ever holds more calls than the limit, wherever the supplier starts counting.
+//! A period is divided into slots, and a call counts until its whole slot has left the period. So
+//! no period holds more calls than the limit, wherever the supplier starts counting.
 
 mod fleet;
 mod pause;
@@ -25,7 +25,8 @@ use crate::store::Store;
 /// Windows that a node keeps for itself, counting each tenant's.
 const MAX_WINDOWS: u64 = 100_000;
 
-/// The longest period that warming waits out, and so leaves a part of to clients.
+/// Warming leaves a part of a quota to clients only if the quota's period is at most this long,
+/// since it must then wait for the next period.
 pub(crate) const MAX_WARMING_WAIT: Duration = Duration::from_secs(30);
 
 /// The limits on one upstream's calls.
@@ -57,7 +58,7 @@ impl Quota {
         Self::with_windows(store, upstream, limits, windows.build())
     }
 
-    /// The same upstream under new limits. What it has used of a period still counts.
+    /// The quota of the same upstream after a reload. Calls that were already made still count.
     pub fn with_limits(&self, limits: &[config::Quota]) -> Self {
         let quota = Self::with_windows(&self.store, &self.upstream, limits, self.windows.clone());
         if quota.limits != self.limits {
@@ -90,7 +91,8 @@ impl Quota {
         !self.limits.is_empty()
     }
 
-    /// Takes one call. One that no client waits for leaves a fifth of a quota to those who do.
+    /// Counts one call, or refuses it. A call that no client waits for is refused earlier, so that
+    /// a fifth of the quota is left for clients.
     pub async fn take(&self, tenant: Option<&Tenant>, urgency: Urgency) -> Result<(), OriginError> {
         let allowance = |&config::Quota { requests, per, per_tenant }| {
             let account = (per, per_tenant.then(|| tenant.map(Tenant::id).unwrap_or_default()));
@@ -131,11 +133,13 @@ impl Quota {
         self.decide(allowances, agreed)
     }
 
-    /// Goes by the fleet's answer if there is one, and counts the call here in any case.
+    /// Decides by the fleet's answer, or without one by this node's share of the quota. An admitted
+    /// call is also counted in this node's own windows.
     fn decide(&self, allowances: &[Allowance], agreed: Option<Vec<Usage>>) -> Duration {
         let (now, nodes) = (window::now(&self.store.clock), self.store.purges.fleet_size() as u64);
         let is_alone = agreed.is_none();
-        // All windows are locked together, in an order that no reload changes.
+        // All windows are locked together. They are sorted in an order that no reload changes,
+        // which rules out a deadlock.
         let mut own: Vec<_> = allowances.iter().map(|one| (one, one.window.lock())).collect();
         let usages = agreed.unwrap_or_else(|| {
             let by_own_share = own.iter_mut().map(|(one, window)| {

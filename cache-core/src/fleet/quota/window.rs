@@ -16,14 +16,14 @@ pub(super) type Account = (Duration, Option<TenantId>);
 
 pub(super) type Windows = moka::sync::Cache<Account, Arc<Mutex<Window>>>;
 
-/// Times are milliseconds of [`now`].
+/// This node's calls against one quota. Times are milliseconds of [`now`].
 #[derive(Default)]
 pub(super) struct Window {
     /// When a slot stops counting, and its calls. Oldest first.
     slots: VecDeque<(u64, u64)>,
     /// Calls that Redis has not heard of.
     pub unreported: u64,
-    /// Until when the fleet has used it all, by its last answer.
+    /// Redis last said that the fleet's quota is used up until this time.
     pub spent_until: u64,
     /// When the fleet's count must next be protected from eviction.
     pub protect_at: u64,

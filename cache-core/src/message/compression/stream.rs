@@ -24,6 +24,7 @@ pub struct Decoded {
 }
 
 impl Decoded {
+    /// Decodes `coded` as it is read.
     pub fn new(coded: Box<dyn OriginBody>, coding: Coding) -> Self {
         Self::with_codec(coded, Codec::Native(coding))
     }
@@ -32,7 +33,7 @@ impl Decoded {
         Self { coded, decoder: StreamDecoder::new(codec), skip: 0 }
     }
 
-    /// Leaves out so many bytes at its start.
+    /// Leaves out the first `skip` bytes of the decoded body.
     pub(crate) fn skip(self, skip: usize) -> Self {
         Self { skip, ..self }
     }

@@ -13,7 +13,8 @@ use crate::message::request::RequestRef;
 
 const REMEMBERED: u64 = 10_000;
 
-/// Weak hashes of the latest bodies of all routes. They decide only whether to look further.
+/// Cheap hashes of the latest bodies of all routes. A match only means that the memo is worth a
+/// lookup.
 static SEEN: [AtomicU32; 1 << 16] = [const { AtomicU32::new(0) }; _];
 
 #[derive(Clone)]
@@ -34,7 +35,8 @@ impl Memo {
         request: RequestRef<'_>,
         read: impl FnOnce() -> Result<Meaning, Bypass>,
     ) -> Result<Meaning, Bypass> {
-        // Most bodies carry a new token and never come again, so a first sight is not worth more.
+        // Most bodies carry a new token and never come again, so a body is remembered only when it
+        // is seen a second time.
         if !self.was_seen(request.body) {
             return read();
         }

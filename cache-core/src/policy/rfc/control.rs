@@ -7,17 +7,21 @@ use minibar_config::{self as config, HeaderPolicy};
 
 use super::list;
 
+/// The cache directives of one request or reply.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Directives {
+    /// `no-store`: nothing of the exchange may be stored.
     pub no_store: bool,
+    /// `no-cache`: a stored reply must be revalidated before it is used.
     pub no_cache: bool,
+    /// `only-if-cached`: the origin must not be called.
     pub only_if_cached: bool,
     pub(super) private: bool,
     pub(super) public: bool,
     pub(super) must_revalidate: bool,
     pub(super) proxy_revalidate: bool,
     pub(super) must_understand: bool,
-    /// They come from `CDN-Cache-Control`, which sets `Expires` aside too.
+    /// The directives come from `CDN-Cache-Control`, so `Expires` is ignored too.
     pub(super) targeted: bool,
     pub(super) max_age: Option<Duration>,
     pub(super) s_maxage: Option<Duration>,
@@ -34,6 +38,7 @@ pub(super) fn delta_seconds(text: &str) -> Option<Duration> {
 }
 
 impl Directives {
+    /// A request's directives, or none if the route ignores them.
     pub fn of_request(cache: &config::Cache, headers: &HeaderMap) -> Self {
         match cache.client_headers {
             HeaderPolicy::Respect => Self::parse(list(headers, header::CACHE_CONTROL)),
@@ -41,11 +46,13 @@ impl Directives {
         }
     }
 
-    /// Whether a message says `no-transform`, which is no matter of caching policy (§5.2.1.6).
+    /// Whether a message says `no-transform` (§5.2.1.6). That holds even on a route which ignores
+    /// caching headers.
     pub fn forbid_transforming(headers: &HeaderMap) -> bool {
         list(headers, header::CACHE_CONTROL).any(|item| item.eq_ignore_ascii_case("no-transform"))
     }
 
+    /// A reply's directives. A valid `CDN-Cache-Control` replaces `Cache-Control`.
     pub fn of_reply(headers: &HeaderMap) -> Self {
         let targeted = || list(headers, "cdn-cache-control");
         let structured = |item: &str| {

@@ -11,6 +11,7 @@ use super::list;
 static CONDITIONS: [HeaderName; 4] =
     [header::IF_NONE_MATCH, header::IF_MODIFIED_SINCE, header::IF_RANGE, header::RANGE];
 
+/// Whether a request has a range, or a condition that a cache evaluates.
 pub fn is_conditional(request: &HeaderMap) -> bool {
     request.keys().any(|name| CONDITIONS.contains(name))
 }
@@ -52,14 +53,20 @@ pub fn freshen(stored: &HeaderMap, mut not_modified: HeaderMap) -> Option<Header
     Some(headers)
 }
 
+/// What a client gets of a stored reply, given its conditions and range.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Answer {
+    /// The reply as it is.
     Whole,
+    /// A 304.
     NotModified,
+    /// A 206 with these bytes of the body.
     Part(Range<usize>),
+    /// A 416.
     Unsatisfiable,
 }
 
+/// Evaluates a request's conditions and range against a reply whose body has `len` bytes.
 pub fn answer(
     method: &Method,
     request: &HeaderMap,
@@ -86,7 +93,8 @@ pub fn answer(
         tag.is_some_and(|tag| had == tag && tag.starts_with('"'))
             || (modified.is_some() && modified == date(request, header::IF_RANGE))
     });
-    // Only an origin judges these (§4.3.2), but a download that they resume must not be spliced.
+    // Only an origin evaluates `If-Match` and `If-Unmodified-Since` (§4.3.2). But if they fail, the
+    // client is resuming another version, and must not get a part of this one.
     let resumes_other = request.contains_key(header::IF_MATCH)
         && !list(request, header::IF_MATCH).any(|had| had == "*" || Some(had) == tag)
         || date(request, header::IF_UNMODIFIED_SINCE).is_some_and(|since| modified > Some(since));

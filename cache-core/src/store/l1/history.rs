@@ -14,7 +14,7 @@ impl History {
         Self((0..cells.next_power_of_two()).map(|_| AtomicU8::new(0)).collect())
     }
 
-    /// Neighbours, so that a key costs one trip to memory.
+    /// A key's three cells. They lie close together, so that reading them takes one memory access.
     fn cells(&self, key: &Key) -> [&AtomicU8; 3] {
         let word = key.word(1) as usize;
         let block = (word >> 24) << 6;

@@ -1,8 +1,8 @@
 //! A map, bounded by bytes, that keeps what saves the most supplier time for each byte.
 //!
-//! A value's priority is its recent uses times its cost over its weight. A newcomer to a full map
-//! must beat the least of a few sampled values. Uses halve with each era, which lasts until the
-//! map has been offered several times its size.
+//! A value's priority is its recent uses, times its cost, divided by its weight. To enter a full
+//! map, a new value must outrank the lowest of a few sampled ones. Uses halve with each era. An era
+//! ends when values of several times the map's capacity have been offered to it.
 
 use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
@@ -24,11 +24,13 @@ const SWEEP: usize = 128;
 /// Below this, a cost is noise. A pushed entry has none at all.
 const LEAST_COST: Duration = Duration::from_millis(10);
 
+/// What a [`PriorityMap`] needs to know of a value.
 pub trait Valued {
-    /// Bytes.
+    /// Its size in bytes.
     fn weight(&self) -> usize;
     /// What it takes to get the value again.
     fn cost(&self) -> Duration;
+    /// When it expires.
     fn keep_until(&self) -> Timestamp;
 }
 
@@ -36,12 +38,17 @@ pub trait Valued {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr)]
 #[strum(serialize_all = "lowercase")]
 pub enum Departure {
+    /// Its time has passed, or it went unused for too long.
     Expired,
+    /// It was removed on request.
     Purged,
+    /// It was evicted to make room, or is larger than the whole map.
     Size,
+    /// The map is full of values that outrank it.
     Refused,
 }
 
+/// A sharded map, bounded by bytes, that evicts the values which save the least time per byte.
 pub struct PriorityMap<V> {
     shards: Box<[Shard<V>]>,
     capacity: usize,
@@ -81,6 +88,7 @@ impl<V> Slot<V> {
 }
 
 impl<V: Valued> PriorityMap<V> {
+    /// A map of at most `capacity` bytes. `departed` is called for each value that leaves it.
     pub fn new(capacity: usize, now: Timestamp, departed: fn(Departure)) -> Self {
         Self {
             shards: (0..SHARDS).map(|_| Shard(RwLock::default())).collect(),
@@ -95,10 +103,12 @@ impl<V: Valued> PriorityMap<V> {
         }
     }
 
+    /// The weight of all its values.
     pub fn bytes(&self) -> usize {
         self.bytes.load(Relaxed)
     }
 
+    /// The number of its values.
     pub fn count(&self) -> usize {
         self.shards.iter().map(|shard| shard.0.read().len()).sum()
     }
@@ -120,11 +130,13 @@ impl<V: Valued> PriorityMap<V> {
         Some(read(&slot.value))
     }
 
+    /// Reads a value without counting a use.
     pub fn peek<T>(&self, key: &Key, read: impl FnOnce(&V) -> T) -> Option<T> {
         self.shard(key).0.read().get(key).map(|slot| read(&slot.value))
     }
 
-    /// For a key that is not there, its uses alone, which puts it before those that are.
+    /// A key's priority. For a key that is not in the map it is the number of uses plus one, which
+    /// ranks it above the keys that are.
     pub fn priority(&self, key: &Key) -> f32 {
         let held = self.shard(key).0.read().get(key).map(|slot| self.score(slot));
         held.unwrap_or_else(|| f32::from(self.history.uses(key, self.era.load(Relaxed))) + 1.0)
@@ -135,7 +147,8 @@ impl<V: Valued> PriorityMap<V> {
         if expired { 0.0 } else { slot.uses(self.era.load(Relaxed)) * slot.worth }
     }
 
-    /// Replaces a key's value, or its absence, in one step.
+    /// Inserts, replaces or removes a key's value in one step. Values of `pinned` keys are evicted
+    /// last.
     pub fn change(
         &self,
         key: Key,
@@ -224,8 +237,8 @@ impl<V: Valued> PriorityMap<V> {
         (self.departed)(why);
     }
 
-    /// Looks at the next few values, and drops those that have expired or that `stays` refuses,
-    /// given how long they have gone unused.
+    /// Looks at the next few values of each shard, and drops those that have expired or for which
+    /// `stays` returns false. `stays` is given how long the value has gone unused.
     pub fn sweep(&self, now: Timestamp, stays: impl Fn(&Key, Duration) -> bool) {
         self.now.store(now.as_micros(), Relaxed);
         let turn = self.sweeps.fetch_add(1, Relaxed);

@@ -21,7 +21,7 @@ use crate::store::entry::Meta;
 
 pub(crate) const MAX_VARIANTS: usize = 8;
 
-/// The newest first, and never none.
+/// The entries of one key, newest first. It is never empty.
 struct Variants(Box<[Arc<CachedEntry>]>);
 
 impl Valued for Variants {
@@ -81,12 +81,13 @@ impl L1 {
         self.map.peek(key, |variants| variants.0.clone()).unwrap_or_default()
     }
 
-    /// The supplier's seconds that a byte of this key saves, or would if it cost as its last reply.
+    /// How much supplier time the key saves for each byte. See [`PriorityMap::priority`].
     pub fn priority(&self, key: &Key) -> f32 {
         self.map.priority(key)
     }
 
-    /// Keeps a variant whose fetch began later, so that a slow fetch overwrites nothing newer.
+    /// Stores an entry. If the same variant is held from a fetch that began later, that one stays,
+    /// so a slow fetch overwrites nothing newer.
     pub fn insert(&self, key: Key, new: &Arc<CachedEntry>) {
         if !self.settings.enabled {
             return;
@@ -111,7 +112,7 @@ impl L1 {
         });
     }
 
-    /// Also takes an older copy of the same variant.
+    /// Removes `dead`, or an older copy of the same variant.
     pub fn remove(&self, key: Key, dead: &CachedEntry) {
         let Meta { variant, began, .. } = dead.entry.meta;
         let stays = |other: &Meta| other.variant != variant || other.began > began;

@@ -49,8 +49,8 @@ impl Follower {
         }
     }
 
-    /// Reads to the end of the log, and returns false if Redis fails first. A busy log has no
-    /// lasting end, so a node that is starting settles for having met it twice.
+    /// Reads to the end of the log, and returns false if Redis fails first. A busy log keeps
+    /// growing, so a node that is starting stops once it has reached the end twice.
     pub async fn catch_up(&mut self) -> bool {
         let mut met_end = false;
         loop {

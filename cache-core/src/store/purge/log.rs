@@ -173,8 +173,8 @@ impl Log {
         Ok(Position { epoch, id })
     }
 
-    /// One heartbeat: acknowledges `applied` and reads on. `None` if the log no longer leads on
-    /// from there.
+    /// One heartbeat: acknowledges `applied` and reads the events after it. `None` if the log no
+    /// longer holds that position.
     pub async fn sync(
         &self,
         applied: Position,
@@ -213,7 +213,7 @@ impl Log {
         read.collect()
     }
 
-    /// Whether the log still leads on from `position`.
+    /// Whether the log still holds `position`, so that no later event can be missing.
     pub async fn holds(&self, position: Position) -> Result<bool, RedisError> {
         let command = self.script(&HOLDS).arg((position.epoch, position.id.to_string()));
         self.redis.run(TrafficClass::Background, command).await

@@ -91,7 +91,7 @@ struct Ledger {
 }
 
 impl Ledger {
-    /// Applies a purge that is news: it is logged, and its pushed updates are passed on.
+    /// Applies a new purge, logs it, and passes its pushed updates on.
     fn apply(&self, event: Event, place: Option<StreamId>) -> Record {
         let record = self.replay(event, place, self.clock.now());
         let Event { id, by, trace_id, purge, .. } = &*record.event;
@@ -178,7 +178,8 @@ impl Purges {
         self.fleet.as_ref().is_none_or(|f| f.sync_state.is_current() && f.outbox.is_empty())
     }
 
-    /// Checks this node's place in the log, so that the entries it makes next are not born purged.
+    /// Checks that the log still holds this node's position. Entries that were made at a lost
+    /// position would count as purged at once.
     pub(crate) async fn refresh_position(&self) {
         if let Some(fleet) = &self.fleet {
             fleet.refresh_position().await;

@@ -43,7 +43,7 @@ impl SyncState {
         metrics::PURGE_LAG.set(((began - current_at) / 1000) as i64);
     }
 
-    /// Records that the log no longer leads on from this node's position.
+    /// Records that the log no longer holds this node's position, because events were lost.
     pub fn lose_place(&self) {
         self.current.store(false, SeqCst);
     }

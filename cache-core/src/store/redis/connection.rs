@@ -20,8 +20,8 @@ use super::{Command, RedisError};
 
 const DIAL_TIMEOUT: Duration = Duration::from_secs(3);
 
-/// A connection that has received nothing for this long is replaced at its next time-out. One that
-/// has is only late, and a new one would be later still.
+/// A connection that has received nothing for this long is replaced at its next time-out. If it has
+/// received something it is only slow, and a new one would be slower still.
 const STALL: Duration = Duration::from_secs(1);
 
 /// The slowest download that is not yet a fault, in bytes a second.
@@ -112,11 +112,13 @@ impl Dialled {
         if let Poll::Ready(result) = futures::poll!(&mut reply) {
             return Ok(result?);
         }
-        // Tokio runs the task woken last first, so the connection would write each command by
-        // itself. This puts it behind the other ready tasks, whose commands then join.
+        // Tokio runs the task that was woken last first, so the connection's task would write each
+        // command by itself. Spawning an empty task moves it behind the other ready tasks, whose
+        // commands then go out in the same write.
         tokio::spawn(async {});
-        // Replies come in order, so bytes that arrive are this reply or one ahead of it. They earn
-        // the time that they may take, for as long as they keep coming.
+        // Replies come in order, so any bytes that arrive belong to this reply or to one ahead of
+        // it. They extend the deadline at the slowest allowed rate, for as long as they keep
+        // coming.
         let deadline = || {
             let received = self.activity.received();
             let earned = (received.bytes - before) as f64 / SLOWEST_DOWNLOAD;

@@ -20,7 +20,7 @@ const MAX_LOGGED: usize = 100;
 /// The subject of problems with the password for servers with data.
 const LOGIN: &str = "AUTH";
 
-/// That of every Redis in use. Like the metrics, the list is the process's.
+/// The diagnosis of every Redis in use. Like the metrics, the list is shared by the whole process.
 static ALL: Mutex<Vec<Weak<Diagnosis>>> = Mutex::new(Vec::new());
 
 /// What an operator has to mend in the setup of any Redis in use, such as a missing permission.

@@ -1,8 +1,8 @@
 //! Living with a Redis that evicts.
 //!
-//! A full Redis evicts keys that have a TTL. So a key that a promise rests on, such as a pushed
-//! version or a quota's count, has none. Its deadline stands in a sorted set instead, and the nodes
-//! give it a TTL when that has come.
+//! A full Redis evicts keys that have a TTL. So a key that must not be lost, such as a pushed
+//! version or a quota's count, has none. Its deadline is kept in a sorted set instead, and the
+//! nodes give the key a TTL when the deadline has passed.
 
 use std::sync::Weak;
 use std::sync::atomic::Ordering::SeqCst;
@@ -43,7 +43,8 @@ static DUE: Script = Script::new(
      return {now, surplus, due}",
 );
 
-/// A TTL that the key has is right: a node of the first release has used the key since.
+/// Gives a key a TTL. One that it already has stays, since a node of release 0.1 has set it in
+/// using the key.
 static EXPIRE: Script = Script::new(
     "if redis.call('PTTL', KEYS[1]) == -1 then redis.call('PEXPIRE', KEYS[1], ARGV[1]) end",
 );

@@ -216,7 +216,7 @@ impl Redis {
             let result = server.connection(class).run(command, timeout, asking).await;
             self.diagnosis.observe(command.text(), result.as_ref().err());
             let error = match result {
-                // What an old master says, and what it was told, counts for nothing.
+                // A master that has been replaced may have stale data, and its writes are lost.
                 Ok(_) if server.is_replaced.load(SeqCst) => return Err(Self::failed_over()),
                 Err(RedisError::Failed(error)) if redirections < MAX_REDIRECTIONS => error,
                 result => return result,
