@@ -25,7 +25,7 @@ fn is_usual(name: &[u8]) -> bool {
     name.split(|byte| *byte == b'-').all(is_capitalised) && !matches!(name, b"Soapaction" | b"Etag")
 }
 
-/// Has a request carry what [`unusual_names`] found.
+/// Adds the result of [`unusual_names`] to a request.
 pub fn attach(headers: &mut HeaderMap, names: Option<HeaderValue>) {
     headers.extend(names.map(|names| (HEADER, names)));
 }

@@ -16,6 +16,7 @@ const FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 const HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
 const PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
 
+/// Where a request came from, going by its connection and its forwarding headers.
 pub struct Hops {
     peer: IpAddr,
     /// The peer is in `trusted_proxies`, so its forwarding headers are believed.

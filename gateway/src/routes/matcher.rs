@@ -20,8 +20,10 @@ pub enum Body {
     TooLarge,
 }
 
+/// The route that takes a request.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Found {
+    /// Its index among the config's routes.
     pub place: usize,
     /// An earlier route was passed over only because the body could not be read, or because
     /// servers would read the query in different ways.
@@ -31,7 +33,7 @@ pub struct Found {
 pub struct Matcher {
     /// In the routes' order, and spelled as requests are.
     all: Vec<Match>,
-    /// How each route reads a body. A route beyond these opens no embedded documents.
+    /// How each route reads a body. A route that has no reader here opens no embedded documents.
     readers: Vec<Reader>,
     by_host: HashMap<String, Prefixes>,
     /// Those without a host, or with a pattern for one.
@@ -52,7 +54,7 @@ impl Prefixes {
         }
     }
 
-    /// Lists of the routes whose prefix `path` has, each in order.
+    /// For each prefix that `path` starts with, the indices of its routes, in order.
     fn of<'a>(&'a self, path: &'a str) -> impl Iterator<Item = &'a Vec<usize>> {
         self.lengths.iter().filter_map(|&length| self.places.get(path.as_bytes().get(..length)?))
     }
@@ -106,7 +108,8 @@ impl Matcher {
         Ok(None)
     }
 
-    /// Whether a route before `place` would take the request `as_read`, but not as it was sent.
+    /// Whether a route before the one at index `place` matches the request as a lax server reads
+    /// its path (`as_read`), but not as it was `sent`.
     pub fn takes_earlier(
         &self,
         sent: RequestRef<'_>,
@@ -118,7 +121,7 @@ impl Matcher {
         takers.take_while(|taker| *taker < place).any(|taker| !self.takes(taker, sent.target.path))
     }
 
-    /// The routes that take `path`, whatever else they ask for.
+    /// The indices of the routes whose `path` pattern matches, whatever their other conditions are.
     pub fn taking<'a>(&'a self, path: &'a str) -> impl Iterator<Item = usize> {
         let lists = self.by_host.values().chain([&self.others]).flat_map(|index| index.of(path));
         lists.flatten().copied().filter(|place| self.takes(*place, path))
@@ -156,8 +159,9 @@ impl Matcher {
     }
 }
 
-/// `None` if it depends on the server: on which of a repeated parameter's values it takes, on
-/// whether it minds the letter case of names, or on whether `;` separates parameters for it.
+/// Whether the query meets the route's `match.query`. `None` if servers would disagree: on which
+/// value of a repeated parameter counts, on the letter case of names, or on whether `;` separates
+/// parameters.
 fn query_matches(route: &Match, request: RequestRef<'_>) -> Option<bool> {
     let (query, mut is_sure) = (request.target.query.unwrap_or_default(), true);
     for (name, wanted) in &route.query {

@@ -8,7 +8,8 @@ use cache_core::Node;
 use minibar_config::{Config, Limits, Topology};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
-/// For the runtime, listeners, logs, the outbox, the admin API, and clients that are being refused.
+/// The files reserved for the runtime, listeners, logs, the outbox, the admin API, and clients that
+/// are being refused.
 const BASE_FILES: usize = 96;
 
 /// What one Redis server takes beyond a connection for each thread.
@@ -95,7 +96,8 @@ fn adopt_outboxes(own: &Path, fleet: &str, listener: SocketAddr) {
     for other in entries(own.parent().unwrap_or(own)).map(|entry| entry.path()) {
         let is_same_fleet = match fs::read_to_string(other.join(FLEET_FILE)) {
             Ok(theirs) => theirs == fleet,
-            // The first release does not record its fleet, so the listener has to tell.
+            // Release 0.1 does not record its fleet, so its folder is recognised by the listener in
+            // its name.
             Err(_) => other.to_string_lossy().ends_with(&format!("-{listener}")),
         };
         if other == own || !is_same_fleet {

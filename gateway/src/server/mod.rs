@@ -77,7 +77,8 @@ async fn serve(
     let wanted = config.listen.iter().map(|listener| listener.address).chain([config.admin.listen]);
     let bind =
         || wanted.clone().map(|address| sockets.bind(address)).collect::<Result<Vec<_>, _>>();
-    // A successor gets ready first, so that its predecessor serves for as long as possible.
+    // In an upgrade the sockets are taken over only when all else is ready, so that the old process
+    // serves until then.
     let mut addresses = if launch.upgrade { wanted.clone().collect() } else { bind()? };
     let node = host::node(&config, addresses[0], launch.upgrade);
 

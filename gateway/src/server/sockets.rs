@@ -17,7 +17,8 @@ use pingora_core::server::{Fds, ListenFds};
 /// What fits in the address of a Unix socket.
 const MAX_SOCKET_PATH: usize = 107;
 
-/// Pingora looks for a predecessor for some seconds at a time. This many make about a minute.
+/// How often to wait for the old process's sockets. Pingora waits some seconds each time, so this
+/// makes about a minute.
 const WAITS: usize = 9;
 
 /// The loopback address with `port`, or with any free port if that one is taken.
@@ -28,14 +29,14 @@ pub fn free_address(port: u16) -> std::io::Result<SocketAddr> {
 
 pub struct Sockets(pub ListenFds);
 
-fn meeting_place(state_dir: &Path) -> anyhow::Result<PathBuf> {
+fn upgrade_socket_path(state_dir: &Path) -> anyhow::Result<PathBuf> {
     let path = state_dir.join("upgrade/socket");
     ensure!(path.as_os_str().len() <= MAX_SOCKET_PATH, "`state_dir` is too long for a socket");
     Ok(path)
 }
 
-/// Blocks for up to five seconds.
-fn soon(holds: impl Fn() -> bool) -> bool {
+/// Blocks until `holds` is true, for up to five seconds, and says whether it became true.
+fn wait_until(holds: impl Fn() -> bool) -> bool {
     (0..500).any(|_| {
         std::thread::sleep(Duration::from_millis(10));
         holds()
@@ -47,7 +48,8 @@ impl Sockets {
         Self(Arc::new(Mutex::new(Fds::new())))
     }
 
-    /// The address that is listened on. Pingora would retry a taken port for long, and then panic.
+    /// Binds `address` unless it was inherited, and returns the address in use. This is not left to
+    /// Pingora, which would retry a taken port for a long time and then panic.
     pub fn bind(&self, address: SocketAddr) -> anyhow::Result<SocketAddr> {
         let mut sockets = self.0.lock();
         if sockets.get(&address.to_string()).is_some() {
@@ -63,7 +65,7 @@ impl Sockets {
 
     /// Waits for a running process to be sent SIGQUIT, and takes those of its sockets that are `wanted`.
     pub async fn inherit(&self, state_dir: &Path, wanted: HashSet<String>) -> anyhow::Result<()> {
-        let path = meeting_place(state_dir)?;
+        let path = upgrade_socket_path(state_dir)?;
         // Pingora opens its socket to every user, so the folder keeps them out.
         let folder = path.parent().unwrap_or(state_dir);
         let made = DirBuilder::new().recursive(true).mode(0o700).create(folder);
@@ -86,16 +88,16 @@ impl Sockets {
     /// `before` is called once there is such a process.
     pub async fn hand_over(&self, state_dir: &Path, before: impl FnOnce()) -> anyhow::Result<()> {
         const ABSENT: &str = "no process was started with --upgrade and this `state_dir`";
-        let (path, (names, numbers)) = (meeting_place(state_dir)?, self.0.lock().serialize());
+        let (path, (names, numbers)) = (upgrade_socket_path(state_dir)?, self.0.lock().serialize());
         let awaited = path.clone();
-        ensure!(offload::blocking(move || soon(|| awaited.exists())).await, ABSENT);
+        ensure!(offload::blocking(move || wait_until(|| awaited.exists())).await, ABSENT);
         before();
         offload::blocking(move || {
             let mut sockets = Fds::new();
             sockets.deserialize(names, numbers);
             sockets.send_to_sock(&*path.to_string_lossy()).map_err(|_| anyhow!(ABSENT))?;
             // The receiver removes its socket once it has read.
-            soon(|| !path.exists())
+            wait_until(|| !path.exists())
                 .then_some(())
                 .context("the new process did not take the sockets")
         })

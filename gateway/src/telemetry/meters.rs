@@ -53,7 +53,7 @@ impl Meters {
         if let Some(why) = outcome.unstored() {
             metrics::NOT_STORED.with_label_values(&[route, why.into()]).inc();
         }
-        // A stale entry that stands in comes after a call, so it has saved none.
+        // A stale entry stands in only after a call has failed, so it has saved no call.
         if let Some(cost) = saved.filter(|_| !matches!(outcome, Outcome::Rescued { .. })) {
             self.calls_saved.inc();
             self.seconds_saved.inc_by(cost.as_secs_f64());

@@ -46,7 +46,7 @@ pub fn start_logging(settings: &Log) -> Logs {
         LogLevel::Info => Level::INFO,
         LogLevel::Debug => Level::DEBUG,
     };
-    // Pingora's own lines quote requests, credentials included.
+    // Only our own crates are logged, because Pingora's lines quote requests, credentials included.
     let ours = [("minibar", level), ("cache_core", level), (ACCESS, Level::INFO)];
     let queue = NonBlockingBuilder::default().buffered_lines_limit(QUEUED_LINES).lossy(true);
     let (writer, guard) = queue.finish(std::io::stderr());
@@ -107,7 +107,7 @@ impl Telemetry {
         self.access_log || self.exporter.is_some()
     }
 
-    /// The query is left out, since it may hold a credential.
+    /// Logs a request and exports its span. The query is left out, since it may hold a credential.
     pub fn record(&self, record: &Record<'_>) {
         if self.access_log {
             tracing::info!(

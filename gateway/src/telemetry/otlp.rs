@@ -16,8 +16,8 @@ use crate::upstream::{Link, Upstream};
 
 const MAX_QUEUED: usize = 16_384;
 const BATCH: usize = 1024;
-const PACE: Duration = Duration::from_millis(500);
-const PATIENCE: Duration = Duration::from_secs(5);
+const EXPORT_INTERVAL: Duration = Duration::from_millis(500);
+const TIMEOUT: Duration = Duration::from_secs(5);
 /// What logs and metrics call the collector.
 const NAME: &str = "traces:otlp";
 const PATH: &str = "/v1/traces";
@@ -72,13 +72,13 @@ impl Exporter {
         let Some(mut url) = settings.otlp.clone() else { return Ok(None) };
         url.base_path = url.base_path.trim_end_matches(PATH).to_owned();
         let (url, headers) = (Some(url), settings.headers.clone());
-        let collector = config::Upstream { url, headers, timeout: PATIENCE, ..<_>::default() };
+        let collector = config::Upstream { url, headers, timeout: TIMEOUT, ..<_>::default() };
         let collector = Link::new(NAME, Upstream::new(NAME, &collector, cache, None)?, None, None);
         let exporter =
             Self(Arc::new(Shared { node: node.to_owned(), collector, queue: <_>::default() }));
         let sender = exporter.clone();
         tokio::spawn(async move {
-            let mut wait = PACE;
+            let mut wait = EXPORT_INTERVAL;
             loop {
                 tokio::time::sleep(wait).await;
                 wait = sender.send_all().await;
@@ -108,7 +108,7 @@ impl Exporter {
     }
 
     pub async fn flush(&self) {
-        _ = tokio::time::timeout(PACE * 4, self.send_all()).await;
+        _ = tokio::time::timeout(EXPORT_INTERVAL * 4, self.send_all()).await;
     }
 
     /// Empties the queue, unless the collector fails for now. Returns the time until the next try.
@@ -125,7 +125,7 @@ impl Exporter {
                 }
             }
         }
-        PACE
+        EXPORT_INTERVAL
     }
 
     /// Queues a batch that `failed` and the `unsent` spans again, before any newer ones. Returns how
@@ -138,7 +138,7 @@ impl Exporter {
         queue.splice(..0, failed.into_iter().chain(unsent));
         count_dropped(queue.len().saturating_sub(MAX_QUEUED));
         queue.truncate(MAX_QUEUED);
-        (PACE * (1 << (attempts - 1))).mul_f64(1.0 + fastrand::f64() / 4.0)
+        (EXPORT_INTERVAL * (1 << (attempts - 1))).mul_f64(1.0 + fastrand::f64() / 4.0)
     }
 
     async fn send(&self, batch: Vec<Span>) -> Result<(), Failure> {
@@ -160,7 +160,7 @@ impl Exporter {
             _ => Failure::Temporary(Duration::ZERO),
         })?;
         let drain = async { while let Ok(Some(_)) = response.body.chunk().await {} };
-        _ = tokio::time::timeout(PATIENCE, drain).await;
+        _ = tokio::time::timeout(TIMEOUT, drain).await;
         match response.status.as_u16() {
             200..300 => Ok(()),
             // These are the statuses that OTLP calls retryable.

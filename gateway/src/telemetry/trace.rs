@@ -13,11 +13,11 @@ pub struct Trace {
     pub(super) parent: Option<u64>,
     /// This hop's span, if one is exported. Otherwise the origin is given the caller's.
     pub(super) span: Option<u64>,
-    /// The caller's, unchanged, or this node's own for a trace that starts here.
+    /// The trace flags: the caller's, or this node's own for a trace that starts here.
     flags: u8,
 }
 
-/// The trace, the span and the flags. A later version may add fields.
+/// The trace id, span id and flags in `traceparent`. A later version of that header may add fields.
 fn parse(headers: &HeaderMap) -> Option<(u128, u64, u8)> {
     let mut values = headers.get_all(PARENT).iter();
     let mut fields = values.next().filter(|_| values.next().is_none())?.to_str().ok()?.split('-');
