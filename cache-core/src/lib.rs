@@ -58,5 +58,9 @@ mod compat;
 
 pub use self::api::{Cache, CachedRoute};
 pub use self::compat::*;
+#[doc(hidden)]
+pub use self::jobs::parts::{PartReport, SamplePart, SplitReport};
 pub use self::runtime::node::{Node, StartError};
+#[doc(hidden)]
+pub use self::serve::PartCount;
 pub use self::serve::{Lookup, Pending, Reply, Served, StoredReply};

@@ -70,7 +70,9 @@ impl Problem {
     pub async fn send_early(self, client: &mut impl Client) {
         self.count("");
         let (outcome, (status, headers, body)) = (Outcome::Refused(self.code), self.into_parts());
-        _ = client.send_head(Head { status, headers: &headers, outcome }, body, true).await;
+        _ = client
+            .send_head(Head { status, headers: &headers, outcome, parts: None }, body, true)
+            .await;
     }
 
     pub fn into_parts(self) -> (StatusCode, HeaderMap, Bytes) {

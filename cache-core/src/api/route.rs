@@ -2,10 +2,13 @@
 
 use std::sync::Arc;
 
+use bytes::Bytes;
+use http::{HeaderMap, StatusCode};
 use minibar_config as config;
 
 use super::Cache;
 use crate::fetch::FetchContext;
+use crate::jobs::parts::{self, SplitReport};
 use crate::jobs::{preload, refresh};
 use crate::message::origin::Origin;
 use crate::message::outcome::Bypass;
@@ -86,6 +89,17 @@ impl CachedRoute {
             Lookup::Hit(served) => served,
             Lookup::Miss(pending) => pending.resolve(request, forwarded, None).await,
         })
+    }
+
+    /// How a search is cut into parts, and how the `sample` reply to it would be. `None` if the
+    /// request is cached whole.
+    #[doc(hidden)]
+    pub async fn explain_split(
+        &self,
+        request: Request,
+        sample: Option<(StatusCode, HeaderMap, Bytes)>,
+    ) -> Option<SplitReport> {
+        parts::explain(&self.route, request, sample).await
     }
 
     /// Counts the request, and answers it if L1 can. `forwarded` makes the request as the origin

@@ -11,10 +11,10 @@ use super::relay::Feed;
 use super::{Fetch, Purpose};
 use crate::fetch::draft::{Built, Draft};
 use crate::message::compression::Coding;
-use crate::message::origin::{Call, OriginBody, OriginError, OriginResponse, Urgency, is_failure};
+use crate::message::origin::{Call, OriginBody, OriginError, OriginResponse, is_failure};
 use crate::message::outcome::{Stored, Unstorable};
 use crate::message::request::Request;
-use crate::policy::inspect::{Verdict, header_tags};
+use crate::policy::inspect::header_tags;
 use crate::policy::rfc::{self, Exchange};
 use crate::runtime::clock::Timestamp;
 use crate::store::cached_entry::CachedEntry;
@@ -79,12 +79,7 @@ impl Fetch {
             Err(_) if has_failed && self.rescue() => return Ok(Called::Rescued),
             Err(why) => return Ok(Called::Unshared(head, why, unread.then_some(body))),
         };
-        match built.verdict {
-            Verdict::ByStatus => {}
-            Verdict::Failure => body.condemn(),
-            Verdict::NoFailure | Verdict::CallersFault => body.acquit(),
-            Verdict::QuotaSpent => body.quota_spent().await,
-        }
+        built.report_to(&mut *body).await;
         Ok(if built.is_failure() && self.rescue() {
             Called::Rescued
         } else {
@@ -107,10 +102,11 @@ impl Fetch {
             request.method == Method::GET && self.context.tiers.lifetime(stale).is_some()
         });
         request.headers.insert(header::ACCEPT_ENCODING, HeaderValue::from_static("gzip"));
+        let ids = self.context.policy.count_ids(Request::as_ref(request)).await;
         loop {
             rfc::prepare_fetch(&mut request.headers, stale.as_ref().map(|own| &own.entry.headers));
             let OriginResponse { mut status, mut headers, body } =
-                self.context.origin.call(self.call_with(request)).await?;
+                self.context.origin.call_for_ids(self.call_with(request), ids).await?;
             let unchanged = stale.take().filter(|_| status == StatusCode::NOT_MODIFIED);
             if let Some(stored) = unchanged.as_ref().map(|stale| &stale.entry) {
                 let Some(fresh) = rfc::freshen(&stored.headers, headers) else { continue };
@@ -125,11 +121,7 @@ impl Fetch {
         Call {
             request,
             tenant: self.order.identity.payer(Request::as_ref(request)),
-            urgency: match self.purpose() {
-                Purpose::Ahead(_) => Urgency::Spare,
-                Purpose::Warm => Urgency::Warming,
-                Purpose::Answer | Purpose::Revalidate => Urgency::Live,
-            },
+            urgency: self.purpose().urgency(),
             hints: self.audience.leader.as_ref().and_then(|leader| leader.hints.as_ref()),
         }
     }

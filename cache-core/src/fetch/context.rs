@@ -7,6 +7,7 @@ use http::HeaderMap;
 use minibar_config as config;
 
 use super::flight::Flights;
+use super::parts::PartFetches;
 use crate::message::origin::Origin;
 use crate::policy::Policy;
 use crate::policy::key::Key;
@@ -19,6 +20,7 @@ pub(crate) struct FetchContext {
     pub tiers: Tiers,
     pub origin: Arc<dyn Origin>,
     pub flights: Flights,
+    pub parts: PartFetches,
     /// Keys whose last reply could not be shared, so that their callers do not queue.
     pub unshared: moka::sync::Cache<Key, (), foldhash::fast::RandomState>,
     /// The longest that a body is collected for, while others wait.
@@ -41,6 +43,7 @@ impl FetchContext {
             tiers,
             origin,
             flights: Flights::default(),
+            parts: PartFetches::default(),
             unshared: unshared.build_with_hasher(<_>::default()),
             body_timeout: upstream.timeout,
             wait_timeout: upstream.timeout * 2 + upstream.concurrency.wait + upstream.quota_wait,

@@ -8,19 +8,22 @@ use super::call::{Called, Head};
 use super::commit::Commit;
 use super::draft::Built;
 use super::relay::Feed;
-use super::{Fetch, FlightResult, LeaderExtras, LeaderReply, Purpose};
+use super::{Fetch, FlightResult, LeaderExtras, LeaderReply};
 use crate::message::compression::{self, Coding};
 use crate::message::origin::{OriginBody, OriginError, OriginResponse};
 use crate::message::outcome::{Outcome, Stored, Unstorable};
 use crate::policy::inspect::Verdict;
 use crate::policy::rfc::{Directives, Usability};
-use crate::runtime::{metrics, offload};
+use crate::runtime::offload;
 use crate::store::entry::Entry;
 use crate::store::l2::LeaseOutcome;
 
 impl Fetch {
     pub(super) fn deliver(&mut self, called: Called, feed: Feed) -> Commit {
-        self.count_refresh(matches!(&called, Called::Whole(_, built) if !built.is_failure()));
+        self.purpose().count_refresh(
+            &self.context.policy.name,
+            matches!(&called, Called::Whole(_, built) if !built.is_failure()),
+        );
         match called {
             Called::Whole(head, built) => self.deliver_whole(&head, built, feed),
             Called::Unshared(head, why, rest) => self.deliver_unshared(&head, why, rest, feed),
@@ -143,20 +146,10 @@ impl Fetch {
         self.context.store().l1.remove(self.order.identity.key, stale);
         Some(Commit::Erase(stale.entry.meta.variant))
     }
-
-    fn count_refresh(&self, succeeded: bool) {
-        let kind = match self.purpose() {
-            Purpose::Answer | Purpose::Warm => return,
-            Purpose::Revalidate => "stale",
-            Purpose::Ahead(_) => "ahead",
-        };
-        let result = if succeeded { "done" } else { "failed" };
-        metrics::REFRESHES.with_label_values(&[&*self.context.policy.name, kind, result]).inc();
-    }
 }
 
 /// The origin's headers that the entry lacks, but for those about a coding that it no longer has.
-fn left_out(origin: &HeaderMap, entry: &Entry) -> HeaderMap {
+pub(crate) fn left_out(origin: &HeaderMap, entry: &Entry) -> HeaderMap {
     let is_recoded = Coding::of(origin).is_none() && Coding::of(&entry.headers).is_some();
     let is_left_out = |name: &HeaderName| {
         name != header::CONTENT_LENGTH

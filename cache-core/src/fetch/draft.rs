@@ -8,6 +8,7 @@ use bytes::Bytes;
 use http::{HeaderMap, StatusCode};
 
 use crate::message::compression::{self, Coding, Undecodable};
+use crate::message::origin::OriginBody;
 use crate::message::outcome::{Stored, Unstorable};
 use crate::message::request::Request;
 use crate::message::url::Locator;
@@ -66,6 +67,16 @@ impl From<Undecodable> for Unstorable {
 impl Built {
     pub fn is_failure(&self) -> bool {
         self.verdict.is_failure(self.entry.entry.status)
+    }
+
+    /// Tells the origin what the reply's body has said about it, for its breaker and its quota.
+    pub async fn report_to(&self, body: &mut dyn OriginBody) {
+        match self.verdict {
+            Verdict::ByStatus => {}
+            Verdict::Failure => body.condemn(),
+            Verdict::NoFailure | Verdict::CallersFault => body.acquit(),
+            Verdict::QuotaSpent => body.quota_spent().await,
+        }
     }
 }
 
@@ -204,15 +215,13 @@ impl Draft {
         tags: BTreeSet<Subject>,
     ) -> Subjects {
         let Self { identity: Identity { key, tenant }, request, status, headers, .. } = self;
-        let (spellings, aliases) =
-            (locator.spellings(), vary.aliases_of(&request.headers, *status, headers));
+        let aliases = vary.aliases_of(&request.headers, *status, headers);
         let is_get = matches!(request.method, http::Method::GET | http::Method::HEAD);
         [Subject::EVERYTHING, Subject::key(key), Subject::update(key), Subject::route(&policy.name)]
             .into_iter()
             .chain(tags)
             .chain(tenant.iter().chain(&request.client).map(|tenant| Subject::tenant(tenant.id())))
-            .chain(spellings.iter().map(|url| Subject::url(url)))
-            .chain(spellings.iter().filter(|_| is_get).map(|url| Subject::resource(url)))
+            .chain(Subject::of_url(locator, is_get))
             .chain(aliases.iter().map(|alias| Subject::variant(alias.as_bytes())))
             .collect()
     }

@@ -17,6 +17,7 @@ mod deliver;
 pub(crate) mod draft;
 mod flight;
 mod lease;
+pub(crate) mod parts;
 mod relay;
 
 use std::pin::pin;
@@ -28,15 +29,17 @@ use tokio::task::JoinHandle;
 pub(crate) use self::audience::{Audience, Leader, LeaderExtras, LeaderReply};
 use self::commit::Commit;
 pub(crate) use self::context::FetchContext;
+pub(crate) use self::deliver::left_out;
 pub(crate) use self::flight::{Flight, FlightGuard, FlightResult, Waiting};
 use self::lease::LeaseWait;
 use self::relay::Feed;
-use crate::message::origin::OriginError;
+use crate::message::origin::{OriginError, Urgency};
 use crate::message::outcome::{Miss, Outcome, Tier};
 use crate::message::request::Request;
 use crate::policy::key::Identity;
 use crate::policy::rfc::{Directives, Usability, Variant, Vary};
 use crate::runtime::clock::Timestamp;
+use crate::runtime::metrics;
 use crate::store::cached_entry::CachedEntry;
 use crate::store::l2::{Lease, LeaseOutcome};
 use crate::store::tiers::{Found, Sighting};
@@ -82,6 +85,30 @@ pub(crate) struct Fetch {
     audience: Audience,
 }
 
+impl Purpose {
+    fn is_ahead(self) -> bool {
+        matches!(self, Self::Ahead(_))
+    }
+
+    fn urgency(self) -> Urgency {
+        match self {
+            Self::Ahead(_) => Urgency::Spare,
+            Self::Warm => Urgency::Warming,
+            Self::Answer | Self::Revalidate => Urgency::Live,
+        }
+    }
+
+    fn count_refresh(self, route: &str, succeeded: bool) {
+        let kind = match self {
+            Self::Answer | Self::Warm => return,
+            Self::Revalidate => "stale",
+            Self::Ahead(_) => "ahead",
+        };
+        let result = if succeeded { "done" } else { "failed" };
+        metrics::REFRESHES.with_label_values(&[route, kind, result]).inc();
+    }
+}
+
 impl Held {
     pub fn new(in_l1: Option<Arc<CachedEntry>>, miss: Miss) -> Self {
         let vary = in_l1.as_ref().map(|stale| stale.entry.meta.vary.clone()).unwrap_or_default();
@@ -125,7 +152,7 @@ impl Fetch {
     }
 
     fn is_ahead(&self) -> bool {
-        matches!(self.order.purpose, Purpose::Ahead(_))
+        self.order.purpose.is_ahead()
     }
 
     /// Reads L1 again, since another fetch may just have ended, and then L2. Returns true if that

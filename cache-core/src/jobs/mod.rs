@@ -1,6 +1,8 @@
 //! Work on a route that no client's request starts.
 
+pub(crate) mod parts;
 pub(crate) mod preload;
 pub(crate) mod push;
 pub(crate) mod refresh;
+mod refresh_parts;
 pub(crate) mod warm;

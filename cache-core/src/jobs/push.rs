@@ -11,6 +11,7 @@ use bytes::Bytes;
 use futures::{StreamExt, stream};
 use http::{HeaderMap, StatusCode};
 
+use super::parts;
 use crate::fetch::draft::{Built, Draft};
 use crate::message::compression::Coding;
 use crate::message::headers::strip_hop_by_hop;
@@ -90,6 +91,9 @@ async fn look_up_one(
     (route, request): (Arc<Route>, Request),
 ) -> Result<(Key, Option<Found>), Bypass> {
     let context = &route.context;
+    if let Some(search) = route.search(request.as_ref()).await? {
+        return Ok((search.key(), parts::look_up(&route, search, &request).await));
+    }
     let key = context.policy.identify(request.as_ref()).await?.key;
     let is_kept = |found: &Found| found.lifetime.keep_until() > context.store().clock.now();
     let sighting = context.tiers.find(&key, Some(&request.headers), is_kept).await;
@@ -106,6 +110,16 @@ impl PushJob {
         let (key, now) = (identity.key, store.clock.now());
         if !store.purges.has_joined() {
             return Err(RedisError::other("this node has not joined the purge log yet").into());
+        }
+        let update = |key| Update { route: context.policy.name.clone(), key, version };
+        if let Some(search) =
+            context.policy.search(request.as_ref()).await.map_err(PushError::Bypass)?
+        {
+            let mut ranks =
+                parts::push(&route, (&Arc::new(search), request), response, (version, ttl)).await?;
+            // The same request may have been cached whole, after a reply that could not be cut.
+            ranks.push((context.tiers.push(key, None, version).await?.min(Ordering::Equal), key));
+            return Ok(ranks.into_iter().map(|(rank, key)| (rank, update(key))).collect());
         }
         let mut entry = None;
         if let Some((status, mut headers, bytes)) = response {
@@ -132,6 +146,6 @@ impl PushJob {
             };
         }
         let rank = context.tiers.push(key, entry.as_ref(), version).await?;
-        Ok(vec![(rank, Update { route: context.policy.name.clone(), key, version })])
+        Ok(vec![(rank, update(key))])
     }
 }

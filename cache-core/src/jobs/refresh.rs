@@ -20,13 +20,13 @@ use crate::runtime::clock::Timestamp;
 use crate::serve::{Caller, Route};
 use crate::store::cached_entry::CachedEntry;
 
-const TICK: Duration = Duration::from_millis(50);
+pub(super) const TICK: Duration = Duration::from_millis(50);
 
 /// The longest between two looks at a key, whose entry may be replaced by a shorter-lived one.
 const RECHECK: Duration = Duration::from_secs(1);
 
 /// How often a node tries to refresh one entry.
-const TRIES: u8 = 3;
+pub(super) const TRIES: u8 = 3;
 
 const CONCURRENT: usize = 32;
 
@@ -34,11 +34,14 @@ const CONCURRENT: usize = 32;
 pub(crate) fn start(route: &Arc<Route>) {
     if route.callers.is_some() {
         route.context.store().tasks.spawn(run(Arc::downgrade(route)));
+        if route.context.policy.settings.split.is_some() {
+            route.context.store().tasks.spawn(super::refresh_parts::run(Arc::downgrade(route)));
+        }
     }
 }
 
 /// When an entry is due for a refresh, and when it expires. A slow supplier is asked earlier.
-fn schedule(route: &Route, entry: &CachedEntry) -> Option<(Timestamp, Timestamp)> {
+pub(super) fn schedule(route: &Route, entry: &CachedEntry) -> Option<(Timestamp, Timestamp)> {
     let (meta, end) = (&entry.entry.meta, route.context.tiers.lifetime(entry)?.fresh_until());
     let life = end.since(meta.began);
     let lead = life.mul_f64(1.0 - *route.context.policy.settings.refresh_ahead?);
@@ -84,9 +87,12 @@ async fn run(route: Weak<Route>) {
     }
 }
 
-/// `Some` if L1 has fresh copies, and none of them is due.
+/// `Some` if L1 has fresh copies, and none of them is due. Parts are left to `refresh_parts`.
 fn time_to_wait(route: &Route, key: &Key, now: Timestamp) -> Option<Duration> {
     let held = route.context.store().l1.variants(key);
+    if held.iter().any(|copy| copy.part.is_some()) {
+        return Some(RECHECK);
+    }
     let (due, _) =
         held.iter().filter_map(|copy| schedule(route, copy)).filter(|(_, end)| *end > now).min()?;
     (due > now).then(|| due.since(now).min(RECHECK))

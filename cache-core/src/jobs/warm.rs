@@ -63,8 +63,10 @@ async fn warm(
     let asked = Directives::of_request(&route.context.policy.settings, &request.headers);
     let deadline = Instant::now() + MAX_WARMING_WAIT * 2;
     loop {
-        let pending = Pending::new(route, identity.clone(), asked, Purpose::Warm);
-        let served = pending.resolve(request.as_ref(), || request.clone(), None).await;
+        let search = route.search(request.as_ref()).await.map_err(WarmError::Bypass)?;
+        let pending = Pending::new(route, identity.clone(), search.clone(), asked, Purpose::Warm);
+        let (served, parts) =
+            pending.resolve_counted(request.as_ref(), || request.clone(), None).await;
         let status = match served.reply {
             Err(
                 OriginError::QuotaExceeded { retry_after } | OriginError::Paused { retry_after },
@@ -77,9 +79,14 @@ async fn warm(
             Ok(Reply::Whole(status, ..)) => status,
             Ok(Reply::Streamed(response)) => response.status,
         };
-        let is_stored = match served.outcome {
-            Outcome::Hit { .. } => true,
-            Outcome::Fetched { stored: Stored::No(_), .. } | Outcome::Rescued { .. } => false,
+        let is_stored = match (served.outcome, search.filter(|_| parts.is_some())) {
+            (Outcome::Hit { .. }, _) => true,
+            (Outcome::Fetched { stored: Stored::No(_), .. } | Outcome::Rescued { .. }, _) => false,
+            (_, Some(search)) => {
+                let mut gathering = route.gather(search, <_>::default(), Purpose::Warm);
+                gathering.peek(request.as_ref()).await;
+                gathering.holds_all()
+            }
             // Both tiers may have refused it, and what was shared may be a failure.
             _ => {
                 route

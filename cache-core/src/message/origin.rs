@@ -18,6 +18,16 @@ use crate::message::tenant::Tenant;
 pub trait Origin: Send + Sync + 'static {
     /// Sends the request and waits, for a bounded time, for the final response's head.
     async fn call(&self, call: Call<'_>) -> Result<OriginResponse, OriginError>;
+
+    /// [`Self::call`], for a request that names this many of the ids that its route splits by.
+    /// An origin whose quota counts ids overrides it.
+    async fn call_for_ids(
+        &self,
+        call: Call<'_>,
+        _ids: usize,
+    ) -> Result<OriginResponse, OriginError> {
+        self.call(call).await
+    }
 }
 
 #[derive(Clone, Copy)]

@@ -3,6 +3,7 @@
 pub mod inspect;
 pub(crate) mod key;
 pub(crate) mod rfc;
+pub(crate) mod split;
 
 use std::sync::Arc;
 
@@ -23,6 +24,7 @@ pub(crate) struct Policy {
     pub settings: config::Cache,
     pub keys: KeyRules,
     pub inspector: Inspector,
+    reader: Reader,
     pub compression: config::Compression,
     pub max_entry_size: usize,
     pub budget: Arc<Budget>,
@@ -41,7 +43,8 @@ impl Policy {
             name: route.name.clone(),
             settings: settings.clone(),
             keys: KeyRules::with_reader(route, settings, upstream, reader.clone()),
-            inspector: Inspector::with_reader(settings, reader),
+            inspector: Inspector::with_reader(settings, reader.clone()),
+            reader,
             compression: node.compression.clone(),
             max_entry_size: *node.l1.max_entry_size,
             budget: Arc::clone(budget),

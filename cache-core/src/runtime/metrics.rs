@@ -62,6 +62,10 @@ metrics! {
     CALLS_SAVED: IntCounterVec = "supplier_calls_saved_total" ["route"];
     /// What those calls would have taken, going by the fetch that made each reply.
     SECONDS_SAVED: CounterVec = "supplier_seconds_saved_total" ["route"];
+    /// Ids of split searches: asked by clients, held in the cache, and fetched from the origin.
+    SPLIT_IDS: IntCounterVec = "split_ids_total" ["route", "kind"];
+    /// Replies to split searches that could not be cut, and went whole.
+    SPLIT_UNCUT: IntCounterVec = "split_uncut_total" ["route", "reason"];
     /// Fetches that no client waited for: for a stale entry, or ahead of time for a hot one.
     REFRESHES: IntCounterVec = "refreshes_total" ["route", "kind", "result"];
     /// Keys that are hot now.
@@ -89,7 +93,7 @@ metrics! {
     UPSTREAM_CALLS: IntCounterVec = "upstream_calls_total" ["upstream", "result"];
     /// Time from the start of a call to the head of its reply.
     UPSTREAM_SECONDS: HistogramVec = "upstream_duration_seconds" ["upstream"];
-    /// Calls sent again: after a closed pooled connection, to another address, or on the budget.
+    /// Calls sent again: after a closed pooled connection, unprocessed, to another address, or on the budget.
     UPSTREAM_RETRIES: IntCounterVec = "upstream_retries_total" ["upstream", "reason"];
     /// Calls under way, and calls queued for a place among them.
     UPSTREAM_CONCURRENCY: IntGaugeVec = "upstream_concurrency" ["upstream", "state"];

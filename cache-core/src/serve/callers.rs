@@ -8,15 +8,24 @@ use crate::fleet::hot::NAMED_WINDOWS;
 use crate::message::request::Request;
 use crate::policy::key::{Identity, Key};
 use crate::policy::rfc::Variant;
+use crate::policy::split::Search;
 use crate::store::cached_entry::CachedEntry;
 use crate::store::l1::MAX_VARIANTS;
 
 const MAX_BYTES: u64 = 16 << 20;
 /// What the client's read buffer, which a request's headers keep alive, adds to it.
 const REQUEST_OVERHEAD: usize = 8 << 10;
+/// What each id adds to a search that is remembered.
+const ID_SIZE: usize = 128;
 
-/// For each key, the latest caller of each variant.
-pub(crate) struct RecentCallers(moka::sync::Cache<Key, Vec<Arc<Caller>>>);
+pub(crate) struct RecentCallers {
+    /// For each key, the latest caller of each variant.
+    whole: moka::sync::Cache<Key, Vec<Arc<Caller>>>,
+    /// Searches that are cached in parts, by [`Search::key`].
+    searches: moka::sync::Cache<Key, Arc<Searcher>>,
+    /// For the key of each part, the latest search that had it, and its place in that search.
+    parts: moka::sync::Cache<Key, (Key, usize)>,
+}
 
 pub(crate) struct Caller {
     variant: Variant,
@@ -25,24 +34,56 @@ pub(crate) struct Caller {
     pub request: Request,
 }
 
+/// The caller of a search that is cached in parts.
+pub(crate) struct Searcher {
+    pub search: Arc<Search>,
+    /// As the origin is to see it.
+    pub request: Request,
+}
+
+fn bounded<V: Clone + Send + Sync + 'static>(
+    settings: &HotKeys,
+    size: fn(&V) -> usize,
+) -> moka::sync::Cache<Key, V> {
+    let life = settings.window * if settings.always.is_empty() { 1 } else { NAMED_WINDOWS };
+    let weight = move |_: &Key, value: &V| size(value).try_into().unwrap_or(u32::MAX);
+    moka::sync::Cache::builder().max_capacity(MAX_BYTES).weigher(weight).time_to_live(life).build()
+}
+
+fn size_of(request: &Request) -> usize {
+    request.body.len() + REQUEST_OVERHEAD
+}
+
 impl RecentCallers {
     pub fn new(settings: &HotKeys) -> Self {
-        let weight = |_: &Key, callers: &Vec<Arc<Caller>>| {
-            let sizes = callers.iter().map(|caller| caller.request.body.len() + REQUEST_OVERHEAD);
-            sizes.sum::<usize>().try_into().unwrap_or(u32::MAX)
-        };
-        let life = settings.window * if settings.always.is_empty() { 1 } else { NAMED_WINDOWS };
-        Self(
-            moka::sync::Cache::builder()
-                .max_capacity(MAX_BYTES)
-                .weigher(weight)
-                .time_to_live(life)
-                .build(),
-        )
+        Self {
+            whole: bounded(settings, |all: &Vec<Arc<Caller>>| {
+                all.iter().map(|one| size_of(&one.request)).sum()
+            }),
+            searches: bounded(settings, |one: &Arc<Searcher>| {
+                size_of(&one.request) * 2 + one.search.ids.len() * ID_SIZE
+            }),
+            parts: bounded(settings, |_| ID_SIZE * 2),
+        }
+    }
+
+    /// The latest search that had this part, and the part's place in it.
+    pub fn search_for(&self, part: &Key) -> Option<(Arc<Searcher>, usize)> {
+        let (search, place) = self.parts.get(part)?;
+        Some((self.searches.get(&search)?, place))
+    }
+
+    /// Remembers a search for the ids at `places`.
+    pub fn remember_search(&self, searcher: Searcher, places: &[usize]) {
+        let key = searcher.search.key();
+        places
+            .iter()
+            .for_each(|place| self.parts.insert(searcher.search.ids[*place].key, (key, *place)));
+        self.searches.insert(key, Arc::new(searcher));
     }
 
     pub fn of(&self, key: &Key) -> Option<Vec<Arc<Caller>>> {
-        self.0.get(key)
+        self.whole.get(key)
     }
 
     /// `held` is the entry that L1 has for this caller.
@@ -54,6 +95,6 @@ impl RecentCallers {
         callers.retain(|caller| caller.variant != variant && caller.variant != Variant::default());
         callers.insert(0, Arc::new(Caller { variant, identity: identity.clone(), request }));
         callers.truncate(MAX_VARIANTS);
-        self.0.insert(identity.key, callers);
+        self.whole.insert(identity.key, callers);
     }
 }

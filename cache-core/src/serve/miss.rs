@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use tokio::sync::oneshot;
 
-use super::{Reply, Route, Served};
+use super::{PartCount, Reply, Route, Served};
 use crate::fetch::{
     Audience, Fetch, Flight, FlightGuard, FlightResult, Held, Leader, LeaderReply, Order, Purpose,
     Waiting,
@@ -15,6 +15,7 @@ use crate::message::outcome::{Miss, Outcome, Tier};
 use crate::message::request::{Request, RequestRef};
 use crate::policy::key::Identity;
 use crate::policy::rfc::{Directives, Usability, Variant};
+use crate::policy::split::Search;
 use crate::store::cached_entry::CachedEntry;
 use crate::store::purge::Count;
 
@@ -25,6 +26,8 @@ const MAX_JOINS: usize = 3;
 pub struct Pending {
     route: Arc<Route>,
     identity: Identity,
+    /// Set if it is to be answered from parts. `identity` is then that of the search.
+    search: Option<Arc<Search>>,
     asked: Directives,
     purpose: Purpose,
     /// The purges applied when the request arrived.
@@ -45,23 +48,68 @@ impl Pending {
     pub(crate) fn new(
         route: &Arc<Route>,
         identity: Identity,
+        search: Option<Arc<Search>>,
         asked: Directives,
         purpose: Purpose,
     ) -> Self {
         let (arrival, variant) = (route.context.store().table.count(), Variant::default());
         let route = Arc::clone(route);
-        Self { route, identity, asked, purpose, arrival, miss: Miss::UriMiss, variant, joins: 0 }
+        Self {
+            route,
+            identity,
+            search,
+            asked,
+            purpose,
+            arrival,
+            miss: Miss::UriMiss,
+            variant,
+            joins: 0,
+        }
     }
 
     /// Answers from Redis, from another request's call, or by its own call.
     /// If this request's own call reaches the origin, its interim replies go to `hints`.
     pub async fn resolve(
-        mut self,
+        self,
         request: RequestRef<'_>,
         forwarded: impl Fn() -> Request,
         hints: Option<Hints>,
     ) -> Served {
-        let served = loop {
+        self.resolve_counted(request, forwarded, hints).await.0
+    }
+
+    /// [`Self::resolve`], and for a search that is cached in parts, how many of them were held.
+    #[doc(hidden)]
+    pub async fn resolve_counted(
+        mut self,
+        request: RequestRef<'_>,
+        forwarded: impl Fn() -> Request,
+        hints: Option<Hints>,
+    ) -> (Served, Option<PartCount>) {
+        if let Some(search) = self.search.take() {
+            let gathering = self.route.gather(search, self.asked, self.purpose);
+            if let Some((served, count)) = Box::pin(gathering.answer(request, &forwarded)).await {
+                self.route.count_tenant(&self.identity, request, served.outcome);
+                return (served, Some(count));
+            }
+            // It has been read once already, so only memory can be lacking now.
+            let Ok(whole) = self.route.context.policy.identify(request).await else {
+                return (self.failed(OriginError::NoMemory), None);
+            };
+            self.identity = whole;
+        }
+        let served = self.resolve_whole(request, forwarded, hints).await;
+        self.route.count_tenant(&self.identity, request, served.outcome);
+        (served, None)
+    }
+
+    async fn resolve_whole(
+        &mut self,
+        request: RequestRef<'_>,
+        forwarded: impl Fn() -> Request,
+        hints: Option<Hints>,
+    ) -> Served {
+        loop {
             match self.look(request) {
                 InL1::Usable(entry, hit) => break self.present(entry, request, hit).await,
                 InL1::UsableWhileRefreshing(entry, hit) => {
@@ -99,9 +147,7 @@ impl Pending {
                     },
                 },
             }
-        };
-        self.route.count_tenant(&self.identity, request, served.outcome);
-        served
+        }
     }
 
     fn look(&mut self, request: RequestRef<'_>) -> InL1 {

@@ -3,6 +3,7 @@
 mod callers;
 mod miss;
 mod present;
+mod search;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,6 +14,7 @@ use http::{HeaderMap, StatusCode};
 pub(crate) use self::callers::{Caller, RecentCallers};
 pub use self::miss::Pending;
 pub use self::present::StoredReply;
+pub use self::search::PartCount;
 use crate::fetch::{FetchContext, Purpose};
 use crate::fleet::hot::Hot;
 use crate::fleet::tenants::TenantStats;
@@ -57,7 +59,8 @@ pub enum Reply {
 pub enum Lookup {
     /// L1 had a fresh entry.
     Hit(Served),
-    /// It had none. [`Pending::resolve`] goes on from there.
+    /// It had none, or the request is a search that is cached in parts.
+    /// [`Pending::resolve`] goes on from there.
     Miss(Pending),
 }
 
@@ -69,13 +72,22 @@ impl Route {
         forwarded: impl Fn() -> Request,
     ) -> Result<Lookup, Bypass> {
         let (context, store) = (&*self.context, self.context.store());
-        let identity = context.policy.identify(request).await?;
+        let search = match context.policy.settings.split {
+            Some(_) => Box::pin(self.search(request)).await?,
+            None => None,
+        };
+        let identity = match &search {
+            Some(search) => search.identity.clone(),
+            None => context.policy.identify(request).await?,
+        };
         let (key, asked) =
             (identity.key, Directives::of_request(&context.policy.settings, request.headers));
         if store.purges.is_superseded() {
             return Err(Bypass::Superseded);
         } else if asked.no_store && !asked.only_if_cached {
             return Err(Bypass::NoStore);
+        } else if search.is_some() {
+            return Ok(Lookup::Miss(Pending::new(self, identity, search, asked, Purpose::Answer)));
         }
         let now = store.clock.now();
         let held = store.l1.touch(&key, request.headers);
@@ -99,7 +111,7 @@ impl Route {
             return Err(Bypass::Conditional);
         }
         let Some((entry, lifetime)) = held.zip(lifetime) else {
-            return Ok(Lookup::Miss(Pending::new(self, identity, asked, Purpose::Answer)));
+            return Ok(Lookup::Miss(Pending::new(self, identity, None, asked, Purpose::Answer)));
         };
         let outcome = Outcome::Hit { tier: Tier::L1, ttl: lifetime.ttl(now) };
         self.count_tenant(&identity, request, outcome);

@@ -10,6 +10,7 @@ use tokio::sync::OnceCell;
 
 use crate::message::compression::{self, Accepted, Coding};
 use crate::policy::rfc::{Directives, Lifetime};
+use crate::policy::split::Part;
 use crate::runtime::clock::Timestamp;
 use crate::runtime::offload;
 use crate::store::entry::Entry;
@@ -21,6 +22,8 @@ const HEADER_OVERHEAD: usize = 160;
 
 pub struct CachedEntry {
     pub entry: Entry,
+    /// Set if it holds one id's share of a search.
+    pub(crate) part: Option<Box<Part>>,
     /// No purge up to this count has ended it.
     checked: AtomicU64,
     softened_at: AtomicU64,
@@ -35,6 +38,14 @@ pub struct CachedEntry {
 
 impl CachedEntry {
     pub(crate) fn new(entry: Entry, checked: Count) -> Arc<Self> {
+        Self::with_part(entry, None, checked)
+    }
+
+    pub(crate) fn of_part(entry: Entry, part: Part, checked: Count) -> Arc<Self> {
+        Self::with_part(entry, Some(Box::new(part)), checked)
+    }
+
+    fn with_part(entry: Entry, part: Option<Box<Part>>, checked: Count) -> Arc<Self> {
         let preferred = match Directives::forbid_transforming(&entry.headers) {
             true => Coding::of(&entry.headers).unwrap_or(Coding::Identity),
             false => entry.meta.coding,
@@ -42,6 +53,7 @@ impl CachedEntry {
         let softened_at = Timestamp::MAX.as_micros().into();
         Arc::new(Self {
             entry,
+            part,
             checked: checked.into(),
             softened_at,
             has_caller: false.into(),
@@ -161,6 +173,10 @@ impl CachedEntry {
         let headers: usize = lines.map(|line| line * 2 + HEADER_OVERHEAD).sum();
         let renditions = self.renditions.iter().filter_map(OnceCell::get).map(Bytes::len);
         let meta = meta.subjects.iter().len() * 8 + meta.locator.weight() + meta.echo.weight();
-        OVERHEAD + body.len() + headers + meta + renditions.sum::<usize>()
+        let part = self
+            .part
+            .as_ref()
+            .map_or(0, |part| size_of_val(&*part.item_ends) + part.envelope_weight);
+        OVERHEAD + body.len() + headers + meta + part + renditions.sum::<usize>()
     }
 }

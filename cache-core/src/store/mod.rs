@@ -4,6 +4,7 @@ pub(crate) mod cached_entry;
 pub mod entry;
 pub mod l1;
 pub(crate) mod l2;
+pub(crate) mod parts;
 pub mod purge;
 pub(crate) mod redis;
 pub(crate) mod tiers;

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use http::StatusCode;
 
-use super::{Echo, EchoRule, Redis, Rule, Tag, UnorderedList, mebibytes};
+use super::{Echo, EchoRule, Redis, Rule, Split, Tag, UnorderedList, mebibytes};
 use crate::{Glob, HeaderName, Method, Pattern, Selector, Share, Size, StatusMatch, Unordered};
 
 settings! {
@@ -38,6 +38,8 @@ settings! {
         other_echo: Vec<EchoRule>,
         /// Headers that describe one call, and are left out of the stored copy.
         drop_headers: Vec<Glob>,
+        /// Caches a search id by id, such as hotel by hotel.
+        split: Option<Split>,
         /// A Redis for this route's entries alone.
         redis: Option<Redis>,
     }

@@ -52,6 +52,7 @@ mod cache;
 mod node;
 mod reading;
 mod route;
+mod split;
 mod store;
 mod upstream;
 
@@ -61,6 +62,7 @@ pub use self::cache::*;
 pub use self::node::*;
 pub use self::reading::*;
 pub use self::route::*;
+pub use self::split::*;
 pub use self::store::*;
 pub use self::upstream::*;
 use crate::Size;

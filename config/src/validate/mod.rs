@@ -1,6 +1,7 @@
 //! What a well-formed config can still get wrong.
 
 mod routes;
+mod split;
 mod upstream;
 
 use std::net::SocketAddr;

@@ -126,6 +126,9 @@ fn cache(place: &mut Place<'_>, cache: &Cache, config: &Config) {
             place.at("tags").at(index).at("select").require(false, cause);
         }
     }
+    if let Some(split) = &cache.split {
+        super::split::check(&mut place.at("split"), split, cache);
+    }
     if let Some(settings) = &cache.redis {
         let message = "needs the top-level `redis` too";
         place.at("redis").require_given(&["redis"], config.redis.is_some(), message);

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use bytes::{Buf, Bytes};
+use cache_core::PartCount;
 use cache_core::outcome::Outcome;
 use cache_core::request::Request;
 use cache_core::{StoredReply, rfc};
@@ -126,7 +127,7 @@ impl Http1Client {
         self.wire.close(LINGER).await;
     }
 
-    fn end_head(&mut self, outcome: Outcome) {
+    fn end_head(&mut self, outcome: Outcome, parts: Option<PartCount>) {
         let Self { exchange, wire: Wire { output, input, .. }, traffic, .. } = self;
         let can_skip_body =
             exchange.body.remaining().is_some_and(|left| left <= input.len() as u64);
@@ -136,14 +137,19 @@ impl Http1Client {
             (true, true) => "Connection: keep-alive\r\n",
             (false, _) => "Connection: close\r\n",
         };
-        write_last_headers(output, outcome, connection);
+        write_last_headers(output, outcome, parts, connection);
     }
 }
 
 #[inline]
-fn write_last_headers(output: &mut Vec<u8>, outcome: Outcome, connection: &str) {
+fn write_last_headers(
+    output: &mut Vec<u8>,
+    outcome: Outcome,
+    parts: Option<PartCount>,
+    connection: &str,
+) {
     output.extend_from_slice(b"Cache-Status: ");
-    outcome.write_cache_status(output);
+    super::write_cache_status(outcome, parts, output);
     for piece in ["\r\nVia: ", VIA, "\r\n", connection, "\r\n"] {
         output.extend_from_slice(piece.as_bytes());
     }
@@ -204,7 +210,7 @@ impl Client for Http1Client {
     }
 
     async fn send_head(&mut self, head: Head<'_>, body: Bytes, is_end: bool) -> io::Result<()> {
-        let (Head { status, headers, outcome }, exchange) = (head, &mut self.exchange);
+        let (Head { status, headers, outcome, parts }, exchange) = (head, &mut self.exchange);
         rfc::write_head(&mut self.wire.output, status, headers);
         if !headers.contains_key(header::DATE) {
             write!(self.wire.output, "Date: {}\r\n", httpdate::HttpDate::from(SystemTime::now()))?;
@@ -217,7 +223,7 @@ impl Client for Http1Client {
             exchange.chunked = true;
             self.wire.output.extend_from_slice(b"Transfer-Encoding: chunked\r\n");
         }
-        self.end_head(outcome);
+        self.end_head(outcome, parts);
         self.send_body(body, is_end).await
     }
 
@@ -236,7 +242,7 @@ impl Client for Http1Client {
                 self.wire.output.extend_from_slice(piece.as_bytes());
             }
         }
-        self.end_head(outcome);
+        self.end_head(outcome, None);
         let head_only = self.exchange.head_only || has_no_body(reply.status());
         self.wire
             .send(if head_only { &[] } else { &reply.body }, &[], self.limits.client_timeout)
@@ -263,7 +269,7 @@ impl Client for Http1Client {
         let (Tunnel { mut origin, headers }, client) = (tunnel, &mut self.wire);
         self.exchange.keep_alive = false;
         rfc::write_head(&mut client.output, StatusCode::SWITCHING_PROTOCOLS, &headers);
-        write_last_headers(&mut client.output, outcome, "");
+        write_last_headers(&mut client.output, outcome, None, "");
         let idle_deadline = || Instant::now() + TUNNEL_IDLE_TIMEOUT;
         loop {
             client.send(&origin.input.split(), &[], self.limits.client_timeout).await?;

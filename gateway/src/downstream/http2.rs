@@ -77,7 +77,7 @@ impl Client for Http2Client {
 
     async fn send_head(&mut self, head: Head<'_>, body: Bytes, is_end: bool) -> io::Result<()> {
         let (mut headers, mut label) = (head.headers.clone(), Vec::with_capacity(64));
-        head.outcome.write_cache_status(&mut label);
+        super::write_cache_status(head.outcome, head.parts, &mut label);
         headers.append("cache-status", label.try_into().map_err(io::Error::other)?);
         headers.append(header::VIA, HeaderValue::from_static(VIA));
         if !headers.contains_key(header::DATE) {

@@ -8,6 +8,7 @@ mod traffic;
 use std::io;
 
 use bytes::Bytes;
+use cache_core::PartCount;
 use cache_core::StoredReply;
 use cache_core::outcome::Outcome;
 use http::{HeaderMap, HeaderValue, StatusCode};
@@ -23,6 +24,17 @@ pub struct Head<'a> {
     pub status: StatusCode,
     pub headers: &'a HeaderMap,
     pub outcome: Outcome,
+    /// Set for a search that is cached in parts.
+    pub parts: Option<PartCount>,
+}
+
+/// Appends the value of `Cache-Status`.
+#[inline]
+fn write_cache_status(outcome: Outcome, parts: Option<PartCount>, out: &mut Vec<u8>) {
+    match parts {
+        Some(parts) => parts.write_cache_status(outcome, out),
+        None => outcome.write_cache_status(out),
+    }
 }
 
 /// The client of one request. Every wait on it is bounded by `limits.client_timeout`.
@@ -62,7 +74,8 @@ pub trait Client: Send {
         outcome: Outcome,
     ) -> impl Future<Output = io::Result<()>> + Send {
         async move {
-            let head = Head { status: reply.status(), headers: &reply.headers(), outcome };
+            let head =
+                Head { status: reply.status(), headers: &reply.headers(), outcome, parts: None };
             self.send_head(head, reply.body, true).await
         }
     }

@@ -17,7 +17,7 @@ use cache_core::key::Key;
 use cache_core::origin::{Hints, OriginError};
 use cache_core::outcome::{Bypass, Outcome};
 use cache_core::request::Request;
-use cache_core::{Cache, CachedRoute, Look, Reply, Served, offload};
+use cache_core::{Cache, CachedRoute, Lookup, PartCount, Reply, Served, offload};
 use http::{Method, StatusCode, header};
 
 use self::forwarding::Hops;
@@ -77,6 +77,7 @@ struct RequestContext<'a, C> {
     status: StatusCode,
     key: Option<Key>,
     saved: Option<Duration>,
+    parts: Option<PartCount>,
 }
 
 impl Proxy {
@@ -102,6 +103,7 @@ impl Proxy {
             status: StatusCode::OK,
             key: None,
             saved: None,
+            parts: None,
         };
         let ended = match context.run().await {
             Ok(()) => Ok(()),
@@ -239,7 +241,7 @@ impl<'a, C: Client> RequestContext<'a, C> {
         if !self.read_body(*cached.settings.key.max_body_size).await? {
             return Ok(Err(Bypass::BodyTooLarge));
         }
-        let Self { request, hops, trace, proxy, client, .. } = self;
+        let Self { request, hops, trace, proxy, client, parts, .. } = self;
         let (request, hops) = (&**request, &*hops);
         let forwarded = |spellings| {
             let trace = trace.get_or_init(|| proxy.telemetry.trace(&request.headers));
@@ -250,14 +252,19 @@ impl<'a, C: Client> RequestContext<'a, C> {
         let head = client.raw_head();
         Ok(match cached.look(request.as_ref(), || forwarded(spelling::unusual_names(head))).await {
             Err(why) => Err(why),
-            Ok(Look::Hit(served)) => Ok(served),
-            Ok(Look::Miss(_)) if upstream::is_ntlm(&request.headers) => Err(Bypass::NoStore),
-            Ok(Look::Miss(pending)) => {
+            Ok(Lookup::Hit(served)) => Ok(served),
+            Ok(Lookup::Miss(_)) if upstream::is_ntlm(&request.headers) => Err(Bypass::NoStore),
+            Ok(Lookup::Miss(pending)) => {
                 let (hints, spellings) = (Hints::default(), spelling::unusual_names(head));
                 let forwarded = || forwarded(spellings.clone());
-                let mut served =
-                    Box::pin(pending.resolve(request.as_ref(), forwarded, Some(hints.clone())));
-                Ok(hints::with_hints(*client, &hints, served.as_mut()).await?)
+                let mut served = Box::pin(pending.resolve_counted(
+                    request.as_ref(),
+                    forwarded,
+                    Some(hints.clone()),
+                ));
+                let (served, count) = hints::with_hints(*client, &hints, served.as_mut()).await?;
+                *parts = count;
+                Ok(served)
             }
         })
     }

@@ -25,7 +25,9 @@ impl<C: Client> RequestContext<'_, C> {
         (status, headers, body): (StatusCode, HeaderMap, Bytes),
     ) -> io::Result<()> {
         self.status = status;
-        self.client.send_head(Head { status, headers: &headers, outcome }, body, true).await
+        self.client
+            .send_head(Head { status, headers: &headers, outcome, parts: self.parts }, body, true)
+            .await
     }
 
     /// The cache asked for gzip, which this client may not take.
@@ -57,7 +59,7 @@ impl<C: Client> RequestContext<'_, C> {
             first = Box::pin(self.measure(&mut headers, &mut *body)).await?;
         }
         self.status = status;
-        let mut unsent = Some(Head { status, headers: &headers, outcome });
+        let mut unsent = Some(Head { status, headers: &headers, outcome, parts: self.parts });
         loop {
             // What has come with the head goes out in one write with it.
             let mut next = body.chunk();

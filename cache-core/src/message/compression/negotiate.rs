@@ -44,6 +44,12 @@ impl Accepted {
         self.0[coding as usize]
     }
 
+    /// The coding for a body that is made for this client alone.
+    pub(crate) fn for_new_body(self, is_worth_compressing: bool) -> Coding {
+        let preferred = if is_worth_compressing { Coding::Zstd } else { Coding::Identity };
+        self.choose(preferred, is_worth_compressing)
+    }
+
     /// `preferred` if the client takes it. Otherwise the body is decoded, and encoded anew if it
     /// `may_compress` or the client takes nothing else.
     pub fn choose(self, preferred: Coding, may_compress: bool) -> Coding {

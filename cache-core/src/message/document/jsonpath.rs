@@ -44,11 +44,39 @@ enum Value<'t> {
 }
 
 impl Tree<'_> {
-    pub(super) fn select_json(&self, query: &Query) -> Result<Vec<NodeId>, ReadError> {
+    fn run_from(&self, root: NodeId) -> Run<'_> {
         let bytes: usize = self.sources.iter().map(|source| source.text.len()).sum();
         let steps_left = (self.nodes.len() + 256) * STEPS_PER_NODE + bytes * 16;
-        let mut run = Run { tree: self, root: 0, steps_left, known: HashMap::default() };
-        let mut all = Vec::new();
+        Run { tree: self, root, steps_left, known: HashMap::default() }
+    }
+
+    pub(super) fn select_json_within(
+        &self,
+        root: NodeId,
+        query: &Query,
+    ) -> Result<Vec<NodeId>, ReadError> {
+        self.run_from(root).query(query, root)
+    }
+
+    /// Whether the body has the list whose items `query` is for, or the object that would hold it.
+    pub fn has_place_for(&self, query: &Query) -> Result<bool, ReadError> {
+        let is_name = |segment: &Segment| matches!(segment.picks[..], [Pick::Name(_)]);
+        let list = match query.segments.split_last() {
+            Some((last, list)) if !is_name(last) => list,
+            _ => &query.segments,
+        };
+        let finds = |segments, kinds: &[Kind]| {
+            let found = self.run_from(0).follow(segments, 0)?;
+            Ok::<_, ReadError>(found.into_iter().any(|id| kinds.contains(&self.kind(id))))
+        };
+        let parent =
+            list.split_last().map(|(_, parent)| parent).filter(|parent| !parent.is_empty());
+        Ok(finds(list, &[Kind::Array, Kind::Null])?
+            || parent.map_or(Ok(false), |parent| finds(parent, &[Kind::Object]))?)
+    }
+
+    pub(super) fn select_json(&self, query: &Query) -> Result<Vec<NodeId>, ReadError> {
+        let (mut run, mut all) = (self.run_from(0), Vec::new());
         for root in self.roots(Format::Json) {
             run.root = root;
             run.known.clear();
@@ -78,9 +106,13 @@ impl<'t> Run<'t> {
     }
 
     fn query(&mut self, query: &Query, current: NodeId) -> Result<Vec<NodeId>, ReadError> {
+        self.follow(&query.segments, if query.is_absolute { self.root } else { current })
+    }
+
+    fn follow(&mut self, segments: &[Segment], start: NodeId) -> Result<Vec<NodeId>, ReadError> {
         let (tree, scratch) = (self.tree, &self.tree.scratch);
-        let mut found = scratch.collect([if query.is_absolute { self.root } else { current }])?;
-        for Segment { descendant, picks } in &query.segments {
+        let mut found = scratch.collect([start])?;
+        for Segment { descendant, picks } in segments {
             let (mut next, mut visited) = (Vec::new(), 0);
             for &from in &found {
                 let end = if *descendant { tree.descendants(from).end } else { from + 1 };

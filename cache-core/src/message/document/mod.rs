@@ -16,6 +16,7 @@ mod locate;
 mod multipart;
 mod reader;
 mod released;
+mod spans;
 #[cfg(test)]
 mod tests;
 mod tree;
@@ -31,6 +32,7 @@ pub(crate) use self::multipart::Multipart;
 pub use self::reader::Reader;
 pub(crate) use self::reader::{Field, ParsedRequest, Root, Shape};
 pub use self::released::{Document, Node, Text, body_matches, select_text};
+pub(crate) use self::spans::{BodyText, declarations, tag_name_end};
 pub(crate) use self::tree::{NodeId, Tree};
 use crate::message::headers::{content_type, parameter, with_parameters};
 use crate::runtime::scratch::NoMemory;

@@ -287,6 +287,17 @@ impl<'a> Tree<'a> {
         }
     }
 
+    /// The value that a selector finds with `root` as the root, unless it finds none or several.
+    pub fn only_value_within(&self, root: NodeId, selector: &Selector) -> Option<Cow<'_, str>> {
+        let found = self.scratch.briefly(|| match selector {
+            Selector::Json(selector) => self.select_json_within(root, selector.query()),
+            Selector::Xml(path) => self.select_xml_within(root, path),
+        });
+        let mut values = found.ok()?.into_iter().map(|id| self.plain_value(id));
+        let first = values.next()??;
+        values.all(|other| other.as_ref() == Some(&first)).then_some(first)
+    }
+
     /// Calls `each` with every value that a selector finds. Fails if it finds something that is no
     /// plain value, rather than pass that over.
     pub fn for_each_value<E: From<ReadError>>(

@@ -7,12 +7,35 @@ use super::{Format, Kind, ReadError};
 
 impl Tree<'_> {
     pub(super) fn select_xml(&self, path: &XmlPath) -> Result<Vec<NodeId>, ReadError> {
+        self.follow(path, self.scratch.collect(self.roots(Format::Xml))?, true)
+    }
+
+    /// With `root` as the root. The path may leave out the name of the root itself.
+    pub(super) fn select_xml_within(
+        &self,
+        root: NodeId,
+        path: &XmlPath,
+    ) -> Result<Vec<NodeId>, ReadError> {
+        let found = self.follow(path, self.scratch.collect([root])?, true)?;
+        if found.is_empty() {
+            self.follow(path, self.scratch.collect([root])?, false)
+        } else {
+            Ok(found)
+        }
+    }
+
+    /// If the first step `starts_above` the nodes in `found`, they are candidates themselves.
+    fn follow(
+        &self,
+        path: &XmlPath,
+        mut found: Vec<NodeId>,
+        starts_above: bool,
+    ) -> Result<Vec<NodeId>, ReadError> {
         let predicates = |index| path.predicates.get(index).map_or(&[][..], Vec::as_slice);
         let elements = path.steps.iter().enumerate();
         let elements = elements.map(|(index, step)| (step, Kind::Element, predicates(index)));
         let attribute = path.attribute.iter().map(|step| (step, Kind::Attribute, &[][..]));
 
-        let mut found = self.scratch.collect(self.roots(Format::Xml))?;
         for (index, (step, kind, predicates)) in elements.chain(attribute).enumerate() {
             let passes = |id: &NodeId| {
                 self.passes(*id, step, kind) && predicates.iter().all(|one| self.holds(*id, one))
@@ -20,15 +43,15 @@ impl Tree<'_> {
             let (mut next, mut visited) = (Vec::new(), 0);
             let mut keep = |id| self.scratch.push(&mut next, id);
             for &from in &found {
-                // The first step starts above the roots, so a root is a candidate itself.
-                let first = if index == 0 { from } else { from + 1 };
+                let is_above = starts_above && index == 0;
+                let first = if is_above { from } else { from + 1 };
                 let end = self.descendants(from).end;
-                match (step.descendant, index) {
+                match (step.descendant, is_above) {
                     (true, _) => {
                         (first.max(visited)..end).filter(passes).try_for_each(&mut keep)?
                     }
-                    (false, 0) => [from].into_iter().filter(passes).try_for_each(&mut keep)?,
-                    (false, _) => self.children(from).filter(passes).try_for_each(&mut keep)?,
+                    (false, true) => [from].into_iter().filter(passes).try_for_each(&mut keep)?,
+                    (false, false) => self.children(from).filter(passes).try_for_each(&mut keep)?,
                 }
                 visited = visited.max(end);
             }

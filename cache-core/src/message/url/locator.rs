@@ -5,9 +5,10 @@
 use std::fmt;
 
 use minibar_config::Glob;
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::{Deserialize, Serialize};
 
-use super::query::{QueryFilter, respell};
+use super::query::{MASK, QueryFilter, parameters, query_values, respell};
 use super::{normalize_path, site};
 use crate::message::request::{InvalidUrl, Target};
 
@@ -35,6 +36,35 @@ impl Locator {
     pub fn spellings(&self) -> [String; 2] {
         let url = self.sorted(&QueryFilter::default());
         [format!("//{}{url}", self.host.as_deref().unwrap_or(EVERY_HOST)), format!(" {url}")]
+    }
+
+    /// Stands for every id, in a purge whose ids were masked because their name suggests a secret.
+    pub(crate) const EVERY_ID: &str = "*";
+
+    /// The same URL with `value` as the only value of the parameter `name`.
+    pub(crate) fn with_parameter(&self, name: &str, value: &str) -> Self {
+        let spell =
+            |text| respell(&utf8_percent_encode(text, NON_ALPHANUMERIC).to_string()).into_owned();
+        let own = format!("{}={}", spell(name), spell(value));
+        let is_other = |piece: &&str| parameters(piece).any(|one| one.decoded_name() != name);
+        let pieces: Vec<_> = self.query.split('&').filter(is_other).chain([&*own]).collect();
+        Self { host: self.host.clone(), path: self.path.clone(), query: pieces.join("&") }
+    }
+
+    /// On a route that splits by a parameter, the URLs of the parts that this one is made from.
+    fn parts(&self, filter: &QueryFilter) -> Vec<Self> {
+        let Some((name, separator)) = &filter.split else { return Vec::new() };
+        let (values, short) =
+            (query_values(Some(&self.query), name), self.with_parameter(name, ""));
+        let mut parts = Vec::new();
+        for value in values {
+            let value = if value.starts_with(MASK) { Self::EVERY_ID } else { &value };
+            let ids = separator
+                .as_ref()
+                .map_or_else(|| vec![value], |separator| value.split(separator).collect());
+            parts.extend(ids.into_iter().map(|id| short.with_parameter(name, id.trim())));
+        }
+        parts
     }
 
     fn sorted(&self, filter: &QueryFilter) -> String {
@@ -104,11 +134,13 @@ pub struct UrlPurge(Locator);
 
 impl UrlPurge {
     pub fn spellings(&self, filter: &QueryFilter) -> Vec<String> {
-        let url = self.0.sorted(filter);
-        match &self.0.host {
+        let parts = self.0.parts(filter);
+        let urls = [&self.0].into_iter().chain(&parts).map(|url| url.sorted(filter));
+        let spell = |url| match &self.0.host {
             None => vec![format!(" {url}")],
             Some(host) => vec![format!("//{host}{url}"), format!("//{EVERY_HOST}{url}")],
-        }
+        };
+        urls.flat_map(spell).collect()
     }
 }
 
@@ -119,7 +151,12 @@ pub struct UrlPattern(Locator);
 
 impl UrlPattern {
     pub fn matches(&self, url: &Locator, filter: &QueryFilter) -> bool {
-        let (Self(pattern), glob) = (self, Glob::new);
+        let parts = self.0.parts(filter);
+        [&self.0].into_iter().chain(&parts).any(|pattern| Self::covers(pattern, url, filter))
+    }
+
+    fn covers(pattern: &Locator, url: &Locator, filter: &QueryFilter) -> bool {
+        let glob = Glob::new;
         let hosts = pattern.host.as_ref().zip(url.host.as_ref());
         if hosts.is_some_and(|(wanted, host)| !glob(wanted.clone()).matches(host)) {
             return false;

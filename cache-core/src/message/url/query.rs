@@ -6,6 +6,9 @@ use std::fmt::Write;
 use minibar_config::{self as config, Embedded, Glob, Unordered};
 use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 
+/// Stands before the digest of a credential in a stored URL.
+pub(super) const MASK: &str = "~masked~";
+
 /// One `name=value`, as it was sent.
 #[derive(Clone, Copy)]
 pub struct Parameter<'a> {
@@ -82,6 +85,8 @@ pub struct QueryFilter {
     embedded: Vec<String>,
     /// Parameters whose value is a list in any order, each with its respelled separator.
     separated: Vec<(String, String)>,
+    /// The parameter with the ids that the route splits by, and any separator between them.
+    pub(super) split: Option<(String, Option<String>)>,
 }
 
 impl QueryFilter {
@@ -94,7 +99,9 @@ impl QueryFilter {
             Some((name.clone(), respell(&escaped).into_owned()))
         });
         let (ignored, separated) = (cache.key.ignore_query.clone(), separated.collect());
-        Self { ignored, tenant, embedded: Vec::new(), separated }
+        let ids = cache.split.as_ref().map(|split| &split.ids);
+        let split = ids.and_then(|ids| Some((ids.query.clone()?, ids.separator.clone())));
+        Self { ignored, tenant, embedded: Vec::new(), separated, split }
     }
 
     pub(crate) fn of_route(route: &config::Route, cache: &config::Cache) -> Self {
@@ -132,7 +139,6 @@ impl QueryFilter {
 
     /// The parameters that count, respelled, with a digest in place of each credential.
     pub(crate) fn spell(&self, query: &str, wildcards: bool) -> Vec<String> {
-        const MASK: &str = "~masked~";
         let kept = parameters(query).filter(|parameter| !self.ignores(parameter));
         kept.map(|parameter| {
             let name = parameter.decoded_name();

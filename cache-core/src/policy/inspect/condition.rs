@@ -16,7 +16,7 @@ pub(crate) struct Evidence<'a> {
 }
 
 /// The selectors with which a condition looks for something.
-pub(super) fn seeking(when: &When) -> impl Iterator<Item = &Selector> {
+pub(crate) fn seeking(when: &When) -> impl Iterator<Item = &Selector> {
     let equals = when.equals.as_ref().map(|equals| &equals.select);
     let matches = when.matches.as_ref().and_then(|matches| matches.select.as_ref());
     when.present.iter().chain(equals).chain(matches)

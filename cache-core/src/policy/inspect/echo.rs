@@ -110,7 +110,7 @@ impl EchoRules {
 
     /// The nodes to be replaced, in order, each with its rule. A rule for which `own` has no value
     /// has none: whoever shares the reply sent the same there, or nothing.
-    fn targets(
+    pub fn targets(
         &self,
         reply: &Tree<'_>,
         own: Option<&EchoValues>,
@@ -180,7 +180,7 @@ impl EchoRules {
 }
 
 impl EchoValues {
-    pub(super) fn get(&self, rule: usize) -> Option<&str> {
+    pub(crate) fn get(&self, rule: usize) -> Option<&str> {
         self.0.get(rule)?.as_deref()
     }
 }

@@ -14,16 +14,17 @@ use std::time::Duration;
 use http::{HeaderMap, HeaderName, StatusCode};
 use minibar_config::{self as config, Rule};
 
-use self::condition::Evidence;
+pub(crate) use self::condition::{Evidence, seeking};
 use self::echo::EchoRules;
 pub use self::echo::EchoValues;
 pub(crate) use self::echo::Token;
 pub use self::faults::is_callers_fault;
 pub use self::sites::EchoSites;
+pub(crate) use self::sites::Slot;
 use self::tags::TagRules;
 pub(crate) use self::tags::header_tags;
 use crate::message::document::{
-    Operation, ParsedRequest, ReadError, Reader, Unreadable, may_be_graphql,
+    NodeId, Operation, ParsedRequest, ReadError, Reader, Tree, Unreadable, may_be_graphql,
 };
 use crate::message::origin::is_failure;
 use crate::message::outcome::Unstorable;
@@ -163,6 +164,22 @@ impl Inspector {
     /// The request headers that each caller gets back.
     pub(crate) fn echoed_headers(&self) -> &[HeaderName] {
         &self.echo.headers
+    }
+
+    /// The nodes that take the caller's `tokens`, in order, each with the rule that names it.
+    pub(crate) fn echo_targets(
+        &self,
+        reply: &Tree<'_>,
+        tokens: &EchoValues,
+    ) -> Result<Vec<(NodeId, usize)>, ReadError> {
+        self.echo.targets(reply, Some(tokens))
+    }
+
+    /// Whether a rule knows this reply by its content, and has it stored.
+    pub(crate) fn expects(&self, reply: Evidence<'_>) -> Result<bool, ReadError> {
+        let looks_inside =
+            |rule: &Rule| condition::needs_tree(&rule.when) || rule.when.matches.is_some();
+        Ok(self.first_rule(reply)?.is_some_and(|rule| looks_inside(rule) && !rule.ttl.is_zero()))
     }
 
     /// The tags from a request's query and body.

@@ -40,7 +40,7 @@ struct Layered {
 
 /// What a value is in its own document.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-enum Slot {
+pub(crate) enum Slot {
     JsonString,
     /// A number or a boolean if the value is one, and otherwise a string.
     JsonLiteral,
@@ -57,15 +57,8 @@ impl EchoSites {
     pub(super) fn at(reply: &Tree<'_>, targets: &[(NodeId, usize)]) -> Result<Self, ReadError> {
         let located = reply.locate(&reply.scratch.collect(targets.iter().map(|(id, _)| *id))?)?;
         reply.scratch.take(located.len() * (size_of::<Site>() + size_of::<Layered>() + 32))?;
-        let site = |Located { node, span, layers }| {
-            let slot = match (reply.kind(node), reply.self_closing_name(node)) {
-                // Escaping it would make it another name.
-                (_, Some(name)) if !name.is_ascii() => return Err(ReadError::Malformed),
-                (_, Some(name)) => Slot::SelfClosing(name.to_owned()),
-                (Kind::String | Kind::Null, _) => Slot::JsonString,
-                (Kind::Literal, _) => Slot::JsonLiteral,
-                _ => Slot::Xml,
-            };
+        let site = |Located { node, span, layers }| -> Result<_, ReadError> {
+            let slot = Slot::of(reply, node).ok_or(ReadError::Malformed)?;
             let place = match (slot, &layers[..]) {
                 (Slot::JsonString, []) => Place::JsonString,
                 (Slot::JsonLiteral, []) => Place::JsonLiteral,
@@ -143,15 +136,34 @@ impl Place {
     }
 }
 
+impl Slot {
+    /// `None` if no value can be written at this node.
+    pub fn of(reply: &Tree<'_>, node: NodeId) -> Option<Self> {
+        Some(match (reply.kind(node), reply.self_closing_name(node)) {
+            // Escaping it would make it another name.
+            (_, Some(name)) if !name.is_ascii() => return None,
+            (_, Some(name)) => Self::SelfClosing(name.to_owned()),
+            (Kind::String | Kind::Null, _) => Self::JsonString,
+            (Kind::Literal, _) => Self::JsonLiteral,
+            _ => Self::Xml,
+        })
+    }
+
+    /// What is written there for `value`, in ASCII.
+    pub fn spell(&self, value: &str) -> String {
+        match self {
+            Self::JsonLiteral if is_json_literal(value) => value.to_owned(),
+            Self::JsonString | Self::JsonLiteral => format!("\"{}\"", escape_json(value)),
+            Self::Xml => escape_xml(value),
+            Self::SelfClosing(name) => format!(">{}</{name}>", escape_xml(value)),
+        }
+    }
+}
+
 impl Layered {
     /// Every step gives ASCII, so the result suits any charset that extends it.
     fn spell(&self, value: &str) -> Vec<u8> {
-        let mut text = match &self.slot {
-            Slot::JsonLiteral if is_json_literal(value) => value.to_owned(),
-            Slot::JsonString | Slot::JsonLiteral => format!("\"{}\"", escape_json(value)),
-            Slot::Xml => escape_xml(value),
-            Slot::SelfClosing(name) => format!(">{}</{name}>", escape_xml(value)),
-        };
+        let mut text = self.slot.spell(value);
         for layer in self.layers.iter().take(MAX_LAYERS) {
             match layer {
                 Layer::JsonString => text = escape_json(&text),

@@ -60,6 +60,15 @@ fn unordered(list: &Unordered) -> String {
     }
 }
 
+fn condition(when: &config::When) -> String {
+    let text = |selector: &Option<config::Selector>| selector.as_ref().map(ToString::to_string);
+    let selectors = [&when.empty, &when.present, &when.absent].map(text);
+    let equals = when.equals.as_ref().map(|it| (it.select.to_string(), &it.value));
+    let matches = when.matches.as_ref().map(|it| (text(&it.select), it.pattern.0.as_str()));
+    let sizes = [when.min_size, when.max_size].map(|size| size.map(|size| *size));
+    format!("{:?} {selectors:?} {equals:?} {matches:?} {sizes:?}", when.status)
+}
+
 /// Each of these adds a line only where it is used, so that other routes keep their keys.
 fn later_settings(route: &config::Route, cache: &config::Cache) -> Vec<String> {
     let key = &cache.key;
@@ -74,6 +83,19 @@ fn later_settings(route: &config::Route, cache: &config::Cache) -> Vec<String> {
             format!("echo header {} {:?}", name.0, response.as_ref().map(ToString::to_string))
         }
         other => format!("echo {other:?}"),
+    }));
+    // How calls are pooled or fail says nothing of what a part means.
+    lines.extend(cache.split.iter().map(|split| {
+        let config::Split { ids, items, id, count, merge, drop, none, incomplete, .. } = split;
+        let texts =
+            |all: &[config::Selector]| all.iter().map(ToString::to_string).collect::<Vec<_>>();
+        let [body, own_id] = [&ids.body, &ids.id].map(|one| texts(one.as_slice()));
+        let (query, separator, lists) =
+            (&ids.query, &ids.separator, [count, merge, drop].map(|all| texts(all)));
+        let signs = [none, incomplete].map(|when| when.as_ref().map(condition));
+        format!(
+            "split {body:?} {query:?} {separator:?} {own_id:?} {items} {id} {lists:?} {signs:?}"
+        )
     }));
     // A release that takes `*` for part of a name would store every market's reply under one key.
     if key.headers.iter().chain(&key.ignore_headers).any(|name| name.as_str().contains('*')) {

@@ -39,7 +39,7 @@ impl HeaderRules {
     }
 
     /// A header that is listed by its full name counts even if `ignore_headers` covers it.
-    fn counts(&self, name: &str) -> bool {
+    pub fn counts(&self, name: &str) -> bool {
         let is_implied = || {
             name == "soapaction"
                 || config::is_idempotency_header(name)

@@ -118,6 +118,12 @@ impl KeyRules {
         &self.implied_vary
     }
 
+    /// Whether requests that differ in any of these headers never share a part.
+    pub(crate) fn covers(&self, vary: &Vary) -> bool {
+        let is_implied = |name| self.implied_vary.names().any(|implied| implied == name);
+        vary.names().all(|name| self.headers.counts(name) || is_implied(name))
+    }
+
     pub fn identify(&self, request: RequestRef<'_>) -> Result<Identity, Bypass> {
         thread_local!(static PARTS: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) });
         PARTS.with_borrow_mut(|parts| {

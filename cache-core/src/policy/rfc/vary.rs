@@ -7,6 +7,7 @@ use http::{HeaderMap, StatusCode, header};
 use serde::{Deserialize, Serialize};
 
 use super::{list, normalize_accept_language};
+use crate::message::document::Format;
 use crate::message::headers::{content_type, with_parameters};
 use crate::runtime::digest::digest;
 
@@ -46,7 +47,7 @@ impl Vary {
         Self(Vec::from_iter(names).join(","))
     }
 
-    fn names(&self) -> impl Iterator<Item = &str> {
+    pub(crate) fn names(&self) -> impl Iterator<Item = &str> {
         self.0.split(',').filter(|name| !name.is_empty())
     }
 
@@ -63,6 +64,26 @@ impl Vary {
     /// Equal for the requests that have the same values for these headers.
     pub fn variant(&self, request: &HeaderMap) -> Variant {
         self.digest(request, Accept::AsSent)
+    }
+
+    /// [`Self::variant`] on a route whose replies are in `format`. Asking for that format plainly
+    /// equals asking for nothing in particular.
+    pub(crate) fn variant_in_format(&self, request: &HeaderMap, format: Format) -> Variant {
+        let plain: &[_] = if format == Format::Json {
+            &["application/json"]
+        } else {
+            &["application/xml", "text/xml"]
+        };
+        let names_no_version = || {
+            list(request, header::ACCEPT)
+                .all(|range| plain_type(range).is_some_and(|it| !it.contains(['+', '.'])))
+        };
+        let is_plain = || {
+            preferred_type(request).is_some_and(|it| plain.contains(&&*it)) && names_no_version()
+        };
+        self.if_any_type(request).unwrap_or_else(|| {
+            self.digest(request, if is_plain() { Accept::Absent } else { Accept::AsSent })
+        })
     }
 
     /// The other names of a reply that was fetched for `request`, under which [`Self::alias_for`]

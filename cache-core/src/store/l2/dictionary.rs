@@ -68,6 +68,11 @@ struct Training {
     last_begun: Option<Instant>,
 }
 
+/// Whether a body of this size gains from a dictionary.
+pub(super) fn suits(plain_len: usize) -> bool {
+    (64..=MAX_REPLY).contains(&plain_len)
+}
+
 impl Dictionary {
     /// `None` unless zstd can load it, since preparing a damaged one would panic.
     fn new(bytes: Vec<u8>) -> Option<Arc<Self>> {
@@ -78,13 +83,25 @@ impl Dictionary {
         Some(Arc::new(Self { id: DictionaryId::of(&bytes), bytes, encoder, decoder }))
     }
 
+    pub(super) fn id(&self) -> [u8; 16] {
+        self.id.0
+    }
+
+    pub(super) fn compressor(&self) -> Option<Compressor<'_>> {
+        Compressor::with_prepared_dictionary(&self.encoder).ok()
+    }
+
+    pub(super) fn decompressor(&self) -> Option<Decompressor<'_>> {
+        Decompressor::with_prepared_dictionary(&self.decoder).ok()
+    }
+
     fn compress(&self, plain: &[u8]) -> Option<Vec<u8>> {
-        Compressor::with_prepared_dictionary(&self.encoder).ok()?.compress(plain).ok()
+        self.compressor()?.compress(plain).ok()
     }
 
     fn open(&self, inner: &Bytes) -> Option<Entry> {
         let mut entry = Entry::decode(inner).filter(|entry| entry.meta.plain_len <= MAX_REPLY)?;
-        let mut zstd = Decompressor::with_prepared_dictionary(&self.decoder).ok()?;
+        let mut zstd = self.decompressor()?;
         entry.body = compression::exact(zstd.decompress(&entry.body, entry.meta.plain_len).ok()?);
         entry.meta.coding = Coding::Identity;
         Some(entry)
@@ -114,7 +131,7 @@ impl L2 {
     /// The entry's form with the route's dictionary and the size of its body, if that is smaller.
     pub(super) async fn shrink(self: &Arc<Self>, entry: &Entry) -> Option<(Vec<u8>, usize)> {
         let meta = &entry.meta;
-        let eligible = (64..=MAX_REPLY).contains(&meta.plain_len)
+        let eligible = suits(meta.plain_len)
             && Coding::of(&entry.headers).is_some()
             && !Directives::forbid_transforming(&entry.headers);
         if !eligible {
@@ -129,7 +146,7 @@ impl L2 {
     }
 
     /// Takes a sample if one is wanted, and returns the dictionary in use.
-    fn learn(self: &Arc<Self>, plain: &Bytes) -> Option<Arc<Dictionary>> {
+    pub(super) fn learn(self: &Arc<Self>, plain: &Bytes) -> Option<Arc<Dictionary>> {
         let mut training = self.trainer.0.lock();
         let is_wanted = training.last_begun.is_none_or(|begun| begun.elapsed() > RETRAIN);
         if is_wanted {
@@ -159,7 +176,7 @@ impl L2 {
     }
 
     /// Makes sure that Redis has the dictionary for as long as an entry that needs it.
-    async fn keep(&self, dictionary: &Arc<Dictionary>, needed: Timestamp) -> Option<()> {
+    pub(super) async fn keep(&self, dictionary: &Arc<Dictionary>, needed: Timestamp) -> Option<()> {
         let kept = self.trainer.0.lock().kept;
         if kept.is_some_and(|(until, said)| until >= needed && said.elapsed() < RENEW) {
             return Some(());
@@ -179,14 +196,19 @@ impl L2 {
     /// Decodes an entry that was stored with a dictionary, and compresses it as a fetch would have.
     pub(super) async fn expand(&self, stored: &Bytes) -> Option<Entry> {
         let (id, inner) = stored.strip_prefix(MAGIC)?.split_first_chunk()?;
-        let dictionary = self.load(DictionaryId(*id)).await?;
+        let dictionary = self.adopt_dictionary(*id).await?;
         let mut entry = dictionary.open(&stored.slice_ref(inner))?;
         if let Some(packed) = compression::pack(&self.compression, &entry.headers, &entry.body) {
             (entry.meta.coding, entry.body) = (Coding::Zstd, packed);
         }
-        // A node without a dictionary of its own takes up the fleet's.
-        self.trainer.0.lock().current.get_or_insert(dictionary);
         Some(entry)
+    }
+
+    /// Loads a dictionary. A node without one of its own goes on to write with it.
+    pub(super) async fn adopt_dictionary(&self, id: [u8; 16]) -> Option<Arc<Dictionary>> {
+        let dictionary = self.load(DictionaryId(id)).await?;
+        self.trainer.0.lock().current.get_or_insert_with(|| Arc::clone(&dictionary));
+        Some(dictionary)
     }
 
     async fn load(&self, id: DictionaryId) -> Option<Arc<Dictionary>> {

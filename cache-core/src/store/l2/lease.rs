@@ -15,7 +15,7 @@ use crate::policy::rfc::Variant;
 use crate::store::entry::Entry;
 use crate::store::redis::{Redis, Script, TrafficClass};
 
-const TERM_MILLIS: u64 = 3000;
+pub(super) const TERM_MILLIS: u64 = 3000;
 
 static CLAIM: Script = Script::new(concat!(include_str!("rank.lua"), include_str!("claim.lua")));
 static RENEW: Script = Script::new(

@@ -6,6 +6,7 @@
 
 mod dictionary;
 mod lease;
+mod parts;
 
 use std::cmp::Ordering;
 use std::fmt::Write;
@@ -19,6 +20,9 @@ use minibar_config as config;
 pub(crate) use self::dictionary::Library;
 use self::dictionary::Trainer;
 pub(crate) use self::lease::{Claim, Lease, LeaseOutcome};
+pub(crate) use self::parts::{
+    CallId, CallInfo, MAX_CALL_RECORD, PartClaim, PartLeases, StoredPart,
+};
 use crate::policy::key::Key;
 use crate::policy::rfc::Variant;
 use crate::runtime::budget::{Budget, Share};

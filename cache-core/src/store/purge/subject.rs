@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::message::tenant::TenantId;
+use crate::message::url::Locator;
 use crate::policy::key::Key;
 
 /// A digest of one tag, URL, key, route or tenant. A collision purges too much, never too little.
@@ -37,6 +38,13 @@ impl Subject {
     /// The GET entries of a URL, without the searches posted to it.
     pub fn resource(canonical: &str) -> Self {
         Self::new(b'g', canonical.as_bytes())
+    }
+
+    /// All that an entry is purged by for the sake of its URL.
+    pub(crate) fn of_url(locator: &Locator, is_get: bool) -> impl Iterator<Item = Self> + use<> {
+        let subjects =
+            move |url: String| [Some(Self::url(&url)), is_get.then(|| Self::resource(&url))];
+        locator.spellings().into_iter().flat_map(subjects).flatten()
     }
 
     /// A kind of request that an entry answers beside its own variant. No purge names it; it is

@@ -1,0 +1,160 @@
+//! Caching a search id by id: finding the ids in a request, cutting a reply into parts, and putting
+//! an answer together from parts.
+//!
+//! A part is the entry that the same search for that one id would have made. It holds that id's
+//! items, and shares with the other parts of its call an [`Envelope`]: the rest of the reply.
+
+mod assemble;
+mod cut;
+mod envelope;
+mod ids;
+mod mentions;
+mod template;
+
+use std::sync::Arc;
+
+use http::HeaderMap;
+use minibar_config::Split;
+
+pub(crate) use self::assemble::{Assembly, Items};
+pub(crate) use self::cut::{Cut, CutReply, Uncuttable};
+pub(crate) use self::envelope::Envelope;
+use self::ids::IdList;
+pub(crate) use self::mentions::Mentions;
+use super::Policy;
+use super::inspect::EchoValues;
+use super::key::{Identity, Key};
+use crate::message::document::Format;
+use crate::message::outcome::Bypass;
+use crate::message::request::{Request, RequestRef};
+use crate::message::url::Locator;
+use crate::runtime::offload;
+
+/// One id of a search.
+#[derive(Clone)]
+pub(crate) struct Id {
+    /// What it is matched by.
+    pub text: Box<str>,
+    /// How the caller wrote it: a value, a parameter, or a whole object or element.
+    spelling: Box<str>,
+    /// The key of its part.
+    pub key: Key,
+}
+
+/// A request that is answered from parts.
+pub(crate) struct Search {
+    /// The key of the request without its ids, which all of its parts have in common.
+    pub identity: Identity,
+    /// Equal for the searches whose ids can be written into each other's requests.
+    pub batch_key: Key,
+    /// In the request's order, each once.
+    pub ids: Vec<Id>,
+    /// The caller's values for `echo`.
+    pub tokens: EchoValues,
+    list: IdList,
+    /// The request's URL without its ids.
+    locator: Locator,
+}
+
+/// What a part has beyond an entry, whose body is its items.
+pub(crate) struct Part {
+    /// Where each item ends in the body.
+    pub item_ends: Box<[u32]>,
+    pub envelope: Arc<Envelope>,
+    /// This part's share of the envelope's memory.
+    pub envelope_weight: usize,
+}
+
+impl Policy {
+    /// `None` if the request is to be cached whole. A large one is read on a worker thread.
+    pub async fn search(
+        self: &Arc<Self>,
+        request: RequestRef<'_>,
+    ) -> Result<Option<Search>, Bypass> {
+        let Some(split) = &self.settings.split else { return Ok(None) };
+        if offload::is_light(request.parsing_work()) {
+            return self.read_search(split, request);
+        }
+        let (policy, split, owned) = (Arc::clone(self), split.clone(), request.to_owned());
+        Box::pin(offload::heavy(move || policy.read_search(&split, owned.as_ref()))).await
+    }
+
+    /// How many ids a request names, also if it is not split. A supplier's quota may count them.
+    pub async fn count_ids(self: &Arc<Self>, request: RequestRef<'_>) -> usize {
+        let Some(split) = self.settings.split.clone() else { return 0 };
+        let (policy, owned) = (Arc::clone(self), request.to_owned());
+        let count = move || ids::count(&split.ids, &policy.reader, owned.as_ref());
+        offload::sized(request.parsing_work(), count).await
+    }
+
+    fn read_search(
+        &self,
+        split: &Split,
+        request: RequestRef<'_>,
+    ) -> Result<Option<Search>, Bypass> {
+        let Some((list, found)) = ids::find(split, &self.reader, request) else { return Ok(None) };
+        let bare = list.without_ids(request);
+        let Identity { key, tenant } = self.keys.identify(bare.as_ref())?;
+        let Ok(tokens) = self.inspector.tokens(bare.as_ref()) else { return Ok(None) };
+        let key = self.base_key(key, Format::of(&split.items), request.headers);
+        let ids = found.into_iter().map(|found| found.into_id(&key)).collect();
+        Ok(Some(Search {
+            batch_key: Key::of(&[key.as_bytes(), list.context().as_bytes()].concat()),
+            identity: Identity { key, tenant },
+            ids,
+            tokens,
+            locator: self.keys.locate(bare.as_ref().target),
+            list,
+        }))
+    }
+
+    /// Parts have no variants, so what a whole reply would vary on goes into their keys.
+    fn base_key(&self, of_request: Key, format: Format, headers: &HeaderMap) -> Key {
+        let variant = self.keys.implied_vary().variant_in_format(headers, format);
+        Key::of(&[&b"parts"[..], of_request.as_bytes(), variant.as_bytes()].concat())
+    }
+}
+
+impl Search {
+    /// `original`, which is this search as the origin is to see it, with `ids` in place of its own.
+    pub fn request_for<'a>(
+        &self,
+        original: &Request,
+        ids: impl Iterator<Item = &'a Id>,
+    ) -> Request {
+        self.list.with_ids(original.as_ref(), ids.map(|id| &*id.spelling))
+    }
+
+    /// Whether the request names no id twice, so that a call for all of them can be the request.
+    pub fn has_no_repeats(&self) -> bool {
+        self.list.written == self.ids.len()
+    }
+
+    /// The URL of the search for one id.
+    pub fn locator_of(&self, id: &str) -> Locator {
+        match self.list.parameter_in_url() {
+            Some(name) => self.locator.with_parameter(name, id),
+            None => self.locator.clone(),
+        }
+    }
+
+    /// A URL that all of its parts are purged by.
+    pub fn common_locator(&self) -> Locator {
+        self.locator_of(Locator::EVERY_ID)
+    }
+
+    /// Whether all of its parts have one URL.
+    pub fn has_one_url(&self) -> bool {
+        self.list.parameter_in_url().is_none()
+    }
+
+    /// What logs and `explain` show as its key. For one id, that is the key of its part.
+    pub fn key(&self) -> Key {
+        if let [only] = &self.ids[..] {
+            return only.key;
+        }
+        let mut hasher = blake3::Hasher::new();
+        self.ids.iter().for_each(|id| _ = hasher.update(&id.key.as_bytes()[..8]));
+        hasher.finalize().into()
+    }
+}

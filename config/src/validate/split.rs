@@ -1,0 +1,65 @@
+//! What `split` can get wrong.
+
+use std::time::Duration;
+
+use super::Place;
+use crate::{Cache, Selector, Split, SplitIds, When};
+
+const MAX_BATCH: Duration = Duration::from_secs(10);
+
+pub(super) fn check(place: &mut Place<'_>, split: &Split, cache: &Cache) {
+    ids(&mut place.at("ids"), &split.ids);
+    let others = [
+        ("id", vec![&split.id]),
+        ("count", split.count.iter().collect()),
+        ("merge", split.merge.iter().collect()),
+        ("drop", split.drop.iter().collect()),
+        ("none", split.none.iter().flat_map(selectors).collect()),
+        ("incomplete", split.incomplete.iter().flat_map(selectors).collect()),
+    ];
+    for (name, selectors) in others {
+        for selector in selectors {
+            same_format(&mut place.at(name), selector, ("items", &split.items));
+        }
+    }
+    let ends_at_attribute = matches!(&split.items, Selector::Xml(path) if path.attribute.is_some());
+    place.at("items").require(!ends_at_attribute, "must find elements, and not attributes");
+    for (name, when) in [("none", &split.none), ("incomplete", &split.incomplete)] {
+        place.at(name).require(when.as_ref() != Some(&When::default()), "needs a condition");
+    }
+    place.count("max_ids", split.max_ids.unwrap_or(1), super::MILLION);
+    place.at("batch").require(split.batch <= MAX_BATCH, "must be at most 10s");
+    let message =
+        "needs the route to have a `ttl` or `rules`, so that callers' credentials are keyed";
+    place.require(cache.has_own_policy(), message);
+}
+
+fn ids(place: &mut Place<'_>, ids: &SplitIds) {
+    let SplitIds { body, query, separator, id } = ids;
+    place.one_of(&[body.is_some(), query.is_some()], "`body` and `query`");
+    place.at("separator").require(separator.as_deref() != Some(""), "cannot be empty");
+    let is_of_items = body.is_some() && separator.is_none();
+    place
+        .at("id")
+        .require(id.is_none() || is_of_items, "goes with `body`, and without `separator`");
+    if let Some((id, body)) = id.as_ref().zip(body.as_ref()) {
+        same_format(&mut place.at("id"), id, ("body", body));
+    }
+    let ends_at_attribute = matches!(body, Some(Selector::Xml(path)) if path.attribute.is_some());
+    let message = "must find the repeated elements; give their attribute as `id`, \
+        as in {body: //Criterion, id: //@HotelCode}";
+    place.at("body").require(!ends_at_attribute || separator.is_some(), message);
+}
+
+fn selectors(when: &When) -> impl Iterator<Item = &Selector> {
+    let equals = when.equals.as_ref().map(|equals| &equals.select);
+    let matches = when.matches.as_ref().and_then(|matches| matches.select.as_ref());
+    [&when.empty, &when.present, &when.absent].into_iter().flatten().chain(equals).chain(matches)
+}
+
+fn same_format(place: &mut Place<'_>, selector: &Selector, (name, other): (&str, &Selector)) {
+    let format =
+        |selector: &Selector| if matches!(selector, Selector::Json(_)) { "JSON" } else { "XML" };
+    let (own, wanted) = (format(selector), format(other));
+    place.require(own == wanted, format!("{selector} is for {own}, but `{name}` is for {wanted}"));
+}
