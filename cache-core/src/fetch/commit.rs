@@ -15,7 +15,7 @@ pub(super) enum Commit {
     Store(Arc<CachedEntry>),
     /// A reply that is not stored has outdated this variant's entry.
     Erase(Variant),
-    /// With what the nodes that wait for the lease are to learn.
+    /// Nothing is written. The nodes that wait for the lease are told this outcome.
     Nothing(Option<LeaseOutcome>),
 }
 
@@ -34,14 +34,16 @@ impl Fetch {
             }
             Commit::Nothing(outcome) => outcome,
         };
-        // A replayed request may fail for its own sake, which says nothing of a client's call.
+        // A replayed request may fail for a reason of its own, so a client's call may still
+        // succeed.
         let outcome = if self.is_ahead() { Some(LeaseOutcome::Declined) } else { outcome };
         if let Some(lease) = lease {
             lease.release(outcome).await;
         }
     }
 
-    /// Says whether Redis took the write. It keeps the entry of a later fetch or a push all the same.
+    /// Writes the entry, and says whether Redis answered. Redis keeps what it has if that is from a
+    /// later fetch or a push.
     async fn store(&self, entry: &Arc<CachedEntry>, lease: Option<&Lease>) -> bool {
         let (context, size) = (&self.context, entry.entry.body.len());
         let mut written = None;

@@ -22,7 +22,8 @@ use crate::store::cached_entry::CachedEntry;
 
 pub(super) const TICK: Duration = Duration::from_millis(50);
 
-/// The longest between two looks at a key, whose entry may be replaced by a shorter-lived one.
+/// The longest time between two checks of a key, since its entry may be replaced by a shorter-lived
+/// one.
 const RECHECK: Duration = Duration::from_secs(1);
 
 /// How often a node tries to refresh one entry.
@@ -46,7 +47,7 @@ pub(super) fn schedule(route: &Route, entry: &CachedEntry) -> Option<(Timestamp,
     let life = end.since(meta.began);
     let lead = life.mul_f64(1.0 - *route.context.policy.settings.refresh_ahead?);
     let lead = lead.max((meta.cost.saturating_mul(3) / 2 + TICK * 3).min(life / 2));
-    // A pushed entry stands for as long as its sender said.
+    // A pushed entry is never refreshed: its sender chose its lifetime.
     meta.version.is_none().then_some((end - lead, end))
 }
 
@@ -75,7 +76,7 @@ async fn run(route: Weak<Route>) {
             if let Some(wait) = time_to_wait(&route, &key, now) {
                 next_look.insert(key, Some(instant + wait));
             } else if under_way.len() < CONCURRENT {
-                // Not before this refresh has ended.
+                // `None` keeps the key from being checked again until this refresh has ended.
                 next_look.insert(key, None);
                 let route = Arc::clone(&route);
                 under_way.push(async move {

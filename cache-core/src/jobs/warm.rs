@@ -15,17 +15,24 @@ use crate::policy::key::Identity;
 use crate::policy::rfc::Directives;
 use crate::serve::{Pending, Reply, Route};
 
+/// Why a request could not be warmed.
 #[derive(Debug, thiserror::Error)]
 pub enum WarmError {
+    /// The route would not cache it.
     #[error("{0}")]
     Bypass(Bypass),
+    /// The origin gave no reply.
     #[error(transparent)]
     Origin(#[from] OriginError),
 }
 
+/// The result of warming one request.
 pub struct Warmed {
+    /// The status of the reply.
     pub status: StatusCode,
+    /// Whether it was fetched, or found in the cache.
     pub outcome: Outcome,
+    /// Whether the cache now holds the reply.
     pub is_stored: bool,
 }
 

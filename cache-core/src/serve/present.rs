@@ -17,19 +17,23 @@ use crate::runtime::clock::Timestamp;
 use crate::runtime::offload;
 use crate::store::cached_entry::CachedEntry;
 
+/// A cached reply in one coding, which needs no change for its caller.
 pub struct StoredReply {
     cached: Arc<CachedEntry>,
     coding: Coding,
+    /// The body, in the coding that the headers name.
     pub body: Bytes,
-    /// `None` for the caller whose request fetched it.
+    /// The value of `Age`, in seconds. `None` for the caller whose request fetched it.
     pub age: Option<u64>,
 }
 
 impl StoredReply {
+    /// The reply's status.
     pub fn status(&self) -> StatusCode {
         self.cached.entry.status
     }
 
+    /// The reply's headers, `Age` included.
     pub fn headers(&self) -> HeaderMap {
         let mut headers = self.cached.headers(self.coding, self.body.len());
         headers.extend(self.age.map(|age| (header::AGE, age.into())));

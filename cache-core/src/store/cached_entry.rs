@@ -16,11 +16,13 @@ use crate::runtime::offload;
 use crate::store::entry::Entry;
 use crate::store::purge::{Candidate, Count, Scope, Table, Verdict};
 
-/// What the map and the allocator add to an entry, and parsing to each of its headers, roughly.
+/// Estimates of the memory that an entry, and each of its headers, takes beyond its bytes.
 const OVERHEAD: usize = 1100;
 const HEADER_OVERHEAD: usize = 160;
 
+/// An entry in this node's memory, with the heads and recoded bodies that have been made for it.
 pub struct CachedEntry {
+    /// The stored reply.
     pub entry: Entry,
     /// Set if it holds one id's share of a search.
     pub(crate) part: Option<Box<Part>>,
@@ -100,6 +102,7 @@ impl CachedEntry {
         self.preferred == Coding::Identity && Coding::of(&self.entry.headers).is_none()
     }
 
+    /// The coding in which to serve a request with these headers.
     pub fn coding_for(&self, request: &HeaderMap) -> Coding {
         if self.is_opaque() {
             return Coding::Identity;
@@ -113,6 +116,7 @@ impl CachedEntry {
         accepted.choose(self.preferred, self.preferred == Coding::Zstd)
     }
 
+    /// The reply's headers for a body of `len` bytes in `coding`.
     pub fn headers(&self, coding: Coding, len: usize) -> HeaderMap {
         let mut headers = self.entry.headers.clone();
         if let Some(origin) = Coding::of(&headers) {

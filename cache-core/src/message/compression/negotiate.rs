@@ -26,6 +26,7 @@ pub(super) fn accepts(request: &HeaderMap, coding: &str) -> bool {
 }
 
 impl Accepted {
+    /// Reads `Accept-Encoding`. Without that header, only identity is accepted.
     pub fn of(request: &HeaderMap) -> Self {
         let (mut named, mut others) = ([None; 3], None);
         for (name, is_wanted) in preferences(request) {
@@ -40,6 +41,7 @@ impl Accepted {
         }))
     }
 
+    /// Whether the client takes `coding`.
     pub fn contains(self, coding: Coding) -> bool {
         self.0[coding as usize]
     }
@@ -50,8 +52,8 @@ impl Accepted {
         self.choose(preferred, is_worth_compressing)
     }
 
-    /// `preferred` if the client takes it. Otherwise the body is decoded, and encoded anew if it
-    /// `may_compress` or the client takes nothing else.
+    /// The coding to serve, which is `preferred` if the client takes it. Otherwise it is another
+    /// compression if `may_compress` is set or the client refuses identity, and else identity.
     pub fn choose(self, preferred: Coding, may_compress: bool) -> Coding {
         let compress = may_compress || !self.contains(Coding::Identity);
         let others = [Coding::Zstd, Coding::Gzip].into_iter().filter(|_| compress);

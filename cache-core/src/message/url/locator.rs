@@ -1,6 +1,7 @@
 //! The URL kept with an entry, and the URLs and patterns that purge it.
 //!
-//! All three are spelled alike and hold no credential. In doubt, a purge covers more.
+//! All three are normalised in the same way, and hold no credential. Where a match is in doubt, a
+//! purge covers the entry.
 
 use std::fmt;
 
@@ -15,6 +16,7 @@ use crate::message::request::{InvalidUrl, Target};
 /// Stands for the host of an entry that every host shares.
 const EVERY_HOST: &str = "*";
 
+/// The normalised URL that is stored with an entry, so that purges can match it.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Locator {
     /// `None` in an entry that every host shares, and in a purge of any host.
@@ -24,6 +26,7 @@ pub struct Locator {
 }
 
 impl Locator {
+    /// The locator of `target`. With `any_host` it leaves the host out.
     pub fn new(target: Target<'_>, any_host: bool, filter: &QueryFilter) -> Self {
         Self {
             host: (!any_host).then(|| site(target.host()).to_ascii_lowercase()),
@@ -133,6 +136,7 @@ impl fmt::Display for Locator {
 pub struct UrlPurge(Locator);
 
 impl UrlPurge {
+    /// The spellings of [`Locator::spellings`] that this purges, on a route with `filter`.
     pub fn spellings(&self, filter: &QueryFilter) -> Vec<String> {
         let parts = self.0.parts(filter);
         let urls = [&self.0].into_iter().chain(&parts).map(|url| url.sorted(filter));
@@ -150,6 +154,7 @@ impl UrlPurge {
 pub struct UrlPattern(Locator);
 
 impl UrlPattern {
+    /// Whether the pattern covers `url`, on a route with `filter`.
     pub fn matches(&self, url: &Locator, filter: &QueryFilter) -> bool {
         let parts = self.0.parts(filter);
         [&self.0].into_iter().chain(&parts).any(|pattern| Self::covers(pattern, url, filter))

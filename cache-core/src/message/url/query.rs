@@ -12,11 +12,13 @@ pub(super) const MASK: &str = "~masked~";
 /// One `name=value`, as it was sent.
 #[derive(Clone, Copy)]
 pub struct Parameter<'a> {
+    /// The name, still escaped.
     pub name: &'a str,
     /// `None` for a bare name, which some servers tell from an empty value.
     pub value: Option<&'a str>,
 }
 
+/// The parameters of a query or a form, in their order.
 pub fn parameters(query: &str) -> impl Iterator<Item = Parameter<'_>> {
     query.split('&').filter(|piece| !piece.is_empty()).map(|piece| match piece.split_once('=') {
         Some((name, value)) => Parameter { name, value: Some(value) },
@@ -43,7 +45,8 @@ pub(super) fn text(escaped: &str) -> Cow<'_, str> {
     percent_decode_str(escaped).decode_utf8_lossy()
 }
 
-/// One spelling of an escaped name or value, with `+` as a space. Bytes that are no text stay apart.
+/// The normal spelling of an escaped name or value, in which `+` counts as a space. Bytes that are
+/// not UTF-8 stay distinct.
 pub(super) fn respell(escaped: &str) -> Cow<'_, str> {
     let plain = |byte: u8| byte.is_ascii_graphic() && !b"%&=+#".contains(&byte);
     if escaped.bytes().all(plain) {
@@ -61,6 +64,7 @@ pub(super) fn respell(escaped: &str) -> Cow<'_, str> {
 }
 
 impl<'a> Parameter<'a> {
+    /// The name without its escapes.
     pub fn decoded_name(&self) -> Cow<'a, str> {
         text(self.name)
     }
@@ -70,6 +74,7 @@ impl<'a> Parameter<'a> {
         text(self.value.unwrap_or_default())
     }
 
+    /// The name and value in one normal spelling, however they were escaped.
     pub fn respelled(&self) -> (Cow<'a, str>, Option<Cow<'a, str>>) {
         (respell(self.name), self.value.map(respell))
     }
@@ -90,6 +95,7 @@ pub struct QueryFilter {
 }
 
 impl QueryFilter {
+    /// The filter for a route with these settings.
     pub fn new(cache: &config::Cache) -> Self {
         let tenant = cache.tenant.as_ref().and_then(|tenant| tenant.query.clone());
         let separated = cache.key.other_unordered.iter().filter_map(|list| {
@@ -132,6 +138,7 @@ impl QueryFilter {
         (name, Some(items.join(separator).into()))
     }
 
+    /// Whether the parameter is left out of stored URLs.
     pub fn ignores(&self, parameter: &Parameter<'_>) -> bool {
         let name = parameter.decoded_name();
         self.is_listed_as_ignored(&name) || self.embedded.iter().any(|embedded| *embedded == name)
