@@ -6,7 +6,9 @@ mod model;
 mod read;
 mod schema;
 mod selector;
+mod template;
 mod text;
+mod url;
 mod validate;
 mod value;
 
@@ -19,7 +21,11 @@ pub use schema::json_schema;
 #[doc(hidden)]
 pub use selector::jsonpath;
 pub use selector::{JsonSelector, Predicate, Selector, Step, XmlPath};
+#[doc(hidden)]
+pub use template::Placeholder;
+pub use template::Template;
 pub use text::decode_text;
+pub use url::{ProxyUrl, TokenUrl};
 pub use value::*;
 
 /// A valid config, and what looks unintended in it.

@@ -9,7 +9,7 @@ use std::time::Duration;
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Deserializer, de};
 
-use crate::{Glob, Selector};
+use crate::{Glob, ProxyUrl, Selector, Template, TokenUrl};
 
 macro_rules! written_as_text {
     ($($name:ident),+) => {$(
@@ -48,6 +48,9 @@ written_as_text!(
     Pattern,
     StatusMatch,
     UpstreamUrl,
+    ProxyUrl,
+    TokenUrl,
+    Template,
     Unordered,
     Embedded
 );

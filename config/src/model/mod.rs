@@ -48,6 +48,7 @@ macro_rules! choice {
     )+};
 }
 
+mod auth;
 mod cache;
 mod node;
 mod reading;
@@ -58,6 +59,7 @@ mod upstream;
 
 use std::time::Duration;
 
+pub use self::auth::*;
 pub use self::cache::*;
 pub use self::node::*;
 pub use self::reading::*;

@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::Cache;
-use crate::{Embedded, Glob, HeaderName, Method, Selector, Share};
+use super::{Cache, Config, Listener};
+use crate::{Embedded, Glob, HeaderName, Method, Secret, Selector, Share};
 
 required! {
     Route {
@@ -18,8 +18,13 @@ required! {
         embedded: Vec<Embedded>,
         upstream: String,
         rewrite: Option<Rewrite>,
-        #[serde(default)]
+        #[serde(skip)]
         require_client_key: bool,
+        /// Must be written if the upstream has `auth` and the gateway listens beyond loopback.
+        #[serde(default, rename = "require_client_key", deserialize_with = "written")]
+        written_require_client_key: Option<bool>,
+        #[serde(default)]
+        response_headers: ResponseHeaders,
         rate_limit: Option<RateLimit>,
         exists: Option<Exists>,
         /// Leave out for plain proxying. `{}` is an RFC 9111 shared cache.
@@ -46,6 +51,13 @@ required! {
 }
 
 settings! {
+    /// Changes to every reply of a route, as it is sent to the client.
+    ResponseHeaders {
+        set: BTreeMap<HeaderName, Secret>,
+        /// Applied before `set`. `*` stands for any text.
+        remove: Vec<HeaderName>,
+    }
+
     /// All that is given must hold.
     Match {
         path: Option<Glob>,
@@ -67,4 +79,40 @@ settings! {
         capacity: usize = 1_000_000,
         false_positives: Share = Share(0.01),
     }
+}
+
+/// Unlike a plain `Option`, it refuses a blank value, which would leave a route open.
+fn written<'de, D: serde::Deserializer<'de>>(from: D) -> Result<Option<bool>, D::Error> {
+    serde::Deserialize::deserialize(from).map(Some)
+}
+
+impl Route {
+    /// Whether anyone who reaches `listen` would spend the supplier's account,
+    /// without the config saying that this is meant.
+    #[doc(hidden)]
+    pub fn exposes_account(&self, config: &Config, listen: &[Listener]) -> bool {
+        let is_local = |listener: &Listener| listener.address.ip().to_canonical().is_loopback();
+        self.written_require_client_key.is_none()
+            && config.upstreams.get(&self.upstream).is_some_and(|upstream| upstream.auth.is_some())
+            && !listen.iter().all(is_local)
+    }
+}
+
+/// Whether a header, named in lower case, says how a message is carried, so that only the gateway
+/// may write it.
+#[doc(hidden)]
+pub fn is_framing_header(name: &str) -> bool {
+    matches!(
+        name,
+        "connection"
+            | "content-encoding"
+            | "content-length"
+            | "content-range"
+            | "keep-alive"
+            | "proxy-connection"
+            | "te"
+            | "trailer"
+            | "transfer-encoding"
+            | "upgrade"
+    )
 }

@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::{ClientTls, seconds};
-use crate::{HeaderName, Secret, Share, StatusMatch, UpstreamUrl};
+use super::{Auth, ClientTls, seconds};
+use crate::{HeaderName, ProxyUrl, Secret, Share, StatusMatch, UpstreamUrl};
 
 settings! {
     /// Give one of `url` and `urls`.
@@ -19,7 +19,12 @@ settings! {
         keep_host: bool,
         /// Set on every request.
         headers: BTreeMap<HeaderName, Secret>,
-        /// The names in `headers`, in the letter case that the file gives them.
+        /// Never sent, unless `headers` or `auth` sets them. `*` stands for any text.
+        remove_headers: Vec<HeaderName>,
+        auth: Option<Auth>,
+        /// A forward proxy for every connection, such as `http://user:password@egress:3128`.
+        proxy: Option<ProxyUrl>,
+        /// The names in `headers` and `auth`, in the letter case that the file gives them.
         #[doc(hidden)]
         #[serde(skip)]
         header_spellings: Vec<String>,
@@ -90,5 +95,12 @@ impl Upstream {
     /// Its servers, whether `url` or `urls` gave them.
     pub fn servers(&self) -> impl Iterator<Item = &UpstreamUrl> {
         self.url.iter().chain(&self.urls)
+    }
+
+    /// Whether `auth` or `remove_headers` keeps a caller's header, named in lower case, from the
+    /// supplier.
+    pub fn withholds_header(&self, name: &str) -> bool {
+        self.auth.as_ref().is_some_and(|auth| auth.sets_header(name))
+            || self.remove_headers.iter().any(|removed| removed.covers(name))
     }
 }

@@ -13,7 +13,7 @@ use serde::Deserialize;
 
 use self::de::Reader;
 pub(crate) use self::de::SHORTHANDS;
-use self::tree::{Kind, Node, Variables};
+use self::tree::{Kind, Node, Sources, Variables};
 use crate::validate::{self, Finding};
 use crate::{ClientTls, Config, Diagnostic, Diagnostics, Loaded};
 
@@ -25,7 +25,7 @@ pub(crate) fn read(
     variables: Variables<'_>,
 ) -> Result<Loaded, Diagnostics> {
     let mut mistakes = Vec::new();
-    let root = tree::parse(yaml, variables, &mut mistakes);
+    let root = tree::parse(yaml, Sources { variables, folder }, &mut mistakes);
     let root = root.map_err(|syntax| Diagnostics::new(vec![syntax]))?;
     let mistakes = RefCell::new(mistakes);
     let config = (0..MAX_PASSES).take_while(|_| !root.dropped.get()).find_map(|_| {
@@ -51,9 +51,11 @@ pub(crate) fn read(
 /// A header's name is read in lower case, but some suppliers insist on their own spelling.
 fn note_header_spellings(config: &mut Config, root: &Node) {
     for (name, upstream) in &mut config.upstreams {
-        let headers = ["upstreams", name, "headers"].into_iter().try_fold(root, Node::member);
-        if let Some(Node { kind: Kind::Map(headers), .. }) = headers {
-            upstream.header_spellings = headers.iter().map(|(name, _)| name.clone()).collect();
+        for block in [&["headers"][..], &["auth", "signature", "headers"]] {
+            let mut path = ["upstreams", name].into_iter().chain(block.iter().copied());
+            if let Some(Node { kind: Kind::Map(headers), .. }) = path.try_fold(root, Node::member) {
+                upstream.header_spellings.extend(headers.iter().map(|(name, _)| name.clone()));
+            }
         }
     }
 }
@@ -91,11 +93,15 @@ fn complete(config: &mut Config, folder: &Path) {
         if route.name.is_empty() && route.exists.is_none() {
             route.name = format!("route-{}", index + 1);
         }
+        route.require_client_key = route.written_require_client_key == Some(true);
         route.cache.iter_mut().for_each(crate::Cache::distribute_lists);
     }
     let of_routes = config.routes.iter_mut().flat_map(|route| route.cache.as_mut()?.redis.as_mut());
     let redis = of_routes.chain(&mut config.redis).chain(&mut config.purge.redis);
-    let suppliers = config.upstreams.values_mut().flat_map(|upstream| &mut upstream.tls);
+    let suppliers = config.upstreams.values_mut().flat_map(|upstream| {
+        let of_tokens = upstream.auth.as_mut().and_then(|auth| auth.oauth2.as_mut()?.tls.as_mut());
+        upstream.tls.iter_mut().chain(of_tokens)
+    });
     let clients = redis.flat_map(|redis| &mut redis.tls).chain(suppliers);
     let servers = config.listen.iter_mut().flat_map(|listener| &mut listener.tls);
     let files = clients.flat_map(tls_files).chain(servers.flat_map(|t| [&mut t.cert, &mut t.key]));

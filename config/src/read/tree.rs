@@ -5,6 +5,8 @@
 
 use std::cell::Cell;
 use std::collections::HashMap;
+use std::io::Read;
+use std::path::Path;
 
 use saphyr_parser::{Event, Parser, ScalarStyle};
 
@@ -16,6 +18,17 @@ const MAX_DEPTH: usize = 32;
 const MAX_NODES: usize = 1_000_000;
 
 pub(crate) type Variables<'a> = &'a dyn Fn(&str) -> Option<String>;
+
+/// The most that `${file:PATH}` reads.
+const MAX_FILE: u64 = 1 << 20;
+
+/// What `${…}` draws on.
+#[derive(Clone, Copy)]
+pub(crate) struct Sources<'a> {
+    pub variables: Variables<'a>,
+    /// The one that relative paths start from.
+    pub folder: &'a Path,
+}
 
 #[derive(Clone)]
 pub(crate) struct Node {
@@ -68,11 +81,11 @@ impl Node {
     }
 
     /// Names every node and expands its variables.
-    fn resolve(&mut self, field: String, variables: Variables<'_>, mistakes: &mut Vec<Diagnostic>) {
+    fn resolve(&mut self, field: String, sources: Sources<'_>, mistakes: &mut Vec<Diagnostic>) {
         self.field = field;
         match &mut self.kind {
             Kind::Null => {}
-            Kind::Text(text) => match expand(text, variables) {
+            Kind::Text(text) => match expand(text, sources) {
                 Ok(expanded) => *text = expanded,
                 Err(message) => {
                     self.dropped.set(true);
@@ -81,7 +94,7 @@ impl Node {
             },
             Kind::List(items) => {
                 for (index, item) in items.iter_mut().enumerate() {
-                    item.resolve(format!("{}[{index}]", self.field), variables, mistakes);
+                    item.resolve(format!("{}[{index}]", self.field), sources, mistakes);
                 }
             }
             Kind::Map(members) => {
@@ -90,7 +103,7 @@ impl Node {
                 members.retain(|(key, _)| !(dot.is_empty() && key.starts_with("x-")));
                 let mut lines = HashMap::new();
                 for (key, value) in members {
-                    value.resolve(format!("{}{dot}{key}", self.field), variables, mistakes);
+                    value.resolve(format!("{}{dot}{key}", self.field), sources, mistakes);
                     if let Some(first) = lines.insert(key.clone(), value.line) {
                         value.dropped.set(true);
                         mistakes.push(value.says(format!("is already set on line {first}")));
@@ -103,11 +116,11 @@ impl Node {
 
 pub(crate) fn parse(
     yaml: &str,
-    variables: Variables<'_>,
+    sources: Sources<'_>,
     mistakes: &mut Vec<Diagnostic>,
 ) -> Result<Node, Diagnostic> {
     let mut root = build(&yaml.replace("\r\n", "\n").replace('\r', "\n"))?;
-    root.resolve(String::new(), variables, mistakes);
+    root.resolve(String::new(), sources, mistakes);
     Ok(root)
 }
 
@@ -217,8 +230,8 @@ fn unshield(text: &str) -> String {
     text.replace(SHIELDS[0], "{").replace(SHIELDS[1], "}")
 }
 
-/// Expands `${VAR}` and `${VAR:-default}`. `$${` stands for `${`.
-fn expand(mut text: &str, variables: Variables<'_>) -> Result<String, String> {
+/// Expands `${VAR}` and `${file:PATH}`, either of which may end in `:-default`. `$${` stands for `${`.
+fn expand(mut text: &str, sources: Sources<'_>) -> Result<String, String> {
     let mut expanded = String::new();
     while let Some((before, after)) = text.split_once("${") {
         expanded += before;
@@ -229,12 +242,32 @@ fn expand(mut text: &str, variables: Variables<'_>) -> Result<String, String> {
         }
         let (inside, rest) = after.split_once('}').ok_or("`${` has no closing `}`")?;
         expanded += &match inside.split_once(":-") {
-            Some((name, default)) => {
-                variables(name).filter(|value| !value.is_empty()).unwrap_or(default.to_owned())
-            }
-            None => variables(inside).ok_or(format!("the variable {inside} is not set"))?,
+            Some((name, default)) => sources
+                .get(name)
+                .ok()
+                .filter(|value| !value.is_empty())
+                .unwrap_or(default.to_owned()),
+            None => sources.get(inside)?,
         };
         text = rest;
     }
     Ok(expanded + text)
+}
+
+impl Sources<'_> {
+    fn get(self, name: &str) -> Result<String, String> {
+        let Some(path) = name.strip_prefix("file:") else {
+            return (self.variables)(name).ok_or(format!("the variable {name} is not set"));
+        };
+        let (path, mut text) = (self.folder.join(path), String::new());
+        let file = std::fs::File::open(&path);
+        match file.and_then(|file| file.take(MAX_FILE + 1).read_to_string(&mut text)) {
+            Err(error) => Err(format!("{} cannot be read: {error}", path.display())),
+            Ok(size) if size as u64 > MAX_FILE => Err(format!("{} is over 1MiB", path.display())),
+            Ok(_) => {
+                let text = text.trim_start_matches('\u{feff}');
+                Ok(text.strip_suffix("\r\n").or(text.strip_suffix('\n')).unwrap_or(text).to_owned())
+            }
+        }
+    }
 }

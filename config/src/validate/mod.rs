@@ -1,5 +1,6 @@
 //! What a well-formed config can still get wrong.
 
+mod auth;
 mod routes;
 mod split;
 mod upstream;
@@ -8,7 +9,7 @@ use std::net::SocketAddr;
 use std::path::Path;
 use std::time::Duration;
 
-use crate::{Admit, ClientTls, Config, HotKeys, Redis, Size};
+use crate::{Admit, ClientTls, Config, HotKeys, Redis, Size, is_framing_header};
 
 pub(crate) struct Finding {
     pub path: Vec<String>,

@@ -1,10 +1,10 @@
 //! What routes can get wrong.
 
-use super::{MILLION, MILLISECOND, Place, is_path, redis};
+use super::{MILLION, MILLISECOND, Place, is_framing_header, is_path, redis};
 use crate::diagnostic::suggestion;
 use crate::{
-    Cache, Config, Glob, Match, Method, Route, Selector, TagSource, When, is_credential_header,
-    is_credential_name,
+    Cache, Config, Glob, Match, Method, ResponseHeaders, Route, Selector, TagSource, When,
+    is_credential_header, is_credential_name,
 };
 
 pub(super) fn check(routes: &mut Place<'_>, config: &Config) {
@@ -61,6 +61,11 @@ fn route(place: &mut Place<'_>, route: &Route, config: &Config) {
         format!("{message} `{name}`; {hint}"),
     );
 
+    let message = "spends the supplier's account, and the gateway listens beyond loopback; \
+        set `require_client_key: true`, or `false` if only your own callers can reach it";
+    place.require(!route.exposes_account(config, &config.listen), message);
+    response_headers(&mut place.at("response_headers"), &route.response_headers);
+
     let path = route.matches.path.as_ref().map_or("/", Glob::as_str);
     let is_pattern = path.starts_with(['/', '*']) && !path.contains('?');
     place.at("match").at("path").require(is_pattern, "expected a path, without a query");
@@ -89,6 +94,18 @@ fn route(place: &mut Place<'_>, route: &Route, config: &Config) {
         place.count("capacity", exists.capacity, 50 * MILLION);
         let sensible = (0.000_1..=0.5).contains(&*exists.false_positives);
         place.at("false_positives").require(sensible, "must be from 0.01% to 50%");
+    }
+}
+
+fn response_headers(place: &mut Place<'_>, ResponseHeaders { set, remove }: &ResponseHeaders) {
+    for (name, value) in set {
+        let valid = http::HeaderValue::from_str(value.expose()).is_ok();
+        place.at("set").require(valid, format!("the value of {} cannot be sent", name.as_str()));
+    }
+    for name in set.keys().chain(remove).map(|name| name.as_str()) {
+        place.require(!is_framing_header(name), format!("cannot change {name}"));
+        let message = format!("changes only the supplier's {name}; the gateway adds its own");
+        place.warn_if(matches!(name, "via" | "cache-status"), message);
     }
 }
 

@@ -1,6 +1,6 @@
 //! What an upstream can get wrong.
 
-use super::{MILLION, MILLISECOND, Place, client_tls, is_path};
+use super::{MILLION, MILLISECOND, Place, auth, client_tls, is_framing_header, is_path};
 use crate::Upstream;
 
 pub(super) fn check(place: &mut Place<'_>, upstream: &Upstream) {
@@ -13,6 +13,13 @@ pub(super) fn check(place: &mut Place<'_>, upstream: &Upstream) {
         let message = format!("the value of {} cannot be sent", name.as_str());
         place.at("headers").require(valid, message);
     }
+    for name in upstream.remove_headers.iter().map(|name| name.as_str()) {
+        let is_needed = is_framing_header(name) || name == "host";
+        place.at("remove_headers").require(!is_needed, format!("cannot remove {name}"));
+    }
+    if let Some(settings) = &upstream.auth {
+        auth::check(&mut place.at("auth"), settings, upstream);
+    }
     security(place, upstream);
     protection(place, upstream);
 
@@ -24,7 +31,9 @@ pub(super) fn check(place: &mut Place<'_>, upstream: &Upstream) {
 fn security(place: &mut Place<'_>, upstream: &Upstream) {
     let secure = upstream.servers().all(|url| url.https);
     if let Some(tls) = &upstream.tls {
-        place.at("tls").require(secure, "needs https:// URLs");
+        let mut oauth2 = upstream.auth.iter().flat_map(|auth| &auth.oauth2);
+        let is_for_tokens = oauth2.any(|own| own.token_url.server.https && own.tls.is_none());
+        place.at("tls").require(secure || is_for_tokens, "needs https:// URLs");
         client_tls(&mut place.at("tls"), tls);
     }
     if let Some(name) = &upstream.sni {

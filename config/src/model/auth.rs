@@ -1,0 +1,111 @@
+//! The credentials that the gateway holds for a supplier.
+
+use std::collections::BTreeMap;
+
+use super::ClientTls;
+use crate::{HeaderName, Placeholder, Secret, Template, TokenUrl};
+
+settings! {
+    /// How the gateway signs its calls. Give exactly one.
+    Auth {
+        basic: Option<Basic>,
+        oauth2: Option<OAuth2>,
+        ws_security: Option<WsSecurity>,
+        signature: Option<Signature>,
+    }
+}
+
+required! {
+    /// RFC 7617.
+    Basic {
+        username: Secret,
+        password: Secret,
+    }
+
+    /// Client credentials (RFC 6749 §4.4).
+    OAuth2 {
+        token_url: TokenUrl,
+        client_id: Secret,
+        client_secret: Secret,
+        scope: Option<String>,
+        /// Default: the header, and if that is refused, the form.
+        secret_in: Option<SecretPlace>,
+        /// For the token endpoint. Default: the upstream's.
+        tls: Option<ClientTls>,
+    }
+
+    /// A `UsernameToken` in the SOAP header.
+    WsSecurity {
+        username: Secret,
+        password: Secret,
+        #[serde(default)]
+        digest: PasswordDigest,
+        /// Add a `Timestamp` that is good for five minutes.
+        #[serde(default)]
+        timestamp: bool,
+    }
+
+    /// A hash of the secret and of parts of the call, sent in headers.
+    Signature {
+        key: Secret,
+        secret: Secret,
+        algorithm: SignatureAlgorithm,
+        /// The text that is hashed, such as `{key}{secret}{time}`.
+        of: Template,
+        #[serde(default)]
+        encoding: SignatureEncoding,
+        /// Set on every call. One of them holds `{signature}`.
+        headers: BTreeMap<HeaderName, Template>,
+    }
+}
+
+choice! {
+    /// Where a token request carries the client's id and secret.
+    SecretPlace { Header, Form }
+}
+
+/// How a `UsernameToken` carries the password.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Deserialize, schemars::JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum PasswordDigest {
+    /// SHA-1 of the nonce, the time and the password.
+    #[default]
+    Standard,
+    /// SHA-1 of the nonce, the time and the password's own SHA-1.
+    Amadeus,
+    /// As plain text.
+    None,
+}
+
+/// The HMACs are keyed with the secret.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Deserialize, schemars::JsonSchema)]
+#[serde(rename_all = "kebab-case")]
+pub enum SignatureAlgorithm {
+    Sha256,
+    Sha512,
+    HmacSha256,
+    HmacSha512,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Deserialize, schemars::JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum SignatureEncoding {
+    #[default]
+    Hex,
+    Base64,
+}
+
+impl Auth {
+    /// Whether the gateway writes the request header `name`, which is in lower case.
+    pub fn sets_header(&self, name: &str) -> bool {
+        let mut signed = self.signature.iter().flat_map(|signature| signature.headers.keys());
+        (self.basic.is_some() || self.oauth2.is_some()) && name == "authorization"
+            || signed.any(|own| own.as_str() == name)
+    }
+
+    /// Whether a call can be signed only once its whole body is known.
+    pub fn needs_body(&self) -> bool {
+        self.ws_security.is_some()
+            || self.signature.as_ref().is_some_and(|signature| signature.of.has(Placeholder::Body))
+    }
+}
