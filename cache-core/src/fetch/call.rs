@@ -130,7 +130,7 @@ impl Fetch {
     fn forecast(&self, request: &Request, head: &Head) -> Stored {
         let (Head { status, headers, .. }, (requested_at, received_at)) = (head, head.times);
         let exchange = Exchange {
-            request: &request.headers,
+            request: self.context.policy.keys.credentials_of(&request.headers),
             status: *status,
             headers,
             requested_at,

@@ -103,7 +103,7 @@ impl Draft {
             policy.inspector.examine(request.as_ref(), *status, headers, plain);
         let tags = tags.and_then(|tags| self.tag_subjects(tags, policy.settings.max_tags));
         let exchange = Exchange {
-            request: &request.headers,
+            request: policy.keys.credentials_of(&request.headers),
             status: *status,
             headers,
             requested_at: times.0,
@@ -188,7 +188,7 @@ impl Draft {
     /// takes on that of the key's other replies, since it would otherwise hide them: many origins
     /// send `Vary: Origin` only to a request that has an `Origin`.
     fn vary(&self, policy: &Policy) -> Vary {
-        match Vary::of(&self.headers) {
+        match policy.keys.vary_of(&self.headers) {
             own if self.pushed.is_some() => own,
             own if own == Vary::default() => self.known_vary.union(policy.keys.implied_vary()),
             own => own.union(policy.keys.implied_vary()),

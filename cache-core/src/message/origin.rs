@@ -152,3 +152,13 @@ pub enum OriginError {
 pub fn is_failure(status: StatusCode) -> bool {
     status.is_server_error() || status == StatusCode::TOO_MANY_REQUESTS
 }
+
+/// Names the error in a reply that the gateway has made in place of the supplier's reply.
+#[doc(hidden)]
+pub const OWN_FAILURE: http::HeaderName = http::HeaderName::from_static("minibar-error");
+
+/// Whether a reply stands for an error that [`OriginError`] has no variant for. Like such an error
+/// it is a failure whatever the route's rules say, its waiters share it, and it is never stored.
+pub(crate) fn is_own_failure(status: StatusCode, headers: &HeaderMap) -> bool {
+    status.as_u16() >= 400 && headers.contains_key(OWN_FAILURE)
+}

@@ -93,8 +93,10 @@ metrics! {
     UPSTREAM_CALLS: IntCounterVec = "upstream_calls_total" ["upstream", "result"];
     /// Time from the start of a call to the head of its reply.
     UPSTREAM_SECONDS: HistogramVec = "upstream_duration_seconds" ["upstream"];
-    /// Calls sent again: after a closed pooled connection, unprocessed, to another address, or on the budget.
+    /// Calls sent again: closed, unprocessed, to another address, with a new token, or on the budget.
     UPSTREAM_RETRIES: IntCounterVec = "upstream_retries_total" ["upstream", "reason"];
+    /// Requests for an OAuth2 token, by whether one was issued.
+    TOKEN_REQUESTS: IntCounterVec = "upstream_token_requests_total" ["upstream", "result"];
     /// Calls under way, and calls queued for a place among them.
     UPSTREAM_CONCURRENCY: IntGaugeVec = "upstream_concurrency" ["upstream", "state"];
     /// An upstream's addresses, healthy or not.

@@ -91,6 +91,12 @@ fn decode_into(
     decoder.finish().map(|()| exact(plain))
 }
 
+/// A body without all the codings that its headers name. `None` if that fails or passes `limit`.
+#[doc(hidden)]
+pub fn decode_as_labelled(headers: &HeaderMap, body: &Bytes, limit: usize) -> Option<Bytes> {
+    decode_message(headers, body, limit, &<_>::default()).ok()
+}
+
 /// Decodes a body whose size is known, which spares zstd its streaming buffers.
 pub fn decode_stored(coding: Coding, body: &Bytes, plain_len: usize) -> Result<Bytes, DecodeError> {
     thread_local!(static ZSTD: RefCell<zstd::bulk::Decompressor<'static>> = RefCell::default());

@@ -64,7 +64,16 @@ impl<'a> Roles<'a> {
         selector: &Selector,
         role: Role,
     ) -> Result<(), ReadError> {
-        let found = tree.select(selector)?;
+        self.set_nodes(tree, tree.select(selector)?, role)
+    }
+
+    /// `found` has been counted in the tree's scratch memory.
+    pub fn set_nodes(
+        &mut self,
+        tree: &Tree<'_>,
+        found: Vec<NodeId>,
+        role: Role,
+    ) -> Result<(), ReadError> {
         if self.of_nodes.is_empty() && !found.is_empty() {
             tree.scratch.reserve(&mut self.of_nodes, tree.len() as usize)?;
             self.of_nodes.resize(tree.len() as usize, Role::Plain);

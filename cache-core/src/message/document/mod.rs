@@ -16,6 +16,7 @@ mod locate;
 mod multipart;
 mod reader;
 mod released;
+mod soap;
 mod spans;
 #[cfg(test)]
 mod tests;
@@ -32,6 +33,8 @@ pub(crate) use self::multipart::Multipart;
 pub use self::reader::Reader;
 pub(crate) use self::reader::{Field, ParsedRequest, Root, Shape};
 pub use self::released::{Document, Node, Text, body_matches, select_text};
+#[doc(hidden)]
+pub use self::soap::{Envelope, EnvelopeError};
 pub(crate) use self::spans::{BodyText, declarations, tag_name_end};
 pub(crate) use self::tree::{NodeId, Tree};
 use crate::message::headers::{content_type, parameter, with_parameters};

@@ -26,7 +26,7 @@ pub(crate) use self::tags::header_tags;
 use crate::message::document::{
     NodeId, Operation, ParsedRequest, ReadError, Reader, Tree, Unreadable, may_be_graphql,
 };
-use crate::message::origin::is_failure;
+use crate::message::origin::{is_failure, is_own_failure};
 use crate::message::outcome::Unstorable;
 use crate::message::request::RequestRef;
 use crate::policy::rfc;
@@ -270,6 +270,10 @@ impl Inspector {
         headers: &HeaderMap,
         body: &[u8],
     ) -> Examination {
+        if is_own_failure(status, headers) {
+            let (tags, echo) = (Ok(BTreeSet::new()), Ok(EchoSites::default()));
+            return Examination { verdict: Verdict::Failure, rule_ttl: None, tags, echo };
+        }
         let asked = self.read_request(request);
         let must_parse = self.parses_body() || asked.is_graphql;
         let wants_tree = must_parse || status == faults::SOAP_FAULT || !self.echo.is_empty();

@@ -41,6 +41,8 @@ pub(super) struct BodyRules {
     roles: Vec<(Selector, Role)>,
     separators: Vec<String>,
     echoed: Vec<Selector>,
+    /// The gateway replaces the WS-Security header.
+    is_signed: bool,
 }
 
 /// One request, with the role of each of its nodes.
@@ -52,7 +54,7 @@ struct Digester<'a> {
 }
 
 impl BodyRules {
-    pub fn new(cache: &config::Cache) -> Self {
+    pub fn new(cache: &config::Cache, upstream: &config::Upstream) -> Self {
         let in_body = |list: &Unordered| match list {
             Unordered::Body(selector) => Some(selector.clone()),
             Unordered::Parameter(_) => None,
@@ -74,7 +76,8 @@ impl BodyRules {
         roles
             .extend(cache.key.ignore_body.iter().map(|selector| (selector.clone(), Role::Ignored)));
         let echoed = cache.body_echoes().map(|echo| echo.request.clone()).collect();
-        Self { roles, separators, echoed }
+        let is_signed = upstream.auth.as_ref().is_some_and(|auth| auth.ws_security.is_some());
+        Self { roles, separators, echoed, is_signed }
     }
 
     pub fn meaning(
@@ -110,13 +113,13 @@ impl BodyRules {
         Ok(Meaning { reading, digest, in_query, operation: parsed.graphql_operation()? })
     }
 
-    fn roles<'a>(
-        &'a self,
-        ParsedRequest { tree, .. }: &ParsedRequest<'_>,
-    ) -> Result<Roles<'a>, ReadError> {
-        let mut roles = Roles::new(&self.separators);
+    fn roles<'a>(&'a self, parsed: &ParsedRequest<'_>) -> Result<Roles<'a>, ReadError> {
+        let (tree, mut roles) = (&parsed.tree, Roles::new(&self.separators));
         for (selector, role) in &self.roles {
             roles.set(tree, selector, *role)?;
+        }
+        if self.is_signed {
+            roles.set_nodes(tree, parsed.replaced_by_ws_security()?, Role::Ignored)?;
         }
         for selector in &self.echoed {
             // Values that cannot be put back into a reply must count, even if they are ignored.

@@ -50,7 +50,29 @@ pub(super) fn fingerprint(
     lines.extend(cache.echo.iter().map(|echo| format!("echo {} {}", echo.request, echo.response)));
     lines.extend(cache.drop_headers.iter().map(|name| format!("drop {}", name.as_str())));
     lines.extend(later_settings(route, cache));
+    lines.extend(upstream.remove_headers.iter().map(|name| format!("remove {}", name.0)));
+    lines.extend(upstream.auth.iter().flat_map(account));
     Key::of(lines.join("\n").as_bytes())
+}
+
+/// Whose prices the supplier gives. Secrets are left out, so that entries outlast their rotation.
+fn account(auth: &config::Auth) -> Vec<String> {
+    let config::Auth { basic, oauth2, ws_security, signature } = auth;
+    let mut lines = Vec::new();
+    lines.extend(basic.iter().map(|basic| format!("basic {}", basic.username.expose())));
+    lines.extend(ws_security.iter().map(|token| format!("wsse {}", token.username.expose())));
+    if let Some(config::OAuth2 { token_url: url, client_id, scope, .. }) = oauth2 {
+        let (server, query) = (&url.server.authority, url.query.as_deref().unwrap_or_default());
+        lines.push(format!("oauth2 {server}{}?{query} {}", url.path, client_id.expose()));
+        lines.extend(scope.iter().map(|scope| format!("scope {scope}")));
+    }
+    if let Some(config::Signature { key, headers, .. }) = signature {
+        lines.push(format!("signature {}", key.expose()));
+        lines.extend(
+            headers.iter().map(|(name, text)| format!("sign {} {}", name.0, text.expose())),
+        );
+    }
+    lines
 }
 
 fn unordered(list: &Unordered) -> String {

@@ -13,10 +13,11 @@ pub(super) struct HeaderRules {
     /// Each with whether its value goes into the reply's body too.
     echoed: Vec<(HeaderName, bool)>,
     has_own_policy: bool,
+    upstream: config::Upstream,
 }
 
 impl HeaderRules {
-    pub fn new(cache: &config::Cache) -> Self {
+    pub fn new(cache: &config::Cache, upstream: &config::Upstream) -> Self {
         let echoed = cache.other_echo.iter().filter_map(|rule| match rule {
             EchoRule::Header { name, response } => Some((name.0.clone(), response.is_some())),
             _ => None,
@@ -27,11 +28,17 @@ impl HeaderRules {
             ignored_cookies: cache.key.ignore_cookies.clone(),
             echoed: echoed.collect(),
             has_own_policy: cache.has_own_policy(),
+            upstream: upstream.clone(),
         }
     }
 
     fn is_ignored(&self, name: &str) -> bool {
-        self.ignored.iter().any(|ignored| ignored.covers(name))
+        self.ignored.iter().any(|ignored| ignored.covers(name)) || self.is_withheld(name)
+    }
+
+    /// Whether the supplier never sees a caller's value.
+    pub fn is_withheld(&self, name: &str) -> bool {
+        self.upstream.withholds_header(name)
     }
 
     pub fn is_listed(&self, name: &str) -> bool {
@@ -52,8 +59,8 @@ impl HeaderRules {
 
     /// Suppliers negotiate on these and seldom say so. They are kept as variants of a key rather
     /// than in it, so that an entry which was pushed without them still serves every caller.
-    pub fn implied_vary(&self, upstream: &config::Upstream) -> Vary {
-        let is_replaced = |name: &str| upstream.headers.keys().any(|set| set.as_str() == name);
+    pub fn implied_vary(&self) -> Vary {
+        let is_replaced = |name: &str| self.upstream.headers.keys().any(|set| set.as_str() == name);
         let may_differ =
             |name: &&str| !self.counts(name) && !self.is_ignored(name) && !is_replaced(name);
         let names = ["accept", "accept-language", "origin"].into_iter().filter(may_differ);

@@ -11,8 +11,9 @@ mod tenant;
 
 use std::cell::RefCell;
 use std::fmt::Write;
+use std::sync::LazyLock;
 
-use http::Method;
+use http::{HeaderMap, Method};
 use minibar_config as config;
 use serde::Serialize;
 
@@ -95,7 +96,7 @@ impl KeyRules {
         upstream: &config::Upstream,
         reader: Reader,
     ) -> Self {
-        let headers = HeaderRules::new(cache);
+        let headers = HeaderRules::new(cache, upstream);
         Self {
             settings: cache.clone(),
             fingerprint: fingerprint(route, cache, upstream),
@@ -105,9 +106,9 @@ impl KeyRules {
                 && route.embedded.is_empty(),
             matches_by_body: route.matches.body.is_some(),
             query: QueryRules::new(route, cache),
-            implied_vary: headers.implied_vary(upstream),
+            implied_vary: headers.implied_vary(),
             headers,
-            body: BodyRules::new(cache),
+            body: BodyRules::new(cache, upstream),
             reader,
             memo: Memo::new(),
         }
@@ -118,10 +119,26 @@ impl KeyRules {
         &self.implied_vary
     }
 
-    /// Whether requests that differ in any of these headers never share a part.
+    /// Whether requests that differ in any of these headers never share a part, or else reach
+    /// the supplier alike.
     pub(crate) fn covers(&self, vary: &Vary) -> bool {
         let is_implied = |name| self.implied_vary.names().any(|implied| implied == name);
-        vary.names().all(|name| self.headers.counts(name) || is_implied(name))
+        let is_withheld = |name| name != "*" && self.headers.is_withheld(name);
+        vary.names().all(|name| self.headers.counts(name) || is_implied(name) || is_withheld(name))
+    }
+
+    /// What a reply varies on, among the caller's headers that reach the supplier.
+    pub(crate) fn vary_of(&self, reply: &HeaderMap) -> Vary {
+        let all = Vary::of(reply);
+        let sent = all.names().filter(|name| *name == "*" || !self.headers.is_withheld(name));
+        Vary(sent.collect::<Vec<_>>().join(","))
+    }
+
+    /// The headers in which RFC 9111 §3.5 is to look for a caller's `Authorization`. One that the
+    /// supplier never sees does not make a reply private.
+    pub(crate) fn credentials_of<'a>(&self, request: &'a HeaderMap) -> &'a HeaderMap {
+        static NONE: LazyLock<HeaderMap> = LazyLock::new(HeaderMap::new);
+        if self.headers.is_withheld("authorization") { &NONE } else { request }
     }
 
     pub fn identify(&self, request: RequestRef<'_>) -> Result<Identity, Bypass> {

@@ -10,7 +10,7 @@ use super::control::{Directives, delta_seconds};
 use super::date::date;
 use super::list;
 use crate::message::headers::media_type;
-use crate::message::origin::is_failure;
+use crate::message::origin::{is_failure, is_own_failure};
 use crate::message::outcome::Unstorable;
 use crate::policy::key::Key;
 use crate::runtime::clock::Timestamp;
@@ -78,6 +78,7 @@ impl Exchange<'_> {
             ),
             (if said.must_understand { !understood } else { said.no_store }, Unstorable::NoStore),
             (matches!(self.status.as_u16(), ..200 | 206 | 304 | 412 | 416), Unstorable::Status),
+            (is_own_failure(self.status, self.headers), Unstorable::Status),
             (
                 media_type(self.headers).0.eq_ignore_ascii_case("text/event-stream"),
                 Unstorable::EventStream,
