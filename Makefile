@@ -10,7 +10,7 @@ demo:
 test:
 	@.ci/install $(BUILD_TOOLS) chromium chromedriver=chromium-driver curl docker-compose \
 		faketime/libfaketimeMT.so.1=libfaketime libnss_wrapper.so=libnss-wrapper \
-		prometheus promtool=prometheus redis-server
+		prometheus promtool=prometheus redis-server tinyproxy=tinyproxy-bin
 	cargo test --workspace --locked
 
 # Checks READS reads (ten million) under faults. SEED picks other histories, and MINIBAR=path gives

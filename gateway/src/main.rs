@@ -74,6 +74,8 @@ enum Command {
     Warm(commands::WarmArgs),
     /// Succeed if a node is ready for requests.
     Ready(commands::AdminClient),
+    /// Make a client key, and print it with its line for the config.
+    Key(commands::KeyArgs),
     /// Print the JSON Schema of the config, for editors.
     Schema,
     /// Print completions for a shell.
@@ -130,6 +132,7 @@ fn execute(command: Command) -> anyhow::Result<()> {
         Command::Hot(admin) => commands::hot(&admin),
         Command::Warm(warm) => warm.run(),
         Command::Ready(admin) => commands::ready(&admin),
+        Command::Key(key) => key.run(),
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Command::command(), "minibar", &mut script);

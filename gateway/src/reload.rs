@@ -57,9 +57,18 @@ impl LiveConfig {
         let file = locked_file.clone().context("this node was started without a config file")?;
         let (cache, old) = (Arc::clone(&self.cache), self.routes.load_full());
         let certificates = self.certificates.clone();
+        let listen = self.started_with.listen.clone();
         let read = move || {
             let config =
                 crate::load_config(&file, |warning| tracing::warn!(warning, "in the config"))?;
+            // The file may name other listeners than those that stay until a restart.
+            if let Some(open) = config.routes.iter().find(|it| it.exposes_account(&config, &listen))
+            {
+                let name = &open.name;
+                anyhow::bail!(
+                    "this node listens beyond loopback, so `{name}` needs `require_client_key`"
+                );
+            }
             let routes = Routes::new(&config, &cache, Some(&old))?;
             certificates.iter().try_for_each(|certificate| certificate.renew())?;
             anyhow::Ok((routes, config))

@@ -2,6 +2,7 @@
 
 mod client;
 mod explain;
+mod key;
 mod purge;
 mod status;
 mod warm;
@@ -11,6 +12,7 @@ use std::io::Write;
 
 pub use self::client::AdminClient;
 pub use self::explain::ExplainArgs;
+pub use self::key::KeyArgs;
 pub use self::purge::PurgeArgs;
 pub use self::status::{hot, ready, stats};
 pub use self::warm::WarmArgs;

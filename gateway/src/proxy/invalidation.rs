@@ -6,11 +6,10 @@ use http::{HeaderMap, Method, StatusCode, header};
 
 use crate::framing::target::escape_query;
 use crate::routes::Routes;
-use crate::upstream::Link;
 
 pub fn invalidate(
     cache: &Cache,
-    (routes, link): (&Routes, &Link),
+    routes: &Routes,
     request: RequestRef<'_>,
     status: StatusCode,
     reply: &HeaderMap,
@@ -25,8 +24,7 @@ pub fn invalidate(
     let own = format!("{}?{}", target.path, escape_query(target.query.unwrap_or_default()));
     let named = [header::LOCATION, header::CONTENT_LOCATION]
         .map(|name| Some(resolve(reply.get(name)?.to_str().ok()?, target.path)));
-    let named = named.into_iter().flatten().flat_map(|url| [link.client_url(&url), Some(url)]);
-    let urls = named.flatten().chain([own]).filter_map(|url| {
+    let urls = named.into_iter().flatten().chain([own]).filter_map(|url| {
         let get = Request::new(Method::GET, &url).ok()?;
         let (named, path, query) = (get.as_ref().target, &get.path, get.query.as_deref());
         let same_host =

@@ -241,6 +241,7 @@ impl<'a, C: Client> RequestContext<'a, C> {
         if !self.read_body(*cached.settings.key.max_body_size).await? {
             return Ok(Err(Bypass::BodyTooLarge));
         }
+        let signs_in = self.route.is_some_and(|route| route.link.upstream.passes_authorization());
         let Self { request, hops, trace, proxy, client, parts, .. } = self;
         let (request, hops) = (&**request, &*hops);
         let forwarded = |spellings| {
@@ -253,7 +254,9 @@ impl<'a, C: Client> RequestContext<'a, C> {
         Ok(match cached.look(request.as_ref(), || forwarded(spelling::unusual_names(head))).await {
             Err(why) => Err(why),
             Ok(Lookup::Hit(served)) => Ok(served),
-            Ok(Lookup::Miss(_)) if upstream::is_ntlm(&request.headers) => Err(Bypass::NoStore),
+            Ok(Lookup::Miss(_)) if signs_in && upstream::is_ntlm(&request.headers) => {
+                Err(Bypass::NoStore)
+            }
             Ok(Lookup::Miss(pending)) => {
                 let (hints, spellings) = (Hints::default(), spelling::unusual_names(head));
                 let forwarded = || forwarded(spellings.clone());
@@ -273,6 +276,10 @@ impl<'a, C: Client> RequestContext<'a, C> {
         let Served { key, outcome, reply, saved } = served;
         (self.key, self.outcome, self.saved) = (Some(key), Some(outcome), saved);
         match reply? {
+            Reply::Stored(stored) if self.route.is_some_and(|it| it.response_headers.is_some()) => {
+                let whole = (stored.status(), stored.headers(), stored.body);
+                Box::pin(self.send_whole(outcome, whole)).await.map_err(Stop::Cut)
+            }
             Reply::Stored(stored) => {
                 self.status = stored.status();
                 self.client.send_stored(stored, outcome).await.map_err(Stop::Cut)

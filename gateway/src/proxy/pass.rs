@@ -8,14 +8,18 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use cache_core::origin::{Call, Hints, Urgency};
 use cache_core::outcome::{Bypass, Outcome};
-use http::header;
+use http::{StatusCode, header};
 
 use super::hints::{flush_hints, with_hints};
 use super::{BUFFERED_BODY, MinTransferRate, RequestContext, Stop, forwarding, invalidation};
 use crate::downstream::Client;
+use crate::problem::Problem;
 use crate::routes::Route;
 use crate::spelling;
 use crate::upstream::{Answer, BodySource, Repeat, SendOptions, needs_affinity};
+
+/// The largest body that is held in order to sign it.
+const MAX_SIGNED_BODY: usize = 8 << 20;
 
 /// The part of a request's body that the client has yet to send.
 struct UnreadBody<'a, C> {
@@ -38,7 +42,14 @@ impl<C: Client> BodySource for UnreadBody<'_, C> {
 impl<C: Client> RequestContext<'_, C> {
     pub(super) async fn pass(&mut self, route: &Route, why: Bypass) -> Result<(), Stop> {
         let outcome = *self.outcome.insert(Outcome::Bypassed(why));
-        self.read_body(BUFFERED_BODY).await?;
+        if !route.link.upstream.needs_body() {
+            self.read_body(BUFFERED_BODY).await?;
+        } else if !self.read_body(MAX_SIGNED_BODY).await? {
+            let detail = "a body over 8 MiB cannot be signed for this supplier";
+            return Err(
+                Problem::new(StatusCode::PAYLOAD_TOO_LARGE, "body_too_large", detail).into()
+            );
+        }
         let trace = *self.trace();
         let request = &mut *self.request;
         forwarding::private(request, &self.hops, &trace);
@@ -68,8 +79,9 @@ impl<C: Client> RequestContext<'_, C> {
             answer
         };
         match answer? {
-            Answer::Switched(tunnel) => {
-                self.status = http::StatusCode::SWITCHING_PROTOCOLS;
+            Answer::Switched(mut tunnel) => {
+                self.edit_headers(&mut tunnel.headers);
+                self.status = StatusCode::SWITCHING_PROTOCOLS;
                 Box::pin(self.client.carry(tunnel, outcome)).await.map_err(Stop::Cut)
             }
             Answer::Reply(mut response) => {
@@ -78,7 +90,7 @@ impl<C: Client> RequestContext<'_, C> {
                     let (status, headers) = (response.status, &response.headers);
                     invalidation::invalidate(
                         &self.proxy.live.cache,
-                        (self.routes, &route.link),
+                        self.routes,
                         view,
                         status,
                         headers,

@@ -19,11 +19,19 @@ use crate::problem::Problem;
 const MAX_MEASURED: usize = 32 << 20;
 
 impl<C: Client> RequestContext<'_, C> {
+    /// Applies the route's `response_headers`.
+    pub(super) fn edit_headers(&self, headers: &mut HeaderMap) {
+        if let Some(edits) = self.route.and_then(|route| route.response_headers.as_ref()) {
+            edits.apply(headers);
+        }
+    }
+
     pub(super) async fn send_whole(
         &mut self,
         outcome: Outcome,
-        (status, headers, body): (StatusCode, HeaderMap, Bytes),
+        (status, mut headers, body): (StatusCode, HeaderMap, Bytes),
     ) -> io::Result<()> {
+        self.edit_headers(&mut headers);
         self.status = status;
         self.client
             .send_head(Head { status, headers: &headers, outcome, parts: self.parts }, body, true)
@@ -58,6 +66,7 @@ impl<C: Client> RequestContext<'_, C> {
         if !head_only && !self.client.notices_a_cut() {
             first = Box::pin(self.measure(&mut headers, &mut *body)).await?;
         }
+        self.edit_headers(&mut headers);
         self.status = status;
         let mut unsent = Some(Head { status, headers: &headers, outcome, parts: self.parts });
         loop {

@@ -2,6 +2,7 @@
 
 mod limiter;
 mod matcher;
+mod response_headers;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -18,6 +19,7 @@ use sha2::{Digest, Sha256};
 
 use self::limiter::Limiter;
 pub use self::matcher::{Body, Found, Matcher, NeedsBody};
+use self::response_headers::ResponseHeaders;
 use crate::problem::Problem;
 use crate::telemetry::Meters;
 use crate::upstream::{Link, Upstream};
@@ -40,6 +42,7 @@ pub struct Route {
     pub reader: Reader,
     pub link: Arc<Link>,
     pub cached: Option<Arc<CachedRoute>>,
+    pub response_headers: Option<ResponseHeaders>,
     pub meters: Meters,
 }
 
@@ -76,6 +79,7 @@ impl Routes {
                 reader: Reader::new(&route.embedded, Some(&cache.budget)),
                 cached: CachedRoute::new(cache, config, route, Arc::clone(&link) as _)?,
                 link,
+                response_headers: ResponseHeaders::new(&route.response_headers)?,
                 meters: Meters::new(&route.name),
             });
         }

@@ -1,5 +1,7 @@
 //! The body of a supplier's reply. How it ends is part of the call's verdict.
 
+use std::io;
+
 use async_trait::async_trait;
 use bytes::Bytes;
 use cache_core::document::media_type;
@@ -7,6 +9,7 @@ use cache_core::origin::{OriginBody, OriginError};
 use http::{HeaderMap, StatusCode};
 
 use super::affinity::Affinity;
+use super::auth::{Preview, Redactor};
 use super::error::CallError;
 use super::permit::Permit;
 use super::server::Checkout;
@@ -26,6 +29,9 @@ pub(super) struct Body {
     permit: Permit,
     /// While this is set, the reply may yet turn out to be no failure.
     possible_fault: Option<Box<PossibleFault>>,
+    /// Comes before what the connection has yet to give.
+    pub preview: Option<Preview>,
+    pub redactor: Option<Box<Redactor>>,
     is_event_stream: bool,
     is_handed_over: bool,
     may_be_cut: bool,
@@ -44,9 +50,32 @@ impl Body {
             afterwards,
             permit,
             possible_fault: PossibleFault::of(status, headers),
+            preview: None,
+            redactor: None,
             is_event_stream: media_type(headers).0.eq_ignore_ascii_case("text/event-stream"),
             is_handed_over: false,
             may_be_cut: false,
+        }
+    }
+
+    /// The next piece without any secret in it, and whether nothing follows it.
+    async fn read(&mut self) -> io::Result<(Option<Bytes>, bool)> {
+        loop {
+            let (piece, is_last) = match (self.preview.take(), &mut self.checkout) {
+                (Some(Preview { bytes, is_whole }), _) => (bytes, is_whole),
+                (None, Some(checkout)) => {
+                    let (piece, is_last) = checkout.connection.read_body().await?;
+                    (piece.unwrap_or_default(), is_last)
+                }
+                (None, None) => return Ok((None, true)),
+            };
+            let piece = match &mut self.redactor {
+                Some(redactor) => redactor.blank_piece(piece, is_last),
+                None => piece,
+            };
+            if is_last || !piece.is_empty() {
+                return Ok((Some(piece).filter(|piece| !piece.is_empty()), is_last));
+            }
         }
     }
 
@@ -78,8 +107,10 @@ impl Body {
 #[async_trait]
 impl OriginBody for Body {
     async fn chunk(&mut self) -> Result<Option<Bytes>, OriginError> {
-        let Some(checkout) = &mut self.checkout else { return Ok(None) };
-        let (chunk, is_last) = checkout.connection.read_body().await.map_err(|error| {
+        if self.checkout.is_none() {
+            return Ok(None);
+        }
+        let (chunk, is_last) = self.read().await.map_err(|error| {
             let error = CallError::Body(error);
             let kind = error.kind();
             self.permit.fail(error);

@@ -59,7 +59,12 @@ impl Connection {
         deadline: Instant,
     ) -> Result<(StatusCode, HeaderMap), CallError> {
         match self {
-            Self::Http1(http1) => http1.read_head(method, deadline).await.map_err(CallError::Head),
+            Self::Http1(http1) => match http1.read_head(method, deadline).await {
+                Ok((StatusCode::PROXY_AUTHENTICATION_REQUIRED, _)) if http1.proxy.is_some() => {
+                    Err(CallError::ProxyRefused)
+                }
+                head => head.map_err(CallError::Head),
+            },
             Self::Http2(http2) => Box::pin(http2.read_head(deadline)).await,
         }
     }

@@ -1,16 +1,18 @@
 //! Why a call to a supplier failed.
 
 use std::io;
-use std::net::SocketAddr;
 
+use cache_core::document::EnvelopeError;
 use cache_core::origin::OriginError;
 use http::StatusCode;
+
+use super::auth::AuthError;
 
 /// Its text is logged, so it never quotes a request or a reply.
 #[derive(Debug, thiserror::Error)]
 pub(super) enum CallError {
     #[error("no connection to {address}: {source}")]
-    Connect { address: SocketAddr, source: io::Error },
+    Connect { address: String, source: io::Error },
     #[error("no connection within the upstream's timeout")]
     ConnectTimeout,
     #[error("no address is known, since the name does not resolve")]
@@ -30,6 +32,11 @@ pub(super) enum CallError {
     Status(StatusCode),
     #[error("a rule of the route took the reply for a failure")]
     Rule,
+    #[error("the proxy answered 407, and so wants other credentials")]
+    ProxyRefused,
+    /// It is no failure to a breaker, since one caller's request may be what brings it about.
+    #[error(transparent)]
+    Auth(#[from] AuthError),
     /// The client broke off its upload, or a guard refused to let the call be repeated.
     #[error(transparent)]
     Abandoned(OriginError),
@@ -38,20 +45,24 @@ pub(super) enum CallError {
 impl CallError {
     /// Whether no connection could be made, which concerns every route of the upstream.
     pub fn is_unreachable(&self) -> bool {
-        matches!(self, Self::Connect { .. } | Self::ConnectTimeout | Self::NoAddress)
+        matches!(
+            self,
+            Self::Connect { .. } | Self::ConnectTimeout | Self::NoAddress | Self::ProxyRefused
+        )
     }
 
     /// What the caller is told.
     pub fn kind(&self) -> OriginError {
         match self {
-            Self::Connect { .. } | Self::NoAddress => OriginError::Unreachable,
+            Self::Connect { .. } | Self::NoAddress | Self::ProxyRefused => OriginError::Unreachable,
             Self::ConnectTimeout => OriginError::Timeout,
             Self::Send(error) | Self::Head(error) | Self::Body(error)
                 if error.kind() == io::ErrorKind::TimedOut =>
             {
                 OriginError::Timeout
             }
-            Self::Unsendable(_) => OriginError::Internal,
+            Self::Auth(AuthError::Envelope(EnvelopeError::NoMemory)) => OriginError::NoMemory,
+            Self::Unsendable(_) | Self::Auth(_) => OriginError::Internal,
             Self::Abandoned(error) => *error,
             _ => OriginError::BadReply,
         }

@@ -1,8 +1,10 @@
 //! One try of a call: getting a connection, sending the request, and reading the reply's head.
 
 use std::io;
+use std::sync::Arc;
 
 use cache_core::breaker::BreakerState;
+use cache_core::document::Envelope;
 use cache_core::origin::{Call, OriginError};
 use cache_core::rfc;
 use http::{HeaderMap, StatusCode, header};
@@ -11,6 +13,7 @@ use tokio::time::{Instant, timeout};
 
 use super::Upstream;
 use super::affinity::Affinity;
+use super::auth::{Preview, Signed};
 use super::connection::Connection;
 use super::error::CallError;
 use super::health::RouteHealth;
@@ -31,6 +34,8 @@ pub(super) struct OpenReply {
     pub status: StatusCode,
     pub headers: HeaderMap,
     pub checkout: Checkout,
+    /// What has been read of the body all the same.
+    pub preview: Option<Preview>,
 }
 
 pub(super) struct Exchange<'a> {
@@ -44,6 +49,10 @@ pub(super) struct Exchange<'a> {
     pub is_repeatable: bool,
     pub signs_in_connection: bool,
     pub affinity: Option<&'a Affinity>,
+    /// The body, if WS-Security goes into it.
+    pub envelope: Option<Arc<Envelope>>,
+    /// What the request was last sent with.
+    pub signed: Option<Box<Signed>>,
 }
 
 impl Exchange<'_> {
@@ -57,7 +66,11 @@ impl Exchange<'_> {
             let error = match self.send_and_await_head(&mut checkout).await {
                 Ok((status, headers)) => {
                     self.permit.reached_supplier();
-                    return Ok(OpenReply { status, headers, checkout });
+                    let reply = OpenReply { status, headers, checkout, preview: None };
+                    return match self.signed {
+                        Some(_) => Box::pin(self.examine(reply)).await,
+                        None => Ok(reply),
+                    };
                 }
                 Err(error) => error,
             };
@@ -90,6 +103,18 @@ impl Exchange<'_> {
                 return Err(error);
             }
         }
+    }
+
+    /// Fails if the reply is a refusal of the gateway's credentials.
+    async fn examine(&mut self, mut reply: OpenReply) -> Result<OpenReply, CallError> {
+        if let Some((signer, signed)) = self.upstream.signer.as_ref().zip(self.signed.as_ref()) {
+            let head = (reply.status, &mut reply.headers);
+            let examined = signer.examine(signed, head, &mut reply.checkout.connection).await;
+            let examined = examined.map_err(CallError::Body)?;
+            signer.report(signed, examined.is_err());
+            reply.preview = examined?;
+        }
+        Ok(reply)
     }
 
     pub async fn readmit(&mut self) -> Result<(), OriginError> {
@@ -155,7 +180,11 @@ impl Exchange<'_> {
         let (settings, Call { request, hints, .. }) = (&self.upstream.settings, self.call);
         let outgoing =
             Outgoing::new(request, (settings, &server.url), self.rewrite, self.upload.is_none());
-        let mut sent = connection.start(&outgoing).await;
+        if let Some(signer) = &self.upstream.signer {
+            let signing = Box::pin(signer.sign(&outgoing, self.envelope.as_ref()));
+            self.signed = signing.await?.map(Box::new);
+        }
+        let mut sent = connection.start(&outgoing.with_credentials(self.signed.as_deref())).await;
         if let (Ok(()), Some(upload)) = (&sent, &mut self.upload) {
             sent = Box::pin(send_upload(connection, upload)).await;
         }
@@ -175,6 +204,9 @@ impl Exchange<'_> {
             if let Some(hints) = hints.filter(|_| status != StatusCode::CONTINUE) {
                 rfc::strip_hop_by_hop(&mut headers);
                 headers.remove(header::CONTENT_LENGTH);
+                if let Some(signed) = &self.signed {
+                    signed.redactor(status).blank_headers(&mut headers);
+                }
                 hints.add(status, headers);
             }
         }

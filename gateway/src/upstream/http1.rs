@@ -2,13 +2,16 @@
 //! it said it would.
 
 use std::io::{self, Write};
+use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
 use bytes::Bytes;
+use cache_core::rfc;
 use http::{HeaderMap, Method, StatusCode};
 use tokio::time::Instant;
 
+use super::forward_proxy::ForwardProxy;
 use super::outgoing::Outgoing;
 use crate::framing::response::{self, MAX_HEAD, announced_idle_time, peek_status};
 use crate::framing::{BodyDecoder, HeadScanner};
@@ -24,6 +27,8 @@ pub type Socket = Box<dyn Io>;
 
 pub(super) struct Http1 {
     wire: Wire<Socket>,
+    /// Set if the other end is a proxy, which passes each request on.
+    pub proxy: Option<Arc<ForwardProxy>>,
     timeout: Duration,
     uploads_chunks: bool,
     keep_alive: bool,
@@ -34,12 +39,13 @@ pub(super) struct Http1 {
 }
 
 impl Http1 {
-    pub fn new(socket: Socket, timeout: Duration) -> Self {
+    pub fn new(socket: Socket, proxy: Option<Arc<ForwardProxy>>, timeout: Duration) -> Self {
         let mut wire = Wire::new(socket);
         // A server that refuses an upload, say with a 413, may stop reading it (RFC 9112 §9.5).
         wire.stop_sending = Some(|input| peek_status(input).is_some_and(|it| !it.is_success()));
         Self {
             wire,
+            proxy,
             timeout,
             uploads_chunks: false,
             keep_alive: true,
@@ -52,8 +58,10 @@ impl Http1 {
     /// Sends the head, and as much of the body as is at hand.
     pub async fn start(&mut self, outgoing: &Outgoing<'_>) -> io::Result<()> {
         let (out, request) = (&mut self.wire.output, outgoing.request);
-        let line = [request.method.as_str(), " "].into_iter().chain(outgoing.target);
-        line.chain([" HTTP/1.1\r\nHost: ", outgoing.host, "\r\n"])
+        let (origin, authorization) =
+            self.proxy.as_ref().map_or(("", ""), |proxy| (&proxy.origin, &proxy.authorization));
+        let line = [request.method.as_str(), " ", origin].into_iter().chain(outgoing.target);
+        line.chain([" HTTP/1.1\r\nHost: ", outgoing.host, "\r\n", authorization])
             .for_each(|piece| out.extend_from_slice(piece.as_bytes()));
         let spellings = outgoing.spellings();
         for (name, value) in outgoing.headers() {
@@ -66,7 +74,7 @@ impl Http1 {
             out.extend_from_slice(b"Transfer-Encoding: chunked\r\n");
         }
         out.extend_from_slice(b"\r\n");
-        self.upload(&request.body, outgoing.is_whole).await
+        self.upload(outgoing.body, outgoing.is_whole).await
     }
 
     pub async fn upload(&mut self, piece: &[u8], is_end: bool) -> io::Result<()> {
@@ -108,7 +116,9 @@ impl Http1 {
             }
         };
         self.body = head.body;
-        self.keep_alive &= head.keep_alive;
+        // Some proxies close after each reply without saying so, and would lose the next request.
+        self.keep_alive &=
+            head.keep_alive && (self.proxy.is_none() || says_keep_alive(&head.headers));
         if let Some(idle_time) = announced_idle_time(&head.headers) {
             // The server's wait starts when it has written the reply, which may be now.
             self.expires = Some(Instant::now() + idle_time - KEEP_ALIVE_MARGIN.min(idle_time / 2));
@@ -164,4 +174,9 @@ impl Http1 {
         self.wire.stop_sending = None;
         self.wire
     }
+}
+
+fn says_keep_alive(reply: &HeaderMap) -> bool {
+    let mut options = rfc::list(reply, "connection").chain(rfc::list(reply, "proxy-connection"));
+    options.any(|option| option.eq_ignore_ascii_case("keep-alive"))
 }

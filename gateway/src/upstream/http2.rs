@@ -136,7 +136,7 @@ impl Http2 {
     pub async fn start(&mut self, outgoing: &Outgoing<'_>) -> Result<(), CallError> {
         let head = request_head(outgoing, self.https);
         let head = head.map_err(|error| CallError::Unsendable(io::Error::other(error)))?;
-        let body = &outgoing.request.body;
+        let body = outgoing.body;
         let sent = SendRequest::clone(&self.connection)
             .send_request(head, outgoing.is_whole && body.is_empty());
         let (reply, upload) = sent.map_err(|error| match error.is_io() || error.is_go_away() {

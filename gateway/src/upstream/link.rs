@@ -6,6 +6,7 @@ use std::time::Instant;
 
 use async_trait::async_trait;
 use cache_core::breaker::Breaker;
+use cache_core::document::EnvelopeError;
 use cache_core::origin::{Call, Origin, OriginError, OriginResponse};
 use cache_core::{metrics, rfc};
 use http::{HeaderMap, StatusCode, header};
@@ -13,12 +14,14 @@ use minibar_config as config;
 
 use super::Upstream;
 use super::affinity::{Affinity, needs_affinity};
+use super::auth::{self, AuthError};
 use super::body::{Afterwards, Body};
 use super::connection::Connection;
 use super::error::CallError;
 use super::exchange::{Exchange, OpenReply};
 use super::health::RouteHealth;
 use super::http1::Socket;
+use super::location::Mapping;
 use super::upload::{BodySource, Upload};
 use crate::wire::Wire;
 
@@ -84,27 +87,19 @@ impl Link {
         _ = metrics::BREAKER_STATE.remove_label_values(&[self.breaker().name()]);
     }
 
-    /// The path and query by which a client reaches what the origin calls `url`, if it can.
-    pub fn client_url(&self, url: &str) -> Option<String> {
-        let url: http::Uri = url.parse().ok()?;
-        let is_named = |server: &&config::UpstreamUrl| {
-            url.authority().is_none_or(|host| *host == *server.authority)
-        };
-        let server = self.upstream.settings.servers().find(is_named)?;
-        let path = url.path_and_query()?.as_str().strip_prefix(&server.base_path)?;
-        let undone = self
-            .rewrite
-            .as_ref()
-            .and_then(|rule| Some([&rule.from, path.strip_prefix(&rule.to)?].concat()));
-        undone.or(Some(path.to_owned()))
-    }
-
     pub async fn send(
         &self,
         call: Call<'_>,
         SendOptions { repeat, rest, affinity }: SendOptions<'_>,
     ) -> Result<Answer, OriginError> {
         let upstream = &*self.upstream;
+        let envelope = match &upstream.signer {
+            None => None,
+            Some(signer) => match Box::pin(signer.prepare(call.request)).await {
+                Ok(envelope) => envelope,
+                Err(error) => return self.answer_without_supplier(&error),
+            },
+        };
         let mut permit = upstream.guard.admit(&call, &self.health).await?;
         if rest.is_some() {
             permit.defer();
@@ -118,14 +113,27 @@ impl Link {
             upload: rest.map(|rest| Upload::new(rest, upstream.guard.cache.budget.share())),
             is_repeatable: repeat != Repeat::Never,
             signs_in_connection: upstream.signs_in_connections
-                || needs_affinity(&call.request.headers),
+                || needs_affinity(&call.request.headers) && upstream.passes_authorization(),
             affinity: affinity.as_ref(),
+            envelope,
+            signed: None,
         };
         let retries = if repeat == Repeat::Search { upstream.settings.retry.attempts } else { 0 };
         match self.run_with_retries(&mut exchange, retries).await {
             Ok(reply) if reply.status.is_informational() => switch_protocols(exchange, reply),
             Ok(reply) => Ok(Answer::Reply(self.respond(exchange, reply).await)),
+            Err(CallError::Auth(error)) => {
+                exchange.permit.fail(error.clone().into());
+                self.answer_without_supplier(&error)
+            }
             Err(error) => Err(fail(exchange, error)),
+        }
+    }
+
+    fn answer_without_supplier(&self, error: &AuthError) -> Result<Answer, OriginError> {
+        match error {
+            AuthError::Envelope(EnvelopeError::NoMemory) => Err(OriginError::NoMemory),
+            _ => Ok(Answer::Reply(auth::failure_reply(&self.health.route, error))),
         }
     }
 
@@ -134,12 +142,26 @@ impl Link {
         exchange: &mut Exchange<'_>,
         mut retries: u32,
     ) -> Result<OpenReply, CallError> {
-        let upstream = &self.upstream;
+        let (upstream, mut may_renew) = (&self.upstream, exchange.is_repeatable);
         loop {
             let began = Instant::now();
             let result = exchange.run().await;
-            let summary = result.as_ref().map(|reply| reply.status).map_err(CallError::kind);
+            let summary = match &result {
+                Ok(OpenReply { status, .. }) | Err(CallError::Auth(AuthError::Refused(status))) => {
+                    Ok(*status)
+                }
+                Err(error) => Err(error.kind()),
+            };
             upstream.count_call(summary, began.elapsed());
+            if let Err(CallError::Auth(AuthError::Refused(_))) = result
+                && let Some((signer, signed)) = upstream.signer.as_ref().zip(exchange.signed.take())
+                && std::mem::take(&mut may_renew)
+                && Box::pin(signer.has_renewed(&signed)).await?
+            {
+                Box::pin(exchange.readmit()).await.map_err(CallError::Abandoned)?;
+                upstream.count_retry("token");
+                continue;
+            }
             if retries == 0
                 || !self.deserves_retry(&result)
                 || !upstream.guard.take_retry()
@@ -163,13 +185,14 @@ impl Link {
                 statuses.iter().any(|listed| listed.matches(*status))
                     && !headers.contains_key(header::RETRY_AFTER)
             }
+            Err(CallError::Body(_)) => false,
             Err(error) => error.kind() == OriginError::BadReply,
         }
     }
 
     async fn respond(&self, exchange: Exchange<'_>, reply: OpenReply) -> OriginResponse {
-        let Exchange { call, mut permit, signs_in_connection, affinity, .. } = exchange;
-        let OpenReply { status, mut headers, checkout } = reply;
+        let Exchange { call, mut permit, signs_in_connection, affinity, signed, .. } = exchange;
+        let OpenReply { status, mut headers, checkout, preview } = reply;
         match status.is_server_error() {
             true => permit.fail(CallError::Status(status)),
             false => permit.succeed(),
@@ -180,6 +203,11 @@ impl Link {
             Box::pin(pause.apply_to_caller()).await;
         }
         rfc::strip_hop_by_hop(&mut headers);
+        let (settings, server) = (&self.upstream.settings, &checkout.server.url);
+        Mapping { settings, server, rewrite: self.rewrite.as_ref(), request: call.request }
+            .apply(&mut headers);
+        let redactor = signed.map(|signed| Box::new(signed.redactor(status)));
+        redactor.iter().for_each(|redactor| redactor.blank_headers(&mut headers));
         if status == StatusCode::NO_CONTENT {
             // RFC 9110 §8.6. HTTP/2 clients would wait for the body, or refuse the reply.
             headers.remove(header::CONTENT_LENGTH);
@@ -189,7 +217,10 @@ impl Link {
             Some(client) => Afterwards::KeepFor(client.clone()),
             None => Afterwards::Close,
         };
-        let body = Box::new(Body::new(status, &headers, checkout, afterwards, permit));
+        let mut body = Box::new(Body::new(status, &headers, checkout, afterwards, permit));
+        body.preview = preview;
+        // Blanking bytes of a coded body would corrupt it.
+        body.redactor = redactor.filter(|_| !headers.contains_key(header::CONTENT_ENCODING));
         OriginResponse { status, headers, body }
     }
 }

@@ -1,19 +1,23 @@
 //! Reaching a supplier: what guards it, its addresses, and the calls themselves.
 //!
 //! A route's [`Link`] has the `guard` admit a call, and runs its `exchange` over a `connection` to
-//! a `server` of the `pool`. The call's `permit` then tells the breakers how it went.
+//! a `server` of the `pool`, signed by `auth` each time that it is sent. The call's `permit` then
+//! tells the breakers how it went.
 
 mod affinity;
+mod auth;
 mod body;
 mod concurrency;
 mod connection;
 mod error;
 mod exchange;
+mod forward_proxy;
 mod guard;
 mod health;
 mod http1;
 mod http2;
 mod link;
+mod location;
 mod outgoing;
 mod permit;
 mod pool;
@@ -32,6 +36,7 @@ use minibar_config as config;
 use prometheus::Histogram;
 
 pub use self::affinity::{Affinity, is_ntlm, needs_affinity};
+use self::auth::Signer;
 use self::guard::Guard;
 pub use self::link::{Answer, Link, Repeat, SendOptions, Tunnel};
 use self::pool::Pool;
@@ -42,6 +47,7 @@ pub struct Upstream {
     settings: config::Upstream,
     pub guard: Guard,
     pool: Arc<Pool>,
+    signer: Option<Arc<Signer>>,
     /// The config gives NTLM or Negotiate credentials.
     signs_in_connections: bool,
     seconds: Histogram,
@@ -55,10 +61,17 @@ impl Upstream {
         previous: Option<&Self>,
     ) -> anyhow::Result<Arc<Self>> {
         // Certificates may have changed under the same names.
-        let pool = match previous.filter(|old| old.settings == *settings && settings.tls.is_none())
-        {
-            Some(old) => Arc::clone(&old.pool),
-            None => Pool::start(name, settings)?,
+        let oauth2 = settings.auth.as_ref().and_then(|auth| auth.oauth2.as_ref());
+        let reads_files = settings.tls.is_some() || oauth2.is_some_and(|own| own.tls.is_some());
+        let (pool, signer) = match previous {
+            Some(old) if old.settings == *settings && !reads_files => {
+                (Arc::clone(&old.pool), old.signer.clone())
+            }
+            _ => {
+                let old = previous.and_then(|old| old.signer.as_deref());
+                let signer = Signer::new(name, settings, cache, old)?;
+                (Pool::start(name, settings, signer.clone())?, signer)
+            }
         };
         let old = previous.map(|old| (&old.guard, &old.settings));
         let credentials = settings.headers.get(&config::HeaderName(header::AUTHORIZATION));
@@ -67,10 +80,21 @@ impl Upstream {
             settings: settings.clone(),
             guard: Guard::new(name, settings, cache, old),
             pool,
+            signer,
             signs_in_connections: credentials
                 .is_some_and(|value| affinity::signs_in_connection(value.expose().as_bytes())),
             seconds: metrics::UPSTREAM_SECONDS.with_label_values(&[name]),
         }))
+    }
+
+    /// Whether a call can be signed only once its whole body is known.
+    pub fn needs_body(&self) -> bool {
+        self.settings.auth.as_ref().is_some_and(config::Auth::needs_body)
+    }
+
+    /// Whether a caller's `Authorization` reaches the supplier.
+    pub fn passes_authorization(&self) -> bool {
+        !self.settings.withholds_header(header::AUTHORIZATION.as_str())
     }
 
     fn count_call(&self, result: Result<StatusCode, OriginError>, took: Duration) {

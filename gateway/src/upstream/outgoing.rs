@@ -1,9 +1,11 @@
 //! The request as a supplier is to see it, in either version of HTTP.
 
+use bytes::Bytes;
 use cache_core::request::Request;
-use http::{HeaderName, header};
-use minibar_config::{self as config, UpstreamUrl};
+use http::{HeaderName, HeaderValue, header};
+use minibar_config::{self as config, UpstreamUrl, is_framing_header};
 
+use super::auth::Signed;
 use crate::framing::parse_length;
 use crate::spelling;
 
@@ -14,8 +16,12 @@ pub(super) struct Outgoing<'a> {
     pub target: [&'a str; 5],
     pub host: &'a str,
     pub length: Option<u64>,
-    /// No more of the body follows `request.body`.
+    pub body: &'a Bytes,
+    /// No more of the body follows `body`.
     pub is_whole: bool,
+    credentials: &'a [(HeaderName, HeaderValue)],
+    /// `body` is not the caller's, and has no content coding.
+    is_rewritten: bool,
     settings: &'a config::Upstream,
 }
 
@@ -50,14 +56,32 @@ impl<'a> Outgoing<'a> {
             target: [&url.base_path, prefix, path, mark, query],
             host,
             length,
+            body: &request.body,
             is_whole,
+            credentials: &[],
+            is_rewritten: false,
             settings,
         }
     }
 
+    pub fn with_credentials(mut self, signed: Option<&'a Signed>) -> Self {
+        let Some(Signed { headers, body, .. }) = signed else { return self };
+        self.credentials = headers;
+        if let Some(body) = body {
+            (self.body, self.length, self.is_rewritten) = (body, Some(body.len() as u64), true);
+        }
+        self
+    }
+
+    /// Whether a header of the request, which the gateway may have added, stays behind.
+    fn withholds(&self, name: &HeaderName) -> bool {
+        self.is_rewritten && (name == header::CONTENT_ENCODING || name == "content-md5")
+            || self.settings.withholds_header(name.as_str()) && !is_framing_header(name.as_str())
+    }
+
     /// The headers to send, except `Host` and those that frame the body. A header from the config
     /// replaces the caller's of the same name.
-    pub fn headers(&self) -> impl Iterator<Item = (&'a HeaderName, &'a [u8])> {
+    pub fn headers(&self) -> impl Iterator<Item = (&HeaderName, &[u8])> {
         let set =
             self.settings.headers.iter().map(|(name, value)| (&name.0, value.expose().as_bytes()));
         let (replaced, own) = (
@@ -66,7 +90,9 @@ impl<'a> Outgoing<'a> {
         );
         let all = own
             .filter(move |(name, _)| replaced.clone().all(|(other, _)| other != name))
-            .chain(set);
+            .filter(|(name, _)| !self.withholds(name))
+            .chain(set)
+            .chain(self.credentials.iter().map(|(name, value)| (name, value.as_bytes())));
         all.filter(|(name, _)| {
             !matches!(**name, header::HOST | header::CONTENT_LENGTH | header::TRANSFER_ENCODING)
                 && **name != spelling::HEADER

@@ -74,7 +74,7 @@ impl Permit {
     pub fn fail(&mut self, error: CallError) {
         match error {
             CallError::Abandoned(_) => {}
-            CallError::Unsendable(_) => self.log(&error),
+            CallError::Unsendable(_) | CallError::Auth(_) => self.log(&error),
             _ if self.has_failed() => self.log(&error),
             _ => self.verdict = Some(Err(error)),
         }

@@ -9,7 +9,7 @@ use arc_swap::ArcSwap;
 use async_trait::async_trait;
 use cache_core::metrics;
 use cache_core::request::Request;
-use http::Method;
+use http::{Method, StatusCode};
 use minibar_config::{self as config, UpstreamUrl};
 use pingora_core::{Error, ErrorType};
 use pingora_load_balancing::discovery::ServiceDiscovery;
@@ -19,6 +19,7 @@ use pingora_load_balancing::{Backend, Backends, LoadBalancer};
 use tokio::sync::Mutex;
 use tokio::time::{Instant, sleep, timeout};
 
+use super::auth::Signer;
 use super::error::CallError;
 use super::outgoing::Outgoing;
 use super::server::{Server, Want};
@@ -39,17 +40,22 @@ struct Addresses {
     settings: config::Upstream,
     /// Set if any of the URLs is https.
     tls: Option<Arc<TlsClient>>,
+    signer: Option<Arc<Signer>>,
     servers: ArcSwap<BTreeMap<SocketAddr, Arc<Server>>>,
 }
 
 impl Pool {
-    pub fn start(name: &str, settings: &config::Upstream) -> anyhow::Result<Arc<Self>> {
+    pub fn start(
+        name: &str,
+        settings: &config::Upstream,
+        signer: Option<Arc<Signer>>,
+    ) -> anyhow::Result<Arc<Self>> {
         let needs_tls = settings.servers().any(|url| url.https);
         let tls = needs_tls.then(|| TlsClient::new(settings.tls.as_ref())).transpose()?;
         let (name, settings) = (name.to_owned(), settings.clone());
         let (resolve, check) = (settings.resolve_every, settings.health_check.every);
         let discovery =
-            Discovery(Arc::new(Addresses { name, settings, tls, servers: <_>::default() }));
+            Discovery(Arc::new(Addresses { name, settings, tls, signer, servers: <_>::default() }));
         let mut balancer = LoadBalancer::from_backends(Backends::new(Box::new(discovery.clone())));
         balancer.set_health_check(Box::new(discovery.clone()));
         let pool = Arc::new(Self { discovery, balancer, resolving: Mutex::new(()) });
@@ -131,13 +137,18 @@ impl Addresses {
         known.unwrap_or_else(|| Server::new(&self.settings, url, address, self.tls.as_ref()))
     }
 
+    fn server_of(&self, backend: &Backend) -> Option<Arc<Server>> {
+        self.servers.load().get(backend.addr.as_inet()?).cloned()
+    }
+
     /// A name that does not resolve keeps the addresses that it had.
     async fn resolve(&self, url: &UpstreamUrl) -> Vec<(SocketAddr, Arc<Server>)> {
-        let lookup = tokio::net::lookup_host((&*url.host, url.port));
-        let found = timeout(self.settings.connect_timeout, lookup).await;
-        match found.unwrap_or_else(|late| Err(late.into())) {
+        match Server::addresses(&self.settings, url).await {
             Ok(found) => {
-                return found.map(|address| (address, self.server(url, address))).collect();
+                return found
+                    .into_iter()
+                    .map(|address| (address, self.server(url, address)))
+                    .collect();
             }
             Err(cause) => {
                 let (upstream, host) = (&self.name, &url.host);
@@ -153,11 +164,21 @@ impl Addresses {
         let mut connection = server.connect(Want::New).await?.connection;
         let Some(path) = &self.settings.health_check.path else { return Ok(()) };
         let request = Request::new(Method::GET, path)?;
-        connection
-            .start(&Outgoing::new(&request, (&self.settings, &server.url), None, true))
-            .await?;
+        let outgoing = Outgoing::new(&request, (&self.settings, &server.url), None, true);
+        let signed = match &self.signer {
+            None => None,
+            Some(signer) => match signer.sign(&outgoing, None).await {
+                Ok(signed) => signed,
+                // The lack of a token says nothing of this server, which has taken a connection.
+                Err(_) => return Ok(()),
+            },
+        };
+        connection.start(&outgoing.with_credentials(signed.as_ref())).await?;
         let deadline = Instant::now() + self.settings.connect_timeout;
         let (status, _) = connection.read_head(&Method::GET, deadline).await?;
+        if let Some((signer, signed)) = self.signer.as_ref().zip(signed) {
+            signer.report(&signed, status == StatusCode::UNAUTHORIZED);
+        }
         if status.as_u16() < 400 { Ok(()) } else { Err(CallError::Status(status).into()) }
     }
 }
@@ -178,12 +199,12 @@ impl ServiceDiscovery for Discovery {
 #[async_trait]
 impl HealthCheck for Discovery {
     async fn check(&self, target: &Backend) -> pingora_core::Result<()> {
-        let server = target.addr.as_inet().and_then(|at| self.0.servers.load().get(at).cloned());
-        let server = server.ok_or_else(|| Error::new_up(ErrorType::ConnectError))?;
+        let server =
+            self.0.server_of(target).ok_or_else(|| Error::new_up(ErrorType::ConnectError))?;
         let probed = timeout(self.0.settings.connect_timeout, self.0.probe(&server)).await;
         probed.unwrap_or_else(|late| Err(late.into())).map_err(|cause| {
             let (upstream, cause) = (&self.0.name, cause.to_string());
-            tracing::warn!(upstream, address = %server.address, cause, "health check failed");
+            tracing::warn!(upstream, address = %server.describe(), cause, "health check failed");
             Error::new_up(ErrorType::ConnectError)
         })
     }
@@ -193,6 +214,7 @@ impl HealthCheck for Discovery {
     }
 
     async fn health_status_change(&self, target: &Backend, healthy: bool) {
-        tracing::warn!(upstream = self.0.name, address = %target.addr, healthy, "health changed");
+        let Some(server) = self.0.server_of(target) else { return };
+        tracing::warn!(upstream = self.0.name, address = %server.describe(), healthy, "health changed");
     }
 }

@@ -1,7 +1,7 @@
 //! One address of an upstream, and its open connections.
 
 use std::io;
-use std::net::SocketAddr;
+use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
@@ -13,6 +13,7 @@ use tokio::time::{Instant, timeout};
 
 use super::connection::Connection;
 use super::error::CallError;
+use super::forward_proxy::ForwardProxy;
 use super::http1::{Http1, Socket};
 use super::http2::{self, Http2, Http2Pool, Multiplexed};
 use super::tls::TlsClient;
@@ -22,7 +23,11 @@ const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
 
 pub(super) struct Server {
     pub url: UpstreamUrl,
+    /// Behind a proxy it only tells the servers of a pool apart, and is never dialled.
     pub address: SocketAddr,
+    proxy: Option<Arc<ForwardProxy>>,
+    /// `Host` is not the URL's, and a proxy that reads the request would put that back.
+    has_own_host: bool,
     /// Set if the URL is https.
     tls: Option<Arc<TlsClient>>,
     tls_name: String,
@@ -56,6 +61,19 @@ pub(super) struct Checkout {
 }
 
 impl Server {
+    /// Where the servers of `url` are. Behind a proxy, which resolves the name, there is one.
+    pub async fn addresses(
+        settings: &config::Upstream,
+        url: &UpstreamUrl,
+    ) -> io::Result<Vec<SocketAddr>> {
+        if settings.proxy.is_some() {
+            let place = settings.servers().position(|own| own == url).unwrap_or_default();
+            return Ok(vec![(Ipv4Addr::UNSPECIFIED, (place + 1) as u16).into()]);
+        }
+        let lookup = tokio::net::lookup_host((&*url.host, url.port));
+        Ok(timeout(settings.connect_timeout, lookup).await??.collect())
+    }
+
     pub fn new(
         settings: &config::Upstream,
         url: &UpstreamUrl,
@@ -65,6 +83,9 @@ impl Server {
         Arc::new(Self {
             url: url.clone(),
             address,
+            proxy: settings.proxy.as_ref().map(|proxy| Arc::new(ForwardProxy::new(proxy, url))),
+            has_own_host: settings.keep_host
+                || settings.headers.keys().any(|name| name.0 == "host"),
             tls: tls.filter(|_| url.https).cloned(),
             tls_name: settings.sni.clone().unwrap_or(url.host.clone()),
             offers_http2: settings.http2,
@@ -75,6 +96,11 @@ impl Server {
             http2: Http2Pool::default(),
             dialing: <_>::default(),
         })
+    }
+
+    /// For the log.
+    pub fn describe(&self) -> String {
+        self.proxy.as_ref().map_or_else(|| self.address.to_string(), |proxy| proxy.describe())
     }
 
     /// An idle connection, or a new stream on an open HTTP/2 connection.
@@ -105,13 +131,21 @@ impl Server {
         };
         let late = |_| Err(io::Error::new(io::ErrorKind::TimedOut, "connect_timeout has passed"));
         let connected = timeout(self.connect_timeout, connect).await.unwrap_or_else(late);
-        connected.map_err(|source| CallError::Connect { address: self.address, source })
+        connected.map_err(|source| CallError::Connect { address: self.describe(), source })
     }
 
     async fn dial(&self, want: Want) -> io::Result<Connection> {
-        let tcp = TcpStream::connect(self.address).await?;
+        let mut tcp = match &self.proxy {
+            Some(proxy) => proxy.connect().await?,
+            None => TcpStream::connect(self.address).await?,
+        };
         tcp.set_nodelay(true)?;
         let offers_http2 = self.offers_http2 && want != Want::NewHttp1;
+        let needs_tunnel =
+            self.tls.is_some() || self.offers_http2 || self.has_own_host || want == Want::NewHttp1;
+        if let Some(proxy) = self.proxy.as_ref().filter(|_| needs_tunnel) {
+            proxy.open_tunnel(&mut tcp).await?;
+        }
         let (socket, is_http2): (Socket, _) = match &self.tls {
             None => (Box::new(tcp), offers_http2),
             Some(tls) => {
@@ -124,7 +158,8 @@ impl Server {
             self.speaks_http2.store(is_http2, Relaxed);
         }
         if !is_http2 {
-            return Ok(Connection::Http1(Box::new(Http1::new(socket, self.timeout))));
+            let proxy = self.proxy.clone().filter(|_| !needs_tunnel);
+            return Ok(Connection::Http1(Box::new(Http1::new(socket, proxy, self.timeout))));
         }
         let connection = http2::handshake(socket).await?;
         if want == Want::Any {

@@ -1,0 +1,183 @@
+//! Signing calls with the credentials that the config gives.
+//!
+//! An upstream's [`Signer`] makes a [`Signed`] anew for each time that a request is sent, so no
+//! retry or refresh repeats a nonce or a time.
+
+mod endpoint;
+mod redact;
+mod refusal;
+mod signature;
+mod tokens;
+mod ws_security;
+
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+use bytes::Bytes;
+use cache_core::document::{Envelope, EnvelopeError};
+use cache_core::request::Request;
+use cache_core::{Cache, offload};
+use http::{HeaderName, HeaderValue, StatusCode, header};
+use minibar_config as config;
+use ring::rand::{SecureRandom, SystemRandom};
+
+use self::endpoint::TokenError;
+pub(super) use self::redact::Redactor;
+use self::redact::Secrets;
+pub(super) use self::refusal::{Preview, failure_reply};
+use self::tokens::{Token, Tokens};
+use super::outgoing::Outgoing;
+
+pub(super) struct Signer {
+    scheme: Scheme,
+    cache: Arc<Cache>,
+}
+
+enum Scheme {
+    Basic(config::Basic),
+    OAuth2(Arc<Tokens>),
+    WsSecurity(config::WsSecurity),
+    Signature(Arc<config::Signature>),
+}
+
+/// The credentials of one attempt.
+#[derive(Default)]
+pub(super) struct Signed {
+    /// They replace the caller's of the same names.
+    pub headers: Vec<(HeaderName, HeaderValue)>,
+    /// It replaces the caller's, and has no content coding.
+    pub body: Option<Bytes>,
+    token: Option<Arc<Token>>,
+    secrets: Secrets,
+}
+
+/// Why a call has no credentials that the supplier takes. Clients and the log get its text.
+#[derive(Clone, Debug, thiserror::Error)]
+pub(super) enum AuthError {
+    #[error("the supplier refused the gateway's credentials with a {}", .0.as_u16())]
+    Refused(StatusCode),
+    #[error("the gateway has no token for the supplier: {0}")]
+    NoToken(#[source] Arc<TokenError>),
+    #[error(transparent)]
+    Envelope(#[from] EnvelopeError),
+    #[error("the gateway's credentials cannot be put into a header")]
+    Unsendable,
+    #[error("the system gave no random bytes for a nonce")]
+    NoNonce,
+}
+
+impl Signer {
+    /// `None` for an upstream without `auth`. A token carries over from `previous` if it would be
+    /// asked for in the same way.
+    pub fn new(
+        name: &str,
+        settings: &config::Upstream,
+        cache: &Arc<Cache>,
+        previous: Option<&Self>,
+    ) -> anyhow::Result<Option<Arc<Self>>> {
+        let Some(auth) = &settings.auth else { return Ok(None) };
+        let scheme = match auth {
+            config::Auth { basic: Some(basic), .. } => Scheme::Basic(basic.clone()),
+            config::Auth { ws_security: Some(token), .. } => Scheme::WsSecurity(token.clone()),
+            config::Auth { signature: Some(own), .. } => Scheme::Signature(own.clone().into()),
+            config::Auth { oauth2: Some(oauth2), .. } => {
+                let endpoint = endpoint::Endpoint::new(oauth2, settings)?;
+                Scheme::OAuth2(Tokens::new(name, endpoint, previous.and_then(Self::tokens)))
+            }
+            _ => anyhow::bail!("`auth` names no scheme"),
+        };
+        Ok(Some(Arc::new(Self { scheme, cache: Arc::clone(cache) })))
+    }
+
+    fn tokens(&self) -> Option<&Arc<Tokens>> {
+        if let Scheme::OAuth2(tokens) = &self.scheme { Some(tokens) } else { None }
+    }
+
+    /// Does what takes time, before the call takes quota or a connection: gets a token, or finds
+    /// the SOAP header.
+    pub async fn prepare(&self, request: &Request) -> Result<Option<Arc<Envelope>>, AuthError> {
+        match &self.scheme {
+            Scheme::OAuth2(tokens) => tokens.get().await.map(|_| None),
+            Scheme::WsSecurity(_) if !request.body.is_empty() => {
+                let (request, budget) = (request.clone(), Arc::clone(&self.cache.budget));
+                let work = request.as_ref().parsing_work();
+                let read = offload::sized(work, move || Envelope::read(request.as_ref(), &budget));
+                Ok(read.await?.map(Arc::new))
+            }
+            _ => Ok(None),
+        }
+    }
+
+    /// `envelope` is what [`Self::prepare`] gave. `None` if the request has no place for the
+    /// credentials, as a GET of a WSDL has none for WS-Security.
+    pub async fn sign(
+        &self,
+        outgoing: &Outgoing<'_>,
+        envelope: Option<&Arc<Envelope>>,
+    ) -> Result<Option<Signed>, AuthError> {
+        let now = SystemTime::from(self.cache.clock.now());
+        Ok(Some(match (&self.scheme, envelope) {
+            (Scheme::Basic(config::Basic { username, password }), _) => {
+                let pair = [username.expose(), ":", password.expose()].concat();
+                let mut signed = Signed::authorization("Basic", &BASE64_STANDARD.encode(pair))?;
+                signed.secrets.add(password.expose());
+                signed
+            }
+            (Scheme::OAuth2(tokens), _) => {
+                let token = tokens.get().await?;
+                let signed = Signed::authorization("Bearer", &token.value)?;
+                Signed { token: Some(token), ..signed }
+            }
+            (Scheme::Signature(settings), _) => signature::sign(settings, outgoing, now).await?,
+            (Scheme::WsSecurity(settings), Some(envelope)) => {
+                ws_security::sign(settings, envelope, now).await?
+            }
+            (Scheme::WsSecurity(_), None) => return Ok(None),
+        }))
+    }
+
+    /// Takes note of whether the supplier has refused what was sent.
+    pub fn report(&self, signed: &Signed, is_refused: bool) {
+        match self.tokens().zip(signed.token.as_ref()) {
+            Some((tokens, token)) if is_refused => tokens.refused(token),
+            Some((tokens, token)) => tokens.accepted(token),
+            None => {}
+        }
+    }
+
+    /// After a refusal, waits for any renewal, and says whether another attempt would go with
+    /// other credentials.
+    pub async fn has_renewed(&self, refused: &Signed) -> Result<bool, AuthError> {
+        let Some((tokens, old)) = self.tokens().zip(refused.token.as_ref()) else {
+            return Ok(false);
+        };
+        Ok(!Arc::ptr_eq(&tokens.successor(old).await?, old))
+    }
+}
+
+impl Signed {
+    fn authorization(scheme: &str, credentials: &str) -> Result<Self, AuthError> {
+        let mut signed = Self::default();
+        signed.set(header::AUTHORIZATION, format!("{scheme} {credentials}").as_bytes())?;
+        signed.secrets.add(credentials);
+        Ok(signed)
+    }
+
+    fn set(&mut self, name: HeaderName, value: &[u8]) -> Result<(), AuthError> {
+        self.headers.push((name, HeaderValue::from_bytes(value).or(Err(AuthError::Unsendable))?));
+        Ok(())
+    }
+
+    /// For the reply to this attempt.
+    pub fn redactor(&self, status: StatusCode) -> Redactor {
+        self.secrets.redactor(status)
+    }
+}
+
+fn nonce() -> Result<[u8; 16], AuthError> {
+    let mut nonce = [0; 16];
+    SystemRandom::new().fill(&mut nonce).or(Err(AuthError::NoNonce))?;
+    Ok(nonce)
+}

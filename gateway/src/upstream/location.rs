@@ -1,0 +1,108 @@
+//! Mapping the URLs in a reply's headers back to where a client finds them.
+
+use cache_core::request::Request;
+use cache_core::url;
+use http::uri::Authority;
+use http::{HeaderMap, header};
+use minibar_config::{self as config, UpstreamUrl};
+
+/// One call's way to the supplier, to be walked backwards.
+pub(super) struct Mapping<'a> {
+    pub settings: &'a config::Upstream,
+    /// The server that has answered.
+    pub server: &'a UpstreamUrl,
+    pub rewrite: Option<&'a config::Rewrite>,
+    pub request: &'a Request,
+}
+
+impl Mapping<'_> {
+    /// A mapped URL names no host, so that a stored reply suits every name of the gateway.
+    pub fn apply(&self, reply: &mut HeaderMap) {
+        for name in [header::LOCATION, header::CONTENT_LOCATION] {
+            let Some(value) = reply.get_mut(name) else { continue };
+            let mapped = str::from_utf8(value.as_bytes()).ok().and_then(|url| self.map(url));
+            if let Some(mapped) = mapped.and_then(|url| url.try_into().ok()) {
+                *value = mapped;
+            }
+        }
+    }
+
+    /// `None` for a URL that is to stay as it is.
+    fn map(&self, url: &str) -> Option<String> {
+        let (start, tail) = url.split_at(url.find(['?', '#']).unwrap_or(url.len()));
+        let mapped = match start.split_once("//") {
+            Some((scheme, rest)) if scheme.is_empty() || is_scheme(scheme) => {
+                let (authority, path) = rest.split_at(rest.find('/').unwrap_or(rest.len()));
+                if let Some(server) = self.server_at(scheme, authority) {
+                    self.client_path(server, if path.is_empty() { "/" } else { path })?
+                } else if self.is_clients_host(authority) {
+                    let path = self.client_path(self.server, path)?;
+                    format!("{scheme}//{authority}{path}")
+                } else {
+                    return None;
+                }
+            }
+            _ if start.starts_with('/') => self.client_path(self.server, start)?,
+            _ if start.is_empty() || start.split('/').next()?.contains(':') => return None,
+            _ => self.map_relative(start)?,
+        };
+        Some(mapped + tail)
+    }
+
+    /// Most lead to the same place from the client's path as from the supplier's, and can stay.
+    fn map_relative(&self, reference: &str) -> Option<String> {
+        let from = |path: &str| {
+            let folder = &path[..path.rfind('/').map_or(0, |slash| slash + 1)];
+            url::normalize_path(&[folder, reference].concat()).into_owned()
+        };
+        let path = &self.request.path;
+        let rewritten =
+            self.rewrite.and_then(|rule| Some([&rule.to, path.strip_prefix(&rule.from)?].concat()));
+        let sent = [&*self.server.base_path, rewritten.as_ref().unwrap_or(path)].concat();
+        self.client_path(self.server, &from(&sent)).filter(|mapped| *mapped != from(path))
+    }
+
+    /// Another scheme or port is another server. Mapping a redirect to HTTPS would make it a loop.
+    fn server_at(&self, scheme: &str, authority: &str) -> Option<&UpstreamUrl> {
+        let is_https = match &*scheme.to_ascii_lowercase() {
+            "" => self.server.https,
+            "https:" => true,
+            "http:" => false,
+            _ => return None,
+        };
+        let named: Authority = authority.parse().ok()?;
+        let port = named.port_u16().unwrap_or(if is_https { 443 } else { 80 });
+        let host = named.host().trim_matches(['[', ']']);
+        let configured = self.settings.headers.get(&config::HeaderName(header::HOST));
+        let is_configured =
+            configured.is_some_and(|own| own.expose().eq_ignore_ascii_case(authority));
+        [self.server].into_iter().chain(self.settings.servers()).find(|server| {
+            let is_named = server.port == port && server.host.eq_ignore_ascii_case(host);
+            server.https == is_https && (is_named || is_configured)
+        })
+    }
+
+    /// A supplier that is told the client's host builds its URLs on that, with its own paths.
+    fn is_clients_host(&self, authority: &str) -> bool {
+        self.settings.keep_host && authority.eq_ignore_ascii_case(&self.request.authority)
+    }
+
+    /// `None` if no path of the gateway leads to `path`.
+    fn client_path(&self, server: &UpstreamUrl, path: &str) -> Option<String> {
+        let path = match path.strip_prefix(&server.base_path)? {
+            "" => "/",
+            rest => Some(rest).filter(|rest| rest.starts_with('/'))?,
+        };
+        let path = match self.rewrite.map(|rule| (rule, path.strip_prefix(&rule.to))) {
+            Some((rule, Some(rest))) => [&rule.from, rest].concat(),
+            Some((rule, None)) if path.starts_with(&rule.from) => return None,
+            _ => path.to_owned(),
+        };
+        // Clients would read what follows a second slash as a host.
+        Some(if path[1..].starts_with(['/', '\\']) { format!("/.{path}") } else { path })
+    }
+}
+
+fn is_scheme(text: &str) -> bool {
+    text.ends_with(':') && !text.contains('/')
+}
