@@ -131,11 +131,10 @@ fn response_directives_are_parsed_exactly_and_obeyed() {
 }
 
 #[test]
-fn request_directives_and_authorization_are_obeyed() {
+fn request_directives_are_obeyed() {
     const FRESH: &str = "CC: max-age=600 | Age: 100";
     const STALE: &str = "CC: max-age=60 | Age: 100";
     const RESCUER: &str = "CC: max-age=60, stale-if-error=300 | Age: 100";
-    const USER: &str = "Authorization: Basic YTpi";
     assert_reuse(
         "{}",
         &[
@@ -158,20 +157,34 @@ fn request_directives_and_authorization_are_obeyed() {
             ("", RESCUER, "X-Status: 503 | CC: no-cache", false),
             ("", RESCUER, "CC: only-if-cached", false),
             ("", FRESH, "CC: only-if-cached, no-store", true),
-            (USER, FRESH, USER, false),
+        ],
+    );
+    assert_reuse("{client_headers: ignore}", &[("", FRESH, "CC: no-cache", true)]);
+}
+
+#[test]
+fn a_reply_to_an_authorized_request_is_shared_only_if_it_says_so() {
+    const USER: &str = "Authorization: Basic YTpi";
+    assert_reuse(
+        "{}",
+        &[
+            (USER, "CC: max-age=600 | Age: 100", USER, false),
             (USER, "CC: max-age=600, public", "", true),
             (USER, "CC: s-maxage=600", "", true),
             (USER, "CC: max-age=600, must-revalidate", "", true),
         ],
     );
-    assert_reuse("{client_headers: ignore}", &[("", FRESH, "CC: no-cache", true)]);
+}
+
+#[test]
+fn only_if_cached_never_calls_the_origin() {
     let origin = Origin::obliging();
     let refused = ask(&Node::start(&origin, "{}", ""), "GET /", "CC: only-if-cached", "");
     assert_eq!((&*refused.problem(), origin.calls()), ("504 not_cached", 0));
 }
 
 #[test]
-fn variants_are_matched_by_normalised_values_and_bounded() {
+fn variants_are_matched_by_normalised_values() {
     let varying = |names| format!("CC: max-age=600 | Vary: {names}");
     let (one, two, language) = (varying("A"), varying("a, B"), varying("Accept-Language"));
     assert_reuse(
@@ -187,15 +200,20 @@ fn variants_are_matched_by_normalised_values_and_bounded() {
             ("Accept-Language: en, DE", &language, "Accept-Language: en,de", true),
         ],
     );
+}
+
+#[test]
+fn a_key_keeps_a_bounded_number_of_variants_in_each_tier() {
+    const VARYING: &str = "CC: max-age=600 | Vary: A";
     let (redis, origin) = (Redis::start(), Origin::obliging());
     let node = Node::start(&origin, "{}", "");
-    let hits = |value| ask(&node, "GET /", &format!("A: {value}"), &one).says("hit");
+    let hits = |value| ask(&node, "GET /", &format!("A: {value}"), VARYING).says("hit");
     assert!((0..9).all(|value| !hits(value)) && (1..9).all(hits) && !hits(0));
 
     let [a, b] = [(); 2].map(|()| Node::start(&origin, "{}", &redis.yaml()));
     let bodies = |node: &Node| {
         (0..30)
-            .map(|value| ask(node, "GET /", &format!("A: {value}"), &one).body)
+            .map(|value| ask(node, "GET /", &format!("A: {value}"), VARYING).body)
             .collect::<Vec<_>>()
     };
     let (first, second) = (bodies(&a), bodies(&b));

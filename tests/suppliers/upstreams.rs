@@ -152,7 +152,10 @@ fn searches_are_retried_within_a_budget_and_bookings_never() {
         ["POST /", "GET /1", "GET /2", "GET /3", "GET /4", "GET /5"].map(calls),
         [1, 4, 4, 4, 2, 1]
     );
+}
 
+#[test]
+fn a_listed_status_is_retried_while_the_quota_lasts() {
     let origin =
         Origin::new(|_, number, wire| wire.reply(if number % 2 == 1 { 502 } else { 200 }, &[], ""));
     let node = Node::before(

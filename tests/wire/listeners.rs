@@ -152,7 +152,7 @@ fn malformed_requests_are_refused_and_reach_no_origin() {
 }
 
 #[test]
-fn slow_idle_and_surplus_clients_are_shown_out() {
+fn slow_and_idle_clients_are_disconnected() {
     let origin = Origin::counting(&[]);
     let node =
         Node::start(&origin, "{ttl: 1h}", "limits: {client_timeout: 1s, keepalive_timeout: 1s}");
@@ -175,7 +175,11 @@ fn slow_idle_and_surplus_clients_are_shown_out() {
     );
     node.await_metric("minibar_client_connections 0");
     assert_eq!(origin.calls(), 1);
+}
 
+#[test]
+fn a_client_beyond_max_connections_is_refused() {
+    let origin = Origin::counting(&[]);
     let node = Node::start(&origin, "{ttl: 1h}", "limits: {max_connections: 1}");
     let mut only = node.begin("GET /", &[], "");
     only.read().unwrap();

@@ -63,3 +63,46 @@ impl Window {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// It has slots of 20 ms.
+    const PERIOD: Duration = Duration::from_secs(1);
+
+    #[test]
+    fn a_call_counts_until_its_whole_slot_has_left_the_period() {
+        for (calls, now, used, wait) in [
+            (&[][..], 0, 0, 0),
+            (&[0], 0, 1, 0),
+            (&[0, 19], 19, 2, 1001),
+            (&[0, 19], 1019, 2, 1),
+            (&[0, 19], 1020, 0, 0),
+            (&[0, 20], 1020, 1, 0),
+            (&[0, 500], 600, 2, 420),
+        ] {
+            let mut window = Window::default();
+            calls.iter().for_each(|at| window.add(*at, PERIOD));
+            assert_eq!((window.used(now), window.wait(now, 2)), (used, wait), "{calls:?} at {now}");
+        }
+    }
+
+    #[test]
+    fn no_period_holds_more_than_the_limit_wherever_it_starts() {
+        let mut random = fastrand::Rng::with_seed(1);
+        for (period, limit) in [(1000, 5), (1030, 1), (7, 3)] {
+            let (mut window, mut now, mut admitted) = (Window::default(), 0, Vec::new());
+            while admitted.len() < 200 {
+                now += random.u64(..=period / 5);
+                if window.wait(now, limit) == 0 {
+                    window.add(now, Duration::from_millis(period));
+                    admitted.push(now);
+                }
+            }
+            for calls in admitted.windows(limit as usize + 1) {
+                assert!(calls[limit as usize] - calls[0] > period, "{calls:?} in {period} ms");
+            }
+        }
+    }
+}

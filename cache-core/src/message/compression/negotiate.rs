@@ -113,3 +113,51 @@ pub(crate) fn label_as_changed(headers: &mut HeaderMap) {
         headers.insert(header::ETAG, weak);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::Coding::{Gzip, Identity, Zstd};
+    use super::*;
+
+    #[test]
+    fn a_client_gets_the_stored_coding_or_the_best_that_it_takes() {
+        for (accept_encoding, stored, may_compress, expected) in [
+            ("", Zstd, true, Identity),
+            ("gzip, zstd", Zstd, true, Zstd),
+            ("gzip, zstd", Gzip, true, Gzip),
+            ("gzip, zstd", Identity, true, Identity),
+            ("GZIP;q=0.1, br", Zstd, true, Gzip),
+            ("x-gzip", Zstd, true, Gzip),
+            ("zstd", Gzip, false, Identity),
+            ("zstd; q=0.0, gzip", Zstd, true, Gzip),
+            ("*", Zstd, true, Zstd),
+            ("*, zstd;q=0", Zstd, true, Gzip),
+            ("gzip, identity;q=0", Identity, false, Gzip),
+            ("*;q=0", Zstd, true, Identity),
+        ] {
+            let value = HeaderValue::from_static(accept_encoding);
+            let accepted = Accepted::of(&HeaderMap::from_iter([(header::ACCEPT_ENCODING, value)]));
+            assert_eq!(accepted.choose(stored, may_compress), expected, "{accept_encoding}");
+        }
+    }
+
+    #[test]
+    fn a_body_in_another_coding_loses_its_digest_and_its_strong_validator() {
+        let headers = |fields: &[(&'static str, &'static str)]| -> HeaderMap {
+            let fields = fields.iter().map(|(name, value)| (name.parse::<HeaderName>(), value));
+            fields.map(|(name, value)| (name.unwrap(), HeaderValue::from_static(value))).collect()
+        };
+        let (strong, weak, digest) = (("etag", "\"a\""), ("etag", "W/\"a\""), ("digest", "x"));
+        let (gzip, zstd) = (("content-encoding", "gzip"), ("content-encoding", "zstd"));
+        let vary = ("vary", "Origin, Accept-Encoding");
+        for (served, expected) in [
+            (Gzip, &[vary, gzip, strong, digest][..]),
+            (Zstd, &[vary, zstd, weak]),
+            (Identity, &[vary, weak]),
+        ] {
+            let mut reply = headers(&[("vary", "Origin"), gzip, strong, digest]);
+            relabel(&mut reply, Gzip, served, true);
+            assert_eq!(reply, headers(expected), "{served:?}");
+        }
+    }
+}

@@ -68,14 +68,15 @@ fn strict_xml_is_what_roxmltree_takes() {
         // An instruction outside the root has no place in the canonical form.
         let theirs = theirs.filter(|tree| !tree.root().children().any(|node| node.is_pi()));
         let Ok(ours) = Document::parse(Format::Xml, &text) else {
-            // It takes an empty prefix and a misspelled declaration, which other parsers refuse.
+            // roxmltree takes an empty prefix, a misspelled declaration, and an instruction without
+            // a space after its target, which other parsers refuse.
             let has_empty_prefix =
                 ["<:", " :", "/:", "?:"].iter().any(|start| text.contains(start));
             assert!(
                 theirs.is_none()
                     || has_empty_prefix
                     || !text.starts_with("<?xml version=")
-                    || text.contains("<?p:"),
+                    || ["<?p:", "<?p×", "<?pi×"].iter().any(|start| text.contains(start)),
                 "{text}"
             );
             continue;
@@ -285,6 +286,45 @@ fn the_canonical_form_is_the_one_that_stored_keys_were_made_from() {
         canonical(Format::Xml, "<a xmlns='u' xmlns:p='v' t='p:x'>y<b/></a>"),
         r"ua\xffu\xff\x0fy\xff5b\xffu\xff\xff>t\xff\x00v\xffp:x\xff\xfe"
     );
+}
+
+#[test]
+fn documents_have_one_digest_exactly_when_they_mean_the_same() {
+    let digest = |text: &str| {
+        let format = Format::sniff(text.as_bytes()).unwrap();
+        Tree::parse(format, text, Scratch::default()).unwrap().digest(0, &Roles::default()).unwrap()
+    };
+    for (one, other, is_same) in [
+        (r#"{"a": 1, "b": "é"}"#, r#"{"b":"\u00e9","a":1}"#, true),
+        ("[1, 2]", "[2, 1]", false),
+        ("[1]", r#"["1"]"#, false),
+        ("[1]", "[1.0]", false),
+        ("[9007199254740992]", "[9007199254740993]", false),
+        (r#"{"a": null}"#, "{}", false),
+        ("[[]]", "[{}]", false),
+        ("<a x='1' y='2'/>", r#"<a y="2" x="1"></a>"#, true),
+        ("<a xmlns='u'><b/></a>", "<p:a xmlns:p='u'>\n  <p:b/>\n</p:a>", true),
+        ("<a>&lt;</a>", "<a><![CDATA[<]]></a>", true),
+        ("<a xmlns='u'/>", "<a xmlns='v'/>", false),
+        ("<a xmlns:p='u' t='p:x'/>", "<a xmlns:p='v' t='p:x'/>", false),
+        ("<a><b/><c/></a>", "<a><c/><b/></a>", false),
+        ("<a>x</a>", "<a> x</a>", false),
+        ("<a b='1'/>", "<a><b>1</b></a>", false),
+    ] {
+        assert_eq!(digest(one) == digest(other), is_same, "{one} and {other}");
+    }
+}
+
+#[test]
+fn a_document_that_parsers_read_differently_has_no_digest() {
+    for (format, text) in [
+        (Format::Json, r#"{"a": 1, "\u0061": 2}"#),
+        (Format::Xml, "<p:a/>"),
+        (Format::Xml, "<a xmlns:p='u' xmlns:q='u' p:x='1' q:x='2'/>"),
+    ] {
+        let tree = Tree::parse(format, text, Scratch::default()).unwrap();
+        assert_eq!(tree.digest(0, &Roles::default()), Err(ReadError::Malformed), "{text}");
+    }
 }
 
 #[test]

@@ -2,8 +2,12 @@
 
 mod control;
 mod date;
+#[cfg(test)]
+pub(super) mod fixtures;
 mod language;
 mod lifetime;
+#[cfg(test)]
+mod tests;
 mod validation;
 mod vary;
 
