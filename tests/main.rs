@@ -5,5 +5,6 @@ mod fleet;
 mod harness;
 mod operating;
 mod reading;
+mod split;
 mod suppliers;
 mod wire;

@@ -28,7 +28,7 @@ pub struct Load<'a> {
     pub accept: &'a str,
     /// The members of a JSON body, for a POST.
     pub members: &'a [String],
-    /// The reply's body, decoded if it is zstd.
+    /// The reply's body, as it comes or decoded.
     pub expected: &'a [u8],
 }
 
@@ -68,10 +68,14 @@ impl<'a> Load<'a> {
             }
         }
         let reply = wire.read().unwrap();
-        let zstd = (reply.header("content-encoding") == "zstd")
-            .then(|| zstd::decode_all(&reply.body[..]).unwrap());
+        let gunzip = || std::io::read_to_string(flate2::read::GzDecoder::new(&reply.body[..]));
+        let decoded = match reply.header("content-encoding") {
+            "zstd" => zstd::decode_all(&reply.body[..]).ok(),
+            "gzip" => gunzip().ok().map(String::into_bytes),
+            _ => None,
+        };
         assert!(
-            zstd.as_ref().unwrap_or(&reply.body) == self.expected,
+            reply.body == self.expected || decoded.is_some_and(|body| body == self.expected),
             "{} gave a wrong reply",
             target.name
         );

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::harness::*;
 
@@ -14,6 +14,10 @@ const HOTELS: usize = 3;
 
 /// A node that is cut off stops serving hits before purges stop waiting for it.
 const STRICT: &str = "purge: {max_silence: 2s, node_timeout: 5s}";
+
+/// `/HOTEL` is cached whole, and a search such as `/?ids=0,2` hotel by hotel.
+const CACHE: &str = "{ttl: 1h, tags: [{name: hotel, from: response, select: '$[*].hotel'}],
+    split: {ids: {query: ids, separator: ','}, items: '$[*]', id: $.hotel}}";
 
 /// Each hotel's price, which only rises.
 #[derive(Default)]
@@ -48,8 +52,8 @@ impl History<'_> {
         let hotel = self.random.usize(..HOTELS);
         let price = self.prices.quoted[hotel].fetch_add(1, SeqCst) + 1;
         let purge = match self.random.bool() {
-            true => json!({"tags": [hotel.to_string()], "wait": "100ms"}),
-            false => json!({"urls": [format!("/{hotel}")], "wait": "100ms"}),
+            true => json!({"tags": [format!("hotel:{hotel}")], "wait": "100ms"}),
+            false => json!({"urls": [format!("/{hotel}"), format!("/?ids={hotel}")], "wait": "100ms"}),
         };
         let completes = || {
             let is_complete = self.nodes[writer].purge(purge.clone()).subject() == "200";
@@ -91,21 +95,23 @@ impl Drop for Running<'_> {
 
 fn supplier(prices: Arc<Prices>) -> Origin {
     Origin::new(move |request, number, wire| {
-        let hotel: usize = request.subject()[1..].parse().unwrap();
-        let (price, began) = (prices.quoted[hotel].load(SeqCst), Instant::now());
+        let hotels = request.subject().split(['/', '=', ',']).flat_map(str::parse::<usize>);
+        let quotes: Vec<_> = hotels.map(|hotel| (hotel, prices.quoted[hotel].load(SeqCst))).collect();
+        let ((hotel, price), began) = (quotes[0], Instant::now());
         // Every other reply tries to arrive after the purge of its own price.
         let overtaken =
             || prices.least[hotel].load(SeqCst) > price || began.elapsed().as_millis() > 50;
         eventually("the reply goes", || number % 2 == 0 || overtaken());
-        wire.reply(200, &[&format!("Surrogate-Key: {hotel}")], format!("{hotel} {price}"));
+        let items = quotes.iter().map(|(hotel, price)| json!({"hotel": hotel, "price": price}));
+        wire.reply(200, &[], items.collect::<Value>().to_string());
     })
 }
 
 /// `None` if the node is down, or dies before it answers.
-fn read(connection: &mut Option<Wire>, port: u16, hotel: usize) -> Option<String> {
+fn read(connection: &mut Option<Wire>, port: u16, target: &str) -> Option<String> {
     let connect = || TcpStream::connect(("127.0.0.1", port)).ok().map(Wire::new);
     let mut wire = connection.take().or_else(connect)?;
-    wire.send(&format!("GET /{hotel} HTTP/1.1"), &["Host: 127.0.0.1"], "");
+    wire.send(&format!("GET {target} HTTP/1.1"), &["Host: 127.0.0.1"], "");
     let reply = wire.read()?;
     *connection = Some(wire);
     (reply.subject() == "200").then(|| reply.text())
@@ -116,20 +122,27 @@ fn check(size: Size, settings: [String; 3], scenario: impl FnOnce(&mut History<'
     let prices = Arc::new(Prices::default());
     let origin = supplier(Arc::clone(&prices));
     let nodes = [0, 1, 2]
-        .map(|n| Node::start(&origin, "{ttl: 1h}", &format!("node: n{n}\n{}", settings[n])));
+        .map(|n| Node::start(&origin, CACHE, &format!("node: n{n}\n{}", settings[n])));
     let (running, reads, wrong) = (AtomicBool::new(true), AtomicU64::new(0), Mutex::new(vec![]));
     let reader = |seed: u64, port: u16| {
         let (mut random, mut connection) = (fastrand::Rng::with_seed(seed), None);
         while running.load(SeqCst) {
-            let hotel = random.usize(..HOTELS);
-            let least = prices.least[hotel].load(SeqCst);
-            let Some(reply) = read(&mut connection, port, hotel) else { continue };
+            let (hotel, other) = (random.usize(..HOTELS), random.usize(1..HOTELS));
+            let (hotels, target) = match (random.bool(), (hotel + other) % HOTELS) {
+                (true, _) => (vec![hotel], format!("/{hotel}")),
+                (false, other) => (vec![hotel, other], format!("/?ids={hotel},{other}")),
+            };
+            let least = prices.least.each_ref().map(|least| least.load(SeqCst));
+            let Some(reply) = read(&mut connection, port, &target) else { continue };
             reads.fetch_add(1, SeqCst);
-            let price = reply.strip_prefix(&format!("{hotel} ")).and_then(|rest| rest.parse().ok());
-            if price.is_none_or(|price: u64| price < least) {
+            let items: Vec<Value> = serde_json::from_str(&reply).unwrap_or_default();
+            let is_right = |(item, hotel): (&Value, &usize)| {
+                item["hotel"] == *hotel && item["price"].as_u64() >= Some(least[*hotel])
+            };
+            if items.len() != hotels.len() || !items.iter().zip(&hotels).all(is_right) {
                 let mut wrong = wrong.lock().unwrap();
                 wrong.truncate(20);
-                wrong.push(format!("port {port} gave {reply:?} for {hotel}, purged up to {least}"));
+                wrong.push(format!("port {port} gave {reply} for {target}, purged up to {least:?}"));
             }
         }
     };

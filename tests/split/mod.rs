@@ -1,0 +1,55 @@
+//! Searches that are cached hotel by hotel.
+
+mod coalescing;
+mod envelopes;
+mod failures;
+mod lifetimes;
+mod model;
+mod purging;
+mod searching;
+mod supplier;
+
+use serde_json::{Value, json};
+
+use self::supplier::{Fault, Shape, Supplier};
+use crate::harness::*;
+
+const JSON: &str = "Content-Type: application/json";
+const XML: &str = "Content-Type: text/xml";
+
+/// Keeps failures from opening the breaker, whose own scenarios are elsewhere.
+const PATIENT: &str = "breaker: {failures: 100000}";
+
+/// A node before the stand-in, with `split` and `cache` added to those blocks.
+fn node(supplier: &Supplier, split: &str, cache: &str, more: &str) -> Node {
+    Node::before(&supplier.origin, PATIENT, &supplier.shape.cache(split, cache), more)
+}
+
+/// Searches, and checks that the reply is what the supplier itself would say now.
+#[track_caller]
+fn checked(node: &Node, supplier: &Supplier, hotels: &[u32]) -> Message {
+    let reply = supplier.shape.search(node, hotels);
+    assert_eq!(reply.text(), supplier.answer(hotels), "{:?} {:?}", supplier.shape, reply.headers);
+    reply
+}
+
+/// An origin for `Shape::List` whose status and reply are a function of the ids.
+fn scripted(script: impl Fn(&[u32]) -> (u16, Value) + Send + Sync + 'static) -> Origin {
+    Origin::new(move |request, _, wire| {
+        let (status, reply) = script(&Shape::List.hotels_in(request));
+        wire.reply(status, &[JSON], reply.to_string());
+    })
+}
+
+fn before(origin: &Origin, split: &str) -> Node {
+    Node::before(origin, PATIENT, &Shape::List.cache(split, ""), "")
+}
+
+fn search(node: &Node, hotels: &[u32]) -> Message {
+    Shape::List.search(node, hotels)
+}
+
+/// One item for each hotel.
+fn items(hotels: impl IntoIterator<Item = impl std::borrow::Borrow<u32>>) -> Value {
+    hotels.into_iter().map(|code| json!({"code": code.borrow()})).collect()
+}

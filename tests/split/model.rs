@@ -1,0 +1,50 @@
+//! Random searches, price changes, purges and faults on three nodes. Every reply must be the
+//! supplier's own, and no hotel may be asked for twice at one price.
+
+use std::collections::BTreeSet;
+
+use super::*;
+
+const HOTELS: u32 = 12;
+const STEPS: usize = 60;
+
+fn play(shape: Shape, seed: u64) {
+    let (redis, supplier, mut random) = (Redis::start(), Supplier::new(shape), fastrand::Rng::with_seed(seed));
+    let split = ["", "max_ids: 3", "batch: 5ms"][seed as usize % 3];
+    let nodes = [0, 1, 2].map(|n| node(&supplier, split, "", &format!("node: n{n}\n{}", redis.yaml())));
+    let mut known = BTreeSet::new();
+    for step in 0..STEPS {
+        if random.bool() {
+            let hotel = random.u32(1..=HOTELS);
+            supplier.change_price(hotel);
+            nodes[random.usize(..3)].purge_completely(json!({"tags": [format!("hotel:{hotel}")]}));
+            known.remove(&hotel);
+        }
+        let fault = random.choice(Fault::ALL).filter(|_| random.u8(..5) == 0);
+        supplier.set_fault(fault);
+        let searches = (0..random.usize(1..5)).map(|_| {
+            let hotels: Vec<_> = (0..random.usize(1..8)).map(|_| random.u32(1..=HOTELS)).collect();
+            (shape.begin(&nodes[random.usize(..3)], &hotels), hotels)
+        });
+        let context = format!("{shape:?} with seed {seed}, at step {step} with {fault:?}");
+        for (mut wire, hotels) in searches.collect::<Vec<_>>() {
+            let reply = wire.read().filter(|reply| reply.subject() == "200" && !reply.text().contains("busy"));
+            if reply.is_some() || fault.is_none() || hotels.iter().all(|hotel| known.contains(hotel)) {
+                assert_eq!(reply.map(|reply| reply.text()), Some(supplier.answer(&hotels)), "{context}");
+            }
+        }
+        // A search that fails may leave calls of its own behind.
+        if fault.is_some() {
+            eventually("the leases end", || redis.run::<Vec<String>>(&["KEYS", "*:leases"]).is_empty());
+        }
+        for hotel in supplier.asked().concat().into_iter().filter(|_| fault.is_none()) {
+            assert!(known.insert(hotel), "{hotel} was asked for again: {context}");
+        }
+    }
+}
+
+#[test]
+fn every_reply_is_the_suppliers_own_for_each_shape_of_id() {
+    let first = std::env::var("SEED").map_or(1, |seed| seed.parse().unwrap());
+    Shape::ALL.into_iter().zip(first..).for_each(|(shape, seed)| play(shape, seed));
+}

@@ -1,0 +1,91 @@
+//! Purges, pushes and warming work on parts.
+
+use super::*;
+
+fn pair(supplier: &Supplier, redis: &Redis) -> [Node; 2] {
+    [0, 1].map(|n| node(supplier, "", "", &format!("node: n{n}\n{}", redis.yaml())))
+}
+
+#[test]
+fn purging_a_hotel_refetches_it_alone_even_if_it_was_sold_out() {
+    let (redis, supplier) = (Redis::start(), Supplier::new(Shape::Elements));
+    let [a, b] = pair(&supplier, &redis);
+    checked(&a, &supplier, &[1, 2, 3]);
+    supplier.asked();
+    for hotel in [2, 3] {
+        supplier.change_price(hotel);
+        b.purge_completely(json!({"tags": [format!("hotel:{hotel}")]}));
+        [&a, &b].map(|node| checked(node, &supplier, &[1, 2, 3]));
+        assert_eq!(supplier.asked(), [[hotel]]);
+    }
+}
+
+#[test]
+fn a_purge_by_url_ends_the_parts_that_the_url_is_made_from() {
+    for (shape, purge, ended) in [
+        (Shape::Separated, json!({"urls": ["/search?city=PMI&ids=4%2C1,9"]}), &[1, 4][..]),
+        (Shape::Repeated, json!({"urls": ["/search?id=2&lang=en&city=PMI&id=4"]}), &[2, 4]),
+        (Shape::Separated, json!({"patterns": ["/search?ids=1,2&*"]}), &[1, 2]),
+        (Shape::List, json!({"urls": ["/search"]}), &[1, 2, 4]),
+        (Shape::List, json!({"routes": ["main"]}), &[1, 2, 4]),
+    ] {
+        let supplier = Supplier::new(shape);
+        let node = node(&supplier, "", "", "");
+        checked(&node, &supplier, &[1, 2, 4]);
+        supplier.asked();
+        node.purge_completely(purge.clone());
+        checked(&node, &supplier, &[1, 2, 4]);
+        assert_eq!(supplier.asked(), [ended], "{purge}");
+    }
+}
+
+#[test]
+fn a_purge_ends_a_part_that_is_on_its_way_and_spares_its_siblings() {
+    let (redis, supplier) = (Redis::start(), Supplier::new(Shape::List));
+    let ([a, b], gate) = (pair(&supplier, &redis), supplier.hold());
+    let mut early = Shape::List.begin(&a, &[1, 2]);
+    supplier.await_calls(1);
+    supplier.change_price(1);
+    b.purge_completely(json!({"tags": ["hotel:1"]}));
+    let late = [&a, &b].map(|node| Shape::List.begin(node, &[1, 2]));
+    a.await_metric("minibar_waiting_requests 1");
+    gate.open();
+    assert_eq!(early.read().unwrap().subject(), "200");
+    late.map(|mut wire| assert_eq!(wire.read().unwrap().text(), supplier.answer(&[1, 2])));
+    assert!(supplier.asked().iter().filter(|call| call.contains(&2)).count() == 1);
+}
+
+#[test]
+fn a_pushed_reply_is_cut_and_versions_decide_for_each_hotel() {
+    let (redis, supplier) = (Redis::start(), Supplier::new(Shape::Separated));
+    let ([a, b], alone) = (pair(&supplier, &redis), node(&supplier, "", "", ""));
+    let request = |hotels: &[u32]| json!({"url": format!("http://127.0.0.1{}", &Shape::Separated.request(hotels).0[4..])});
+    for (writer, reader) in [(&a, &b), (&alone, &alone)] {
+        let push = |hotels: &[u32], version: u64, body: Option<&str>| {
+            let response = body.map(|body| json!({"body": body, "headers": {"content-type": "application/json"}}));
+            let entry = json!({"request": request(hotels), "response": response, "deleted": body.is_none(), "version": version});
+            writer.admin("PUT /v1/entries", &[], &json!({"entries": [entry]}).to_string()).json()["results"][0]["applied"].take()
+        };
+        checked(reader, &supplier, &[1, 4]);
+        supplier.change_price(1);
+        assert_eq!(push(&[1, 2], 5, Some(&supplier.answer(&[1, 2]))), true);
+        assert_eq!(push(&[1], 4, Some(r#"{"total":0,"hotels":[]}"#)), false);
+        checked(reader, &supplier, &[4, 2, 1]).expect("hit");
+        let found = reader.admin("POST /v1/entries/lookup", &[], &json!({"requests": [request(&[2, 4]), request(&[2, 5])]}).to_string());
+        assert_eq!([0, 1].map(|n| found.json()["results"][n]["found"].take()), [true, false]);
+        assert_eq!(push(&[2], 6, None), true);
+        checked(reader, &supplier, &[1, 2]);
+        assert_eq!(supplier.asked(), [vec![1, 4], vec![2]]);
+    }
+}
+
+#[test]
+fn warming_fetches_the_parts_that_are_missing() {
+    let (redis, supplier) = (Redis::start(), Supplier::new(Shape::Separated));
+    let [a, b] = pair(&supplier, &redis);
+    checked(&a, &supplier, &[1]);
+    let requests = json!({"requests": [{"url": "http://127.0.0.1/search?ids=1,2,4&city=PMI"}]});
+    assert_eq!(a.admin("POST /v1/warm", &[], &requests.to_string()).json()["results"][0]["warm"], true);
+    checked(&b, &supplier, &[4, 2]).expect("hit");
+    assert_eq!(supplier.asked(), [vec![1], vec![2, 4]]);
+}
