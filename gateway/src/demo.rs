@@ -7,21 +7,46 @@ use anyhow::Context;
 use axum::extract::Path;
 use axum::response::IntoResponse;
 use axum::{Json, Router, routing};
-use serde_json::json;
+use bytes::Bytes;
+use minibar_config::Config;
+use serde::Deserialize;
+use serde_json::{Value, json};
 use tokio::net::TcpListener;
 use tokio::runtime::Runtime;
 
+use crate::problem::Problem;
 use crate::server;
 
+const DELAY: Duration = Duration::from_millis(800);
+
+#[derive(Deserialize)]
+struct Search {
+    hotels: Vec<u32>,
+}
+
+/// Its price is new on every call, which shows what came from the cache.
+fn offer(hotel: u32) -> Value {
+    json!({"hotel": hotel, "room": "double", "price": fastrand::u32(80..400), "currency": "EUR"})
+}
+
 async fn hotel(Path(id): Path<u32>) -> impl IntoResponse {
-    tokio::time::sleep(Duration::from_millis(800)).await;
-    let offer =
-        json!({"hotel": id, "room": "double", "price": fastrand::u32(80..400), "currency": "EUR"});
-    ([("surrogate-key", format!("hotel:{id}"))], Json(offer))
+    tokio::time::sleep(DELAY).await;
+    ([("surrogate-key", format!("hotel:{id}"))], Json(offer(id)))
+}
+
+/// Takes JSON under any `Content-Type`, so that `curl -d` will do.
+async fn search(body: Bytes) -> Result<Json<Value>, Problem> {
+    let Search { hotels } = serde_json::from_slice(&body).map_err(Problem::bad_request)?;
+    tokio::time::sleep(DELAY).await;
+    let offers: Vec<_> = hotels.into_iter().map(offer).collect();
+    Ok(Json(json!({"total": offers.len(), "offers": offers})))
 }
 
 async fn serve_supplier(listener: TcpListener) -> std::io::Result<()> {
-    axum::serve(listener, Router::new().route("/hotels/{id}", routing::get(hotel))).await
+    let routes = Router::new()
+        .route("/hotels/{id}", routing::get(hotel))
+        .route("/search", routing::post(search));
+    axum::serve(listener, routes).await
 }
 
 /// Runs only the supplier. docker-compose.yml puts two gateways in front of it.
@@ -38,13 +63,48 @@ pub fn run() -> anyhow::Result<()> {
     let url = format!("http://{}", listener.local_addr()?);
     runtime.spawn(serve_supplier(listener));
 
-    let config =
-        crate::single_route_config(server::free_address(8080)?, &url, &json!({"ttl": "5m"}))?;
-    server::run(config, server::Launch::default(), |proxy, admin| {
-        let search = format!("curl -i http://{proxy}/hotels/6619");
-        println!("A miss, which waits for the supplier:\n  {search}\nA hit:\n  {search}");
-        println!("A purge:\n  curl -d '{{\"tags\":[\"hotel:6619\"]}}' http://{admin}/v1/purge");
-        println!("A miss again, with a new price:\n  {search}");
-        println!("The status page:\n  http://{admin}/\nCtrl-C ends the demo.");
+    server::run(config(&url)?, server::Launch::default(), |proxy, admin| {
+        let purge =
+            |hotel| format!(r#"curl -d '{{"tags":["hotel:{hotel}"]}}' http://{admin}/v1/purge"#);
+        let get = format!("curl -i http://{proxy}/hotels/6619");
+        let search = |hotels| {
+            format!(
+                r#"curl -i -H 'Content-Type: application/json' -d '{{"hotels":[{hotels}]}}' http://{proxy}/search"#
+            )
+        };
+        for (title, line) in [
+            ("A miss, which waits for the supplier", get.clone()),
+            ("A hit", get.clone()),
+            ("A purge", purge(6619)),
+            ("A miss again, with a new price", get),
+            ("A search for three hotels, which is cached hotel by hotel", search("1,2,3")),
+            ("A partial hit, for which the supplier is asked about hotel 4 alone", search("2,3,4")),
+            ("A hit for a list that nobody has asked for yet", search("4,1")),
+            ("A purge of one hotel", purge(2)),
+            ("Only hotel 2 is fetched again, and has a new price", search("1,2,3,4")),
+            ("The status page", format!("http://{admin}/")),
+        ] {
+            println!("{title}:\n  {line}");
+        }
+        println!("Ctrl-C ends the demo.");
     })
+}
+
+fn config(supplier: &str) -> anyhow::Result<Config> {
+    let by_hotel = json!({
+        "methods": ["POST"],
+        "ttl": "5m",
+        "split": {"ids": {"body": "$.hotels"}, "items": "$.offers[*]", "id": "$.hotel", "count": "$.total"},
+        "tags": {"name": "hotel", "from": "request", "select": "$.hotels"},
+    });
+    let config = json!({
+        "listen": server::free_address(8080)?,
+        "admin": {"listen": server::free_address(9090)?},
+        "upstreams": {"default": {"url": supplier}},
+        "routes": [
+            {"name": "search", "match": {"path": "/search"}, "upstream": "default", "cache": by_hotel},
+            {"name": "default", "upstream": "default", "cache": {"ttl": "5m"}},
+        ],
+    });
+    Ok(Config::parse(&config.to_string())?.config)
 }

@@ -23,6 +23,30 @@ fn check_names_every_mistake() {
 }
 
 #[test]
+fn check_catches_split_selectors_of_mixed_formats() {
+    let with = |split: &str| {
+        check(&format!(
+            "upstreams: {{up: {{url: 'http://a.example'}}}}
+routes: {{upstream: up, cache: {{ttl: 1m, split: {{items: $.hotels, {split}}}}}}}"
+        ))
+    };
+    for (setting, split) in [
+        ("split.id", "ids: {query: h}, id: //@Code"),
+        ("split.count", "ids: {query: h}, id: $.code, count: [$.total, //@Total]"),
+        ("split.merge", "ids: {query: h}, id: $.code, merge: //Rates"),
+        ("split.drop", "ids: {query: h}, id: $.code, drop: //Warnings"),
+        ("split.none", "ids: {query: h}, id: $.code, none: {present: //Error}"),
+        ("split.incomplete", "ids: {query: h}, id: $.code, incomplete: {present: //Next}"),
+        ("split.ids.id", "ids: {body: $.hotels, id: //@Code}, id: $.code"),
+    ] {
+        let (valid, said) = with(split);
+        assert!(!valid && said.contains(setting) && said.contains("is for XML, but"), "{said}");
+    }
+    let (valid, said) = with("ids: {body: //Hotel}, id: $.code");
+    assert!(valid, "a request in XML may have a reply in JSON: {said}");
+}
+
+#[test]
 fn the_configs_in_the_manual_are_valid() {
     for yaml in documented_configs() {
         let (valid, said) = check(&yaml);
@@ -46,7 +70,7 @@ fn purge_and_stats_call_the_admin_api_and_a_taken_port_is_named() {
 }
 
 #[test]
-fn the_demos_curl_lines_show_a_miss_a_hit_and_a_purge() {
+fn the_demos_curl_lines_show_hits_partial_hits_and_purges() {
     let mut demo = Process(
         Command::new(binary())
             .arg("demo")
@@ -60,10 +84,13 @@ fn the_demos_curl_lines_show_a_miss_a_hit_and_a_purge() {
         .take_while(|line| !line.starts_with("Ctrl-C"))
         .filter(|line| line.contains("curl"))
         .collect();
-    assert_eq!(lines.len(), 4);
-    for (line, expected) in lines.iter().zip(["stored", "; hit;", "\"complete\":true", "stored"]) {
-        let output = Command::new("sh").args(["-c", line]).env("no_proxy", "*").output().unwrap();
-        assert!(String::from_utf8_lossy(&output.stdout).contains(expected), "{line}");
+    let purged = r#""complete":true"#;
+    let of_one_hotel = ["stored", "; hit;", purged, "stored"];
+    let of_searches = [r#""0/3""#, r#"partial; detail="2/3""#, "; hit;", purged, r#""3/4""#];
+    assert_eq!(lines.len(), of_one_hotel.len() + of_searches.len());
+    for (line, expected) in lines.iter().zip(of_one_hotel.into_iter().chain(of_searches)) {
+        let (_, printed) = run(Command::new("sh").args(["-c", line]).env("no_proxy", "*"));
+        assert!(printed.contains(expected), "{line}: {printed}");
     }
 }
 

@@ -7,5 +7,6 @@ mod host;
 mod lifecycle;
 mod observing;
 mod schemas;
+mod split;
 mod status_page;
 mod traces;

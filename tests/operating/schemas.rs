@@ -3,7 +3,7 @@ use serde_json::{Value, json};
 use crate::harness::*;
 
 /// Checks `value` against the schema at `pointer` in `document`.
-fn validate(document: &Value, pointer: &str, value: &Value) -> Result<(), String> {
+pub fn validate(document: &Value, pointer: &str, value: &Value) -> Result<(), String> {
     let (mut compiler, mut schemas) = (boon::Compiler::new(), boon::Schemas::new());
     compiler.add_resource("file:///schema.json", document.clone()).unwrap();
     let schema = compiler.compile(&format!("file:///schema.json#{pointer}"), &mut schemas).unwrap();

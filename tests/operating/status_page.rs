@@ -132,3 +132,14 @@ routes:
     redis.run::<()>(&["ACL", "SETUSER", "default", "-xtrim"]);
     browser.await_text("#fault", "the Redis user lacks permission to run XTRIM");
 }
+
+#[test]
+fn the_page_counts_and_explains_the_ids_of_split_searches() {
+    let (node, _origin) = super::split::node();
+    node.get("/?h=a,b,c");
+    node.get("/?h=a,b,c,d");
+    let browser = Browser::open(&format!("http://127.0.0.1:{}/", node.admin_port));
+    browser.await_text("#ids", "main 7 3 4 42.9%");
+    browser.submit("#explain", "url", "/?h=z,a");
+    browser.await_text("#explain output", "id z: missing\nid a: held for");
+}

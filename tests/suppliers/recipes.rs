@@ -15,7 +15,7 @@ const REST: &str = include_str!("../../config/examples/rest.yaml");
 /// More than the failures in a row that open a breaker by default.
 const MANY: usize = 6;
 
-fn aimed_at(origin: &Origin, yaml: &str) -> String {
+pub fn aimed_at(origin: &Origin, yaml: &str) -> String {
     let url = yaml.split('"').find(|piece| piece.starts_with("https://")).unwrap();
     yaml.replace(url, &origin.url)
 }

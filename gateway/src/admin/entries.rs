@@ -7,12 +7,12 @@ use bytes::Bytes;
 use cache_core::compression::Coding;
 use cache_core::push::{Found, Push, PushError};
 use cache_core::request::Request;
-use cache_core::{CachedRoute, offload, rfc};
+use cache_core::{CachedRoute, PartReport, SplitReport, offload, rfc};
 use http::{HeaderMap, HeaderValue, StatusCode, header};
 use serde_json::value::RawValue;
 
 use super::api::{
-    DurationSpec, EntrySummary, Explanation, KeyPart, LookupReply, LookupRequest, LookupResult,
+    DurationSpec, EntrySummary, ExplainRequest, Explanation, IdExplanation, SamplePart, SplitExplanation, KeyPart, LookupReply, LookupRequest, LookupResult,
     PushReply, PushRequest, PushResult, PushedEntry, RequestSpec, ResponseSpec, StoredResponse,
 };
 use super::{Admin, DEFAULT_WAIT, Incoming, detached};
@@ -64,6 +64,17 @@ impl RequestSpec {
     }
 }
 
+impl ResponseSpec {
+    fn into_response(self) -> Result<(StatusCode, HeaderMap, Bytes), Problem> {
+        let status = StatusCode::from_u16(self.status.unwrap_or(200)).ok();
+        let status = status.filter(|status| {
+            matches!(status.as_u16(), 200..600) && ![206, 304].contains(&status.as_u16())
+        });
+        let (headers, body) = headers_and_body(&self.headers, self.body)?;
+        Ok((status.ok_or_else(|| Problem::bad_request("this status cannot be stored"))?, headers, body))
+    }
+}
+
 impl Admin {
     /// Builds the request, and routes and checks it as the proxy would.
     async fn find_route(
@@ -107,18 +118,7 @@ impl Admin {
     async fn prepare_push(&self, entry: PushedEntry) -> Result<Push, Problem> {
         let response = match (entry.response, entry.deleted) {
             (None, true) => None,
-            (Some(ResponseSpec { status, headers, body }), false) => {
-                let status = StatusCode::from_u16(status.unwrap_or(200)).ok();
-                let status = status.filter(|status| {
-                    matches!(status.as_u16(), 200..600) && ![206, 304].contains(&status.as_u16())
-                });
-                let (headers, body) = headers_and_body(&headers, body)?;
-                Some((
-                    status.ok_or_else(|| Problem::bad_request("this status cannot be stored"))?,
-                    headers,
-                    body,
-                ))
-            }
+            (Some(response), false) => Some(response.into_response()?),
             _ => {
                 return Err(Problem::bad_request(
                     "an entry has either `response` or `deleted: true`",
@@ -200,10 +200,12 @@ pub(super) async fn look_up(call: Incoming<LookupRequest>) -> Result<LookupReply
     Ok(LookupReply { results })
 }
 
-pub(super) async fn explain(call: Incoming<RequestSpec>) -> Result<Explanation, Problem> {
+pub(super) async fn explain(call: Incoming<ExplainRequest>) -> Result<Explanation, Problem> {
     let Incoming { admin, body, .. } = call;
     let routes = admin.live.routes.load_full();
-    let (found, request) = Admin::find_route(&routes, body).await?;
+    let (request, sample) = body.into_parts();
+    let sample = sample.map(ResponseSpec::into_response).transpose()?;
+    let (found, request) = Admin::find_route(&routes, request).await?;
     let route = found.map(|found| &routes.all[found.place]);
     let mut answer =
         Explanation { route: route.map(|route| route.name.clone()), ..Explanation::default() };
@@ -223,6 +225,7 @@ pub(super) async fn explain(call: Incoming<RequestSpec>) -> Result<Explanation, 
             let parts =
                 parts.into_iter().map(|part| KeyPart { name: part.name, value: part.value });
             answer.parts = Some(parts.collect());
+            answer.split = explain_split(&cached, &request, sample).await;
             for looked_up in admin.cache.look_up(vec![(cached, request)]).await {
                 match looked_up {
                     Err(why) => answer.reason = Some(<&str>::from(why).into()),
@@ -235,4 +238,35 @@ pub(super) async fn explain(call: Incoming<RequestSpec>) -> Result<Explanation, 
         }
     }
     Ok(answer)
+}
+
+async fn explain_split(
+    route: &CachedRoute,
+    request: &Request,
+    sample: Option<(StatusCode, HeaderMap, Bytes)>,
+) -> Option<SplitExplanation> {
+    let has_sample = sample.is_some();
+    let Some(SplitReport { parts, uncut }) = route.explain_split(request.clone(), sample).await
+    else {
+        let why = match route.settings.split {
+            Some(_) => "the request has no list of ids that can be split, or meets `unless`",
+            None => "the route has no `split`",
+        };
+        return has_sample.then(|| SplitExplanation { ids: Vec::new(), uncut: Some(why.into()) });
+    };
+    let is_cut = has_sample && uncut.is_none();
+    let of_sample = |part: cache_core::SamplePart| SamplePart {
+        items: part.items,
+        size: part.size,
+        ttl: part.ttl.ok(),
+        unstored: part.ttl.err().map(|why| <&str>::from(why).into()),
+    };
+    let ids = parts.into_iter().map(|PartReport { id, key, ttl, sample }| IdExplanation {
+        id,
+        key: key.to_string(),
+        held: ttl.is_some_and(|ttl| ttl > 0),
+        ttl,
+        sample: is_cut.then(|| sample.map(of_sample)),
+    });
+    Some(SplitExplanation { ids: ids.collect(), uncut })
 }

@@ -36,7 +36,7 @@ fn route_stats(admin: &Admin) -> BTreeMap<String, api::RouteStats> {
     ]
     .map(|counter| sums(&**counter, "route"));
     let seconds_saved = sums(&*metrics::SECONDS_SAVED, "route");
-    let of_route = |name: &String| {
+    let of_route = |name: &String, is_split: bool| {
         let sum = |sums: &BTreeMap<String, f64>| sums.get(name).copied().unwrap_or_default();
         api::RouteStats {
             hits: sum(&hits) as u64,
@@ -45,10 +45,21 @@ fn route_stats(admin: &Admin) -> BTreeMap<String, api::RouteStats> {
             bypasses: sum(&bypasses) as u64,
             calls_saved: sum(&calls_saved) as u64,
             seconds_saved: sum(&seconds_saved),
+            ids: is_split.then(|| id_stats(name)),
         }
     };
     let routes = admin.live.routes.load();
-    routes.all.iter().map(|route| (route.name.clone(), of_route(&route.name))).collect()
+    let all = routes.all.iter().map(|route| {
+        let is_split = route.cached.as_ref().is_some_and(|cached| cached.settings.split.is_some());
+        (route.name.clone(), of_route(&route.name, is_split))
+    });
+    all.collect()
+}
+
+fn id_stats(route: &str) -> api::IdStats {
+    let [asked, held, fetched] = ["asked", "held", "fetched"]
+        .map(|kind| metrics::SPLIT_IDS.with_label_values(&[route, kind]).get());
+    api::IdStats { asked, held, fetched }
 }
 
 impl From<BreakerState> for api::BreakerState {

@@ -9,7 +9,7 @@ use super::{AdminClient, print_line, printable};
 use crate::admin::api;
 
 pub fn stats(admin: &AdminClient) -> anyhow::Result<()> {
-    fn row(route: &str, cells: [impl Display; 5]) -> String {
+    fn row<const N: usize>(route: &str, cells: [impl Display; N]) -> String {
         format!("{route:<24}{}", cells.map(|cell| format!("{cell:>12}")).concat())
     }
     admin.call_and_print(api::stats(), &(), |stats| {
@@ -18,8 +18,16 @@ pub fn stats(admin: &AdminClient) -> anyhow::Result<()> {
             let api::RouteStats { hits, misses, coalesced, bypasses, calls_saved, .. } = counts;
             row(&printable(route), [hits, misses, coalesced, bypasses, calls_saved])
         });
+        let id_rows = stats.routes.iter().filter_map(|(route, counts)| {
+            let api::IdStats { asked, held, fetched } = counts.ids.as_ref()?;
+            Some(row(&printable(route), [asked, held, fetched]))
+        });
+        let mut ids: Vec<_> = id_rows.collect();
+        if !ids.is_empty() {
+            ids.splice(..0, [String::new(), row("route", ["ids_asked", "ids_held", "ids_fetched"])]);
+        }
         let problems = stats.redis_problems.iter().map(|problem| printable(problem));
-        once(titles).chain(rows).chain(problems).collect()
+        once(titles).chain(rows).chain(ids).chain(problems).collect()
     })?;
     Ok(())
 }

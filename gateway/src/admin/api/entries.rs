@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 
 use http::Method;
 use schemars::JsonSchema;
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
@@ -30,7 +30,7 @@ pub fn look_up() -> Call<LookupRequest, LookupReply> {
         .with_body_like(json!({"requests": [{"url": "/hotels/6619"}]}))
 }
 
-pub fn explain() -> Call<RequestSpec, Explanation> {
+pub fn explain() -> Call<ExplainRequest, Explanation> {
     Call::new(Method::POST, "/v1/explain", "How a request is routed and keyed")
         .with_body_like(json!({"url": "/hotels/6619"}))
 }
@@ -79,7 +79,7 @@ impl RequestSpec {
 }
 
 /// A reply as the supplier would send it.
-#[derive(Deserialize, JsonSchema)]
+#[derive(Clone, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 #[schemars(rename = "Response")]
 pub struct ResponseSpec {
@@ -179,6 +179,39 @@ pub struct StoredResponse {
     pub body: Option<String>,
 }
 
+/// A request as a client would send it, and perhaps a sample of the supplier's reply.
+// The request's fields are repeated, since serde cannot flatten a struct that has a `RawValue`.
+#[derive(Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct ExplainRequest {
+    /// GET, if left out.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub method: Option<String>,
+    /// A path with its query, or an absolute URL.
+    pub url: String,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub headers: BTreeMap<String, String>,
+    /// A string that holds the body, or other JSON that is the body.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<Value>")]
+    pub body: Option<Box<RawValue>>,
+    /// A sample reply, to be cut as the route's `split` would cut it. It is not stored.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub response: Option<ResponseSpec>,
+}
+
+impl ExplainRequest {
+    pub fn get(url: &str) -> Self {
+        let RequestSpec { method, url, headers, body } = RequestSpec::get(url);
+        Self { method, url, headers, body, response: None }
+    }
+
+    pub fn into_parts(self) -> (RequestSpec, Option<ResponseSpec>) {
+        let Self { method, url, headers, body, response } = self;
+        (RequestSpec { method, url, headers, body }, response)
+    }
+}
+
 #[derive(Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
 pub struct Explanation {
@@ -194,6 +227,58 @@ pub struct Explanation {
     /// Null if nothing is stored, and absent if the request is not cacheable.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub stored: Option<Option<EntrySummary>>,
+    /// Only for a search that is cached id by id, or a cacheable request with a sample reply.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub split: Option<SplitExplanation>,
+}
+
+#[derive(Default, Serialize, Deserialize, JsonSchema)]
+#[serde(default)]
+pub struct SplitExplanation {
+    /// In the request's order, each once.
+    pub ids: Vec<IdExplanation>,
+    /// Why the sample reply would go whole.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub uncut: Option<String>,
+}
+
+#[derive(Default, Serialize, Deserialize, JsonSchema)]
+#[serde(default)]
+pub struct IdExplanation {
+    pub id: String,
+    /// The key of its part.
+    pub key: String,
+    /// A fresh part is stored.
+    pub held: bool,
+    /// Seconds until the stored part is stale. Negative once it is, and absent without one.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub ttl: Option<i64>,
+    /// Its part of the sample reply. Null if that leaves the id unknown, and absent if no sample
+    /// was cut.
+    #[serde(skip_serializing_if = "Option::is_none", deserialize_with = "present")]
+    #[schemars(with = "Option<SamplePart>")]
+    pub sample: Option<Option<SamplePart>>,
+}
+
+/// Tells a null from a field that is absent.
+fn present<'de, D: Deserializer<'de>, T: Deserialize<'de>>(from: D) -> Result<Option<T>, D::Error> {
+    T::deserialize(from).map(Some)
+}
+
+/// Has either `ttl` or `unstored`.
+#[derive(Default, Serialize, Deserialize, JsonSchema)]
+#[serde(default)]
+pub struct SamplePart {
+    /// Zero means that the id is sold out.
+    pub items: usize,
+    /// Bytes in its items.
+    pub size: usize,
+    /// Seconds for which it would be fresh.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub ttl: Option<i64>,
+    /// Why it would not be stored, as `Cache-Status` would say it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub unstored: Option<String>,
 }
 
 /// One thing that went into a key. A credential appears as a digest.

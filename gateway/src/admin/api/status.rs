@@ -62,6 +62,21 @@ pub struct RouteStats {
     pub calls_saved: u64,
     /// How long those calls would have taken.
     pub seconds_saved: f64,
+    /// Only for a route with `split`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub ids: Option<IdStats>,
+}
+
+/// The ids of a route's split searches.
+#[derive(Default, Serialize, Deserialize, JsonSchema)]
+#[serde(default)]
+pub struct IdStats {
+    /// By clients.
+    pub asked: u64,
+    /// Those of them that the cache had.
+    pub held: u64,
+    /// From the supplier, whether a client waited for them or not.
+    pub fetched: u64,
 }
 
 #[derive(Default, Serialize, Deserialize, JsonSchema)]

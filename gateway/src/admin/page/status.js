@@ -5,6 +5,7 @@ const PURGE_KINDS = ['tags', 'urls', 'patterns', 'routes', 'tenant_ids', 'keys',
 
 const find = selector => document.querySelector(selector)
 const whole = number => Math.round(number).toLocaleString('en')
+const ratio = (part, all) => all > 0 ? `${(100 * part / all).toFixed(1)}%` : '–'
 const lines = text => text.split('\n').map(line => line.trim()).filter(Boolean)
 const readings = []
 
@@ -42,7 +43,6 @@ function showRoutes ({ routes }) {
   const oldest = readings.length > RECENT ? readings.shift() : readings[0]
   const seconds = (performance.now() - oldest.at) / 1000
   const looks = counts => counts.hits + counts.misses + counts.coalesced
-  const ratio = (hits, all) => all > 0 ? `${(100 * hits / all).toFixed(1)}%` : '–'
   const figures = ['Requests/s', 'Hit ratio now', 'Since start', 'Hits', 'Misses', 'Coalesced', 'Bypasses', 'Calls saved', 'Seconds saved']
   fill('#routes', { Route: '', ...Object.fromEntries(figures.map(title => [title, 'number'])) },
     Object.entries(routes).map(([name, now]) => {
@@ -52,6 +52,13 @@ function showRoutes ({ routes }) {
         ratio(now.hits - then.hits, looks(now) - looks(then)), ratio(now.hits, looks(now)),
         ...[now.hits, now.misses, now.coalesced, now.bypasses, now.calls_saved, now.seconds_saved].map(whole)]
     }))
+}
+
+function showIds ({ routes }) {
+  const split = Object.entries(routes).filter(([, counts]) => counts.ids)
+  find('#ids').parentElement.hidden = !split.length
+  fill('#ids', { Route: '', 'Ids asked': 'number', Held: 'number', Fetched: 'number', 'Share held': 'number' },
+    split.map(([name, { ids }]) => [name, ...[ids.asked, ids.held, ids.fetched].map(whole), ratio(ids.held, ids.asked)]))
 }
 
 function covered (purge) {
@@ -68,6 +75,7 @@ async function show () {
   find('#node').textContent = `${stats.node} · ${stats.version} · L1 holds ${whole(stats.l1.entries)} entries, ${(stats.l1.bytes / 2 ** 20).toFixed(1)} MiB`
   find('#fault').textContent = [...stats.redis_problems, ...stats.in_step ? [] : ['Out of step with the purge log, so L2 is off']].join(' · ')
   showRoutes(stats)
+  showIds(stats)
   fill('#nodes', { Name: '', Address: 'text', Lag: 'number', 'Last heard': 'number' }, nodes.map(node =>
     [node.duplicate ? [`${node.name} (duplicate)`, 'bad'] : node.name, node.address, node.lag, `${(node.silent_ms / 1000).toFixed(1)} s`]), 'Unknown while Redis is away')
   fill('#breakers', { Breaker: '', State: '' }, Object.entries(stats.breakers).map(([name, state]) =>
@@ -118,7 +126,8 @@ onSubmit('#explain', async ({ verb, url, headers, content }) => {
   const told = await call('explain', { method: verb.value, url: url.value.trim(), headers: Object.fromEntries(pairs), body: content.value })
   if (!told.cacheable) return `Not cached: ${told.reason}`
   const stored = told.stored ? `in ${told.stored.tier}, fresh for ${told.stored.ttl} s` : 'no'
-  return [`route ${told.route}`, `key ${told.key}`, `stored: ${stored}`, ...told.parts.map(part => `  ${part.name}: ${part.value}`)].join('\n')
+  const ids = (told.split?.ids ?? []).map(({ id, held, ttl }) => `id ${id}: ${held ? `held for ${ttl} s` : ttl === undefined ? 'missing' : 'stale'}`)
+  return [`route ${told.route}`, `key ${told.key}`, `stored: ${stored}`, ...told.parts.map(part => `  ${part.name}: ${part.value}`), ...ids].join('\n')
 })
 
 watch()

@@ -1,0 +1,38 @@
+# Amadeus, cached hotel by hotel.
+# The bearer token is part of the key, so entries are shared among the callers of one token, for as long as it lives.
+upstreams:
+  amadeus: {url: "https://test.api.amadeus.com"}
+routes:
+  - name: offers
+    match: {path: /v3/shopping/hotel-offers}
+    upstream: amadeus
+    cache:
+      ttl: 2m
+      stale_if_error: 5m
+      split:
+        ids: {query: hotelIds, separator: ","}
+        items: "$.data[*]"
+        id: $.hotel.hotelId
+        merge: [$.dictionaries.currencyConversionLookupRates]
+        drop: [$.warnings]                # they name the hotels of one call
+        # 3664 is no rooms, 3289 no rate for these dates, and 1257 no such hotel. Any other code may be a time-out.
+        none: &none
+          status: 400
+          present: "$.errors[*]"
+          absent: "$.errors[?@.code != 3664 && @.code != 3289 && @.code != 1257]"
+        incomplete: {present: "$.warnings[?@.code != 3664 && @.code != 3289 && @.code != 1257]"}
+        max_ids: 20
+      key: {unordered: [{select: hotelIds, separator: ","}]}
+      rules:
+        # Sold out is a 400 if it is all the hotels of a call.
+        - {when: *none, ttl: 5s, failure: false}
+        - {when: {status: 200, present: "$.errors[*]"}, ttl: 0s, failure: true}
+        # Sold out, beside hotels that are not.
+        - {when: {status: 200, empty: $.data}, ttl: 5s}
+        # A warning names a hotel that is missing from the reply, perhaps only because it timed out.
+        - {when: {status: 200, present: "$.warnings[*]"}, ttl: 30s}
+      tags:
+        - {name: hotel, from: query, select: hotelIds}
+        - {name: hotel, from: response, select: $..hotel.hotelId}
+      drop_headers: [Ama-*Request-Id]
+  - {name: booking, upstream: amadeus}

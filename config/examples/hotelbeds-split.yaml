@@ -1,0 +1,62 @@
+# Hotelbeds, cached hotel by hotel. A route cuts one format, so XML and JSON have a route each. A search that is sent in one
+# format and answered in the other is cached whole, and so is one by destination.
+# Api-key names the account, and is in the key. X-Signature changes every second and is not, so a hit does not check it:
+# let only your own callers reach these routes, or set require_client_key.
+upstreams:
+  hotelbeds: {url: "https://api.test.hotelbeds.com"}
+routes:
+  - name: availability-xml
+    match: {path: /hotel-api/1.0/hotels, methods: POST, body: /availabilityRQ}
+    upstream: hotelbeds
+    cache:
+      methods: [POST]
+      ttl: 60s
+      split:
+        ids: {body: /*/hotels/hotel}
+        items: /*/hotels/hotel
+        id: /hotel/@code
+        count: [/*/hotels/@total]
+        drop: [/*/auditData/@internal]
+        unless: [/*/filter/@maxHotels]
+        max_ids: 2000
+      key: &key {unordered: [$.hotels.hotel, /*/hotels/hotel]}
+      echo: &echo
+        - {request: $.echoToken, response: $.echoToken}
+        # The Java SDK sends `echo`, and reads `echoToken`.
+        - {request: $.echo, response: "$['echo', 'echoToken']"}
+        - {request: /*/@echoToken, response: /*/@echoToken}
+      rules: &rules
+        # A bad signature may be a 403 too, so the text decides.
+        - {when: {status: 403, matches: {pattern: "(?i)quota"}}, ttl: 0s, quota_spent: true}
+        - {when: {status: 200, matches: {pattern: SYSTEM_ERROR}, absent: $.hotels, empty: /*/hotels}, ttl: 0s, failure: true}
+        - {when: {present: $.error}, ttl: 0s}
+        - {when: {present: /*/error}, ttl: 0s}
+        # Sold out.
+        - {when: {status: 200, equals: {select: $.hotels.total, value: 0}}, ttl: 5s}
+        - {when: {status: 200, equals: {select: /*/hotels/@total, value: 0}}, ttl: 5s}
+      tags: &tags
+        - {name: hotel, from: request, select: $.hotels.hotel}
+        - {name: hotel, from: request, select: /*/hotels/hotel}
+        - {name: hotel, from: response, select: "$.hotels.hotels[*].code"}
+        - {name: hotel, from: response, select: /*/hotels/hotel/@code}
+      drop_headers: [X-Ratelimit-*]
+  - name: availability
+    match: {path: /hotel-api/1.0/hotels, methods: POST}
+    upstream: hotelbeds
+    cache:
+      methods: [POST]
+      ttl: 60s
+      split:
+        ids: {body: $.hotels.hotel}
+        items: "$.hotels.hotels[*]"
+        id: $.code
+        count: [$.hotels.total]           # a total of 0 also says that a reply without a list means sold out
+        drop: [$.auditData.internal]      # describes one call
+        unless: [$.filter.maxHotels]      # which hotels are left out then depends on the others
+        max_ids: 2000
+      key: *key
+      echo: *echo
+      rules: *rules
+      tags: *tags
+      drop_headers: [X-Ratelimit-*]
+  - {name: booking, upstream: hotelbeds}
