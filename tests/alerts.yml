@@ -85,3 +85,24 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, instance: a}
             exp_annotations: {summary: "a cannot write entries: Redis is full, or limits.buffers is spent."}
+  - interval: 1m
+    input_series:
+      - {series: 'minibar_judged_hits_total{route="hotels",by="verify"}', values: 0+100x20}
+      - {series: 'minibar_outdated_hits_total{route="hotels",by="verify"}', values: 0x9 20+20x10}
+      - {series: 'minibar_max_outdated_ratio{route="hotels"}', values: 0x20}
+      - {series: 'minibar_judged_hits_total{route="learned",by="verify"}', values: 0+100x20}
+      - {series: 'minibar_outdated_hits_total{route="learned",by="verify"}', values: 0+10x20}
+      - {series: 'minibar_max_outdated_ratio{route="learned"}', values: 0.1x20}
+      - {series: 'minibar_judged_hits_total{route="thin",by="verify"}', values: 0+1x20}
+      - {series: 'minibar_outdated_hits_total{route="thin",by="verify"}', values: 0+1x20}
+      - {series: 'minibar_max_outdated_ratio{route="thin"}', values: 0x20}
+      - {series: 'minibar_judged_hits_total{route="trial",by="shadow"}', values: 0+100x20}
+      - {series: 'minibar_outdated_hits_total{route="trial",by="shadow"}', values: 0+50x20}
+      - {series: 'minibar_max_outdated_ratio{route="trial"}', values: 0x20}
+    alert_rule_test:
+      - {alertname: MinibarHitsOutdated, eval_time: 9m}
+      - alertname: MinibarHitsOutdated
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: warning, route: hotels}
+            exp_annotations: {summary: "11% of the hits on hotels are outdated."}

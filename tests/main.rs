@@ -1,5 +1,6 @@
 //! Black-box scenarios on the real binary, real sockets and a real `redis-server`, by subject.
 
+mod accuracy;
 mod caching;
 mod fleet;
 mod harness;

@@ -16,6 +16,14 @@ pub use crate::policy::inspect;
 pub use crate::runtime::{breaker, budget, clock, metrics, offload};
 pub use crate::store::{entry, l1, purge};
 
+/// How right the cache is, for the gateway.
+#[doc(hidden)]
+pub mod accuracy {
+    pub use crate::fetch::{PurgeOn, Shadow};
+    pub use crate::fleet::accuracy::{Learned, LearnedTtl, RouteReport, Rung};
+    pub use crate::policy::compare::advice::Advice;
+}
+
 /// JSON and XML bodies as one kind of tree.
 pub mod document {
     pub use crate::message::document::*;

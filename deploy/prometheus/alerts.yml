@@ -47,3 +47,11 @@ groups:
         for: 6m
         labels: {severity: warning}
         annotations: {summary: "{{ $labels.instance }} cannot write entries: Redis is full, or limits.buffers is spent."}
+      - alert: MinibarHitsOutdated
+        expr: |
+          sum by (route) (increase(minibar_outdated_hits_total{by!="shadow"}[1h]))
+            / (sum by (route) (increase(minibar_judged_hits_total{by!="shadow"}[1h])) >= 100)
+            > (1.5 * (max by (route) (minibar_max_outdated_ratio) > 0) or max by (route) (minibar_max_outdated_ratio) + 0.05)
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "{{ $value | humanizePercentage }} of the hits on {{ $labels.route }} are outdated."}

@@ -37,14 +37,18 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 #[command(name = "minibar", version)]
 enum Command {
     /// Run the gateway in the foreground.
+    #[command(group = clap::ArgGroup::new("policy").multiple(true))]
     Run {
-        #[arg(long, required_unless_present = "upstream", conflicts_with_all = ["upstream", "ttl", "listen"])]
+        #[arg(long, required_unless_present = "upstream", conflicts_with_all = ["upstream", "ttl", "shadow", "listen"])]
         config: Option<PathBuf>,
         /// Cache GET and HEAD from this URL, with no config file.
-        #[arg(long, requires = "ttl")]
+        #[arg(long, requires = "policy")]
         upstream: Option<String>,
-        #[arg(long)]
+        #[arg(long, group = "policy")]
         ttl: Option<String>,
+        /// Pass every request on, POST too, and report what caching would do. `--ttl` defaults to 60s.
+        #[arg(long, group = "policy")]
+        shadow: bool,
         #[arg(long, default_value = "127.0.0.1:8080")]
         listen: SocketAddr,
         /// Take over the sockets of a running gateway. Send that gateway SIGQUIT to hand them over.
@@ -68,6 +72,8 @@ enum Command {
     Explain(commands::ExplainArgs),
     /// Show a node's counters.
     Stats(commands::AdminClient),
+    /// Show how right the fleet's hits are, and which settings to change.
+    Report(commands::AdminClient),
     /// List the fleet's hot keys.
     Hot(commands::AdminClient),
     /// Fetch a file's requests into the cache.
@@ -109,12 +115,27 @@ fn single_route_config(
     Ok(Config::parse(&config.to_string())?.config)
 }
 
+/// The same in shadow mode. A trial must change nothing, so no failure makes the gateway hold back.
+fn shadow_config(listen: SocketAddr, url: &str, ttl: &str) -> anyhow::Result<Config> {
+    let cache = json!({"mode": "shadow", "ttl": ttl, "methods": ["GET", "HEAD", "POST", "QUERY"]});
+    let mut config = single_route_config(listen, url, &cache)?;
+    for upstream in config.upstreams.values_mut() {
+        (upstream.breaker.failures, upstream.max_retry_after) = (u32::MAX, <_>::default());
+    }
+    Ok(config)
+}
+
 fn execute(command: Command) -> anyhow::Result<()> {
     match command {
         Command::Run { config: Some(file), upgrade, .. } => {
             let config = load_config(&file, print_warning)?;
             server::run(config, Launch { file: Some(file), upgrade }, |_, _| {})
         }
+        Command::Run { upstream, ttl, listen, shadow: true, .. } => server::run(
+            shadow_config(listen, &upstream.unwrap_or_default(), ttl.as_deref().unwrap_or("60s"))?,
+            Launch::default(),
+            |_, _| {},
+        ),
         Command::Run { upstream, ttl, listen, .. } => server::run(
             single_route_config(listen, &upstream.unwrap_or_default(), &json!({"ttl": ttl}))?,
             Launch::default(),
@@ -129,6 +150,7 @@ fn execute(command: Command) -> anyhow::Result<()> {
         Command::Purge(purge) => purge.run(),
         Command::Explain(explain) => explain.run(),
         Command::Stats(admin) => commands::stats(&admin),
+        Command::Report(admin) => commands::report(&admin),
         Command::Hot(admin) => commands::hot(&admin),
         Command::Warm(warm) => warm.run(),
         Command::Ready(admin) => commands::ready(&admin),

@@ -8,6 +8,7 @@ mod harness;
 mod bodies;
 mod chart;
 mod hot;
+mod learn;
 mod linear;
 mod load;
 mod machine;
@@ -18,7 +19,7 @@ mod servers;
 mod speed;
 mod trace;
 
-const PARTS: [(&str, fn()); 15] = [
+const PARTS: [(&str, fn()); 17] = [
     ("hits", speed::hits),
     ("counting", speed::counting),
     ("searches", speed::searches),
@@ -28,6 +29,8 @@ const PARTS: [(&str, fn()); 15] = [
     ("routes", speed::routes),
     ("keys", speed::keys),
     ("calls", trace::run),
+    ("learn", learn::run),
+    ("verify", speed::verify),
     ("priority", priority::run),
     ("hot", hot::run),
     ("dictionaries", hot::dictionaries),

@@ -46,6 +46,25 @@ pub fn counting() {
     compare_with("Hot-key counting", ["off", "on"], rounds() * 3, |place| load.run(both[place], 1));
 }
 
+/// The share that is checked is too small to make a call, which leaves what every hit pays.
+/// With 1%, the calls are in the figure too.
+pub fn verify() {
+    let rig = Rig::new();
+    let node = |verify| {
+        let cache = format!("{{ttl: 1h, verify: {verify}}}");
+        rig.minibar(&format!("  - {{name: checked, upstream: up, cache: {cache}}}"), "")
+    };
+    let nodes = ["0%", "0.000000001%", "1%"].map(node);
+    let names = ["off", "without its calls", "with its calls"];
+    for (title, vary) in [("one key", Vary::Same), ("10,000 keys", Vary::Each(0, 10_000))] {
+        let load = Load::get("/hit/1k/#", vary, rig.body("1k"));
+        let run = |place: usize| load.run(target(names[place], &nodes[place]), 1);
+        (0..9).for_each(|round| _ = run(round % 3));
+        // A small difference needs many rounds.
+        compare_with(&format!("`verify: 1%`, {title}"), names, rounds() * 3, run);
+    }
+}
+
 pub fn searches() {
     let (rig, members) = (Rig::new(), bodies::search(1));
     let (node, nginx) = (rig.minibar("", ""), Daemon::caching_nginx(rig.origin.port));

@@ -53,7 +53,9 @@ impl History<'_> {
         let price = self.prices.quoted[hotel].fetch_add(1, SeqCst) + 1;
         let purge = match self.random.bool() {
             true => json!({"tags": [format!("hotel:{hotel}")], "wait": "100ms"}),
-            false => json!({"urls": [format!("/{hotel}"), format!("/?ids={hotel}")], "wait": "100ms"}),
+            false => {
+                json!({"urls": [format!("/{hotel}"), format!("/?ids={hotel}")], "wait": "100ms"})
+            }
         };
         let completes = || {
             let is_complete = self.nodes[writer].purge(purge.clone()).subject() == "200";
@@ -96,7 +98,8 @@ impl Drop for Running<'_> {
 fn supplier(prices: Arc<Prices>) -> Origin {
     Origin::new(move |request, number, wire| {
         let hotels = request.subject().split(['/', '=', ',']).flat_map(str::parse::<usize>);
-        let quotes: Vec<_> = hotels.map(|hotel| (hotel, prices.quoted[hotel].load(SeqCst))).collect();
+        let quotes: Vec<_> =
+            hotels.map(|hotel| (hotel, prices.quoted[hotel].load(SeqCst))).collect();
         let ((hotel, price), began) = (quotes[0], Instant::now());
         // Every other reply tries to arrive after the purge of its own price.
         let overtaken =
@@ -121,8 +124,8 @@ fn read(connection: &mut Option<Wire>, port: u16, target: &str) -> Option<String
 fn check(size: Size, settings: [String; 3], scenario: impl FnOnce(&mut History<'_>)) -> u64 {
     let prices = Arc::new(Prices::default());
     let origin = supplier(Arc::clone(&prices));
-    let nodes = [0, 1, 2]
-        .map(|n| Node::start(&origin, CACHE, &format!("node: n{n}\n{}", settings[n])));
+    let nodes =
+        [0, 1, 2].map(|n| Node::start(&origin, CACHE, &format!("node: n{n}\n{}", settings[n])));
     let (running, reads, wrong) = (AtomicBool::new(true), AtomicU64::new(0), Mutex::new(vec![]));
     let reader = |seed: u64, port: u16| {
         let (mut random, mut connection) = (fastrand::Rng::with_seed(seed), None);
@@ -142,7 +145,8 @@ fn check(size: Size, settings: [String; 3], scenario: impl FnOnce(&mut History<'
             if items.len() != hotels.len() || !items.iter().zip(&hotels).all(is_right) {
                 let mut wrong = wrong.lock().unwrap();
                 wrong.truncate(20);
-                wrong.push(format!("port {port} gave {reply} for {target}, purged up to {least:?}"));
+                wrong
+                    .push(format!("port {port} gave {reply} for {target}, purged up to {least:?}"));
             }
         }
     };

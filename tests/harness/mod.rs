@@ -2,6 +2,7 @@
 
 pub mod corpus;
 mod deployment;
+mod market;
 mod node;
 mod origin;
 mod redis;
@@ -16,6 +17,7 @@ use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 pub use self::deployment::{Cluster, Watched};
+pub use self::market::{Market, Trade};
 pub use self::node::{Node, Process, binary, minibar, run};
 pub use self::origin::{Gate, Origin};
 pub use self::redis::Redis;

@@ -81,6 +81,17 @@ impl Drop for Browser {
 }
 
 #[test]
+fn the_page_draws_hit_ratio_and_outdated_share_against_ttl() {
+    let node = Node::start(&Origin::counting(&[]), "{mode: shadow, ttl: 1h}", "");
+    (0..4).for_each(|_| _ = node.get("/"));
+    node.report_of(4);
+    let browser = Browser::open(&format!("http://127.0.0.1:{}/", node.admin_port));
+    browser.await_text("#report", "75.0% hits of 4 requests, 100.0% outdated by 3 comparisons");
+    let points = json!({"using": "css selector", "value": "#report svg circle"});
+    assert_eq!(browser.call("POST", "/elements", points).as_array().unwrap().len(), 20);
+}
+
+#[test]
 fn the_page_asks_for_the_token_shows_the_fleet_purges_and_explains() {
     let (redis, origin) = (Redis::start(), Origin::counting(&["Surrogate-Key: hotel:6619"]));
     let [node, _other] = ["gateway-1", "gateway-2"].map(|name| {

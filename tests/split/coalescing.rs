@@ -7,7 +7,8 @@ fn overlapping_searches_ask_for_each_hotel_once_on_one_node_or_three() {
     let redis = Redis::start();
     for (count, more) in [(1, String::new()), (3, redis.yaml())] {
         let supplier = Supplier::new(Shape::List);
-        let (nodes, gate) = (Vec::from_iter((0..count).map(|_| node(&supplier, "", "", &more))), supplier.hold());
+        let (nodes, gate) =
+            (Vec::from_iter((0..count).map(|_| node(&supplier, "", "", &more))), supplier.hold());
         let searches = [[1, 2, 3], [4, 3, 2], [1, 5, 4]];
         let wires = [0, 1, 2].map(|n| {
             let wire = Shape::List.begin(&nodes[n % count], &searches[n]);
@@ -50,7 +51,8 @@ fn one_callers_bad_id_does_not_fail_the_others_of_its_batch() {
 #[test]
 fn the_hotels_of_a_node_that_dies_are_fetched_by_another() {
     let (redis, supplier) = (Redis::start(), Supplier::new(Shape::List));
-    let ([mut a, b], gate) = ([(); 2].map(|()| node(&supplier, "", "", &redis.yaml())), supplier.hold());
+    let ([mut a, b], gate) =
+        ([(); 2].map(|()| node(&supplier, "", "", &redis.yaml())), supplier.hold());
     let _lost = Shape::List.begin(&a, &[1, 2]);
     supplier.await_calls(1);
     a.process.kill();

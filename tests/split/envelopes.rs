@@ -5,8 +5,12 @@ use super::*;
 #[test]
 fn tables_are_united_and_what_is_about_one_call_is_dropped() {
     let origin = scripted(|hotels| {
-        let rates: serde_json::Map<_, _> = hotels.iter().map(|code| (format!("currency{}", code % 10), json!(1.5))).collect();
-        (200, json!({"audit": {"took": 3}, "hotels": items(hotels), "rates": rates, "total": hotels.len()}))
+        let rates: serde_json::Map<_, _> =
+            hotels.iter().map(|code| (format!("currency{}", code % 10), json!(1.5))).collect();
+        (
+            200,
+            json!({"audit": {"took": 3}, "hotels": items(hotels), "rates": rates, "total": hotels.len()}),
+        )
     });
     let node = before(&origin, "merge: [$.rates], drop: [$.audit]");
     assert_eq!(search(&node, &[101]).json()["audit"]["took"], 3);
@@ -20,11 +24,20 @@ fn no_caller_learns_what_another_asked_for() {
     let extras: [Extra; 4] = [
         |hotels| json!(hotels),
         |hotels| json!(format!("/search?hotels={hotels:?}")),
-        |hotels| hotels.iter().filter(|code| **code == 77).map(|code| format!("Hotel {code} has few rooms left")).collect(),
+        |hotels| {
+            hotels
+                .iter()
+                .filter(|code| **code == 77)
+                .map(|code| format!("Hotel {code} has few rooms left"))
+                .collect()
+        },
         |hotels| hotels.iter().map(|code| (code.to_string(), json!("open"))).collect(),
     ];
-    for (extra, split) in extras.into_iter().flat_map(|extra| [(extra, ""), (extra, "merge: [$.extra]")]) {
-        let origin = scripted(move |hotels| (200, json!({"extra": extra(hotels), "hotels": items(hotels)})));
+    for (extra, split) in
+        extras.into_iter().flat_map(|extra| [(extra, ""), (extra, "merge: [$.extra]")])
+    {
+        let origin =
+            scripted(move |hotels| (200, json!({"extra": extra(hotels), "hotels": items(hotels)})));
         let node = before(&origin, split);
         search(&node, &[11, 77, 12]);
         for hotels in [&[11, 12][..], &[12], &[12, 13]] {
@@ -53,11 +66,22 @@ fn each_caller_gets_its_own_token() {
     let origin = Origin::new(|request, _, wire| {
         let asked = request.json();
         let hotels: Vec<u32> = serde_json::from_value(asked["hotels"].clone()).unwrap();
-        wire.reply(200, &[JSON], json!({"token": asked["token"], "hotels": items(hotels)}).to_string());
+        wire.reply(
+            200,
+            &[JSON],
+            json!({"token": asked["token"], "hotels": items(hotels)}).to_string(),
+        );
     });
-    let node = Node::start(&origin, &Shape::List.cache("", "echo: [{request: $.token, response: $.token}]"), "");
-    for (token, hotels, said) in [("first", [1, 2], "stored"), ("se\"cond", [2, 3], "fwd=partial"), ("third", [3, 1], "hit")] {
-        let reply = node.call("POST /", &[JSON], json!({"token": token, "hotels": hotels}).to_string());
+    let node = Node::start(
+        &origin,
+        &Shape::List.cache("", "echo: [{request: $.token, response: $.token}]"),
+        "",
+    );
+    for (token, hotels, said) in
+        [("first", [1, 2], "stored"), ("se\"cond", [2, 3], "fwd=partial"), ("third", [3, 1], "hit")]
+    {
+        let reply =
+            node.call("POST /", &[JSON], json!({"token": token, "hotels": hotels}).to_string());
         assert_eq!(reply.expect(said).json(), json!({"token": token, "hotels": items(hotels)}));
     }
 }
@@ -67,14 +91,22 @@ fn an_element_keeps_the_namespaces_of_its_own_envelope_and_siblings_stay() {
     let origin = Origin::new(|request, number, wire| {
         let code = Shape::Elements.hotels_in(request)[0];
         let stays = format!("<Note/><p{number}:RoomStay Code='{code}' City='Málaga'/><More/>");
-        let reply = format!("<?xml version='1.0' encoding='ISO-8859-1'?><RS xmlns:p{number}='urn:h'>{stays}</RS>");
+        let reply = format!(
+            "<?xml version='1.0' encoding='ISO-8859-1'?><RS xmlns:p{number}='urn:h'>{stays}</RS>"
+        );
         wire.reply(200, &[XML], Vec::from_iter(reply.chars().map(|c| c as u8)));
     });
     let node = Node::start(&origin, &Shape::Elements.cache("", ""), "");
     Shape::Elements.search(&node, &[7]);
-    let reply: String = Shape::Elements.search(&node, &[7, 8]).body.into_iter().map(char::from).collect();
+    let reply: String =
+        Shape::Elements.search(&node, &[7, 8]).body.into_iter().map(char::from).collect();
     let stays = "<p1:RoomStay xmlns:p1='urn:h' Code='7' City='Málaga'/><p2:RoomStay Code='8' City='Málaga'/>";
-    assert_eq!(reply, format!("<?xml version='1.0' encoding='ISO-8859-1'?><RS xmlns:p2='urn:h'><Note/>{stays}<More/></RS>"));
+    assert_eq!(
+        reply,
+        format!(
+            "<?xml version='1.0' encoding='ISO-8859-1'?><RS xmlns:p2='urn:h'><Note/>{stays}<More/></RS>"
+        )
+    );
 }
 
 #[test]
@@ -84,10 +116,15 @@ fn a_reply_may_be_a_bare_list_or_lack_its_list_when_empty() {
         0 => json!({"result": {"total": 0}}),
         total => json!({"result": {"hotels": list, "total": total}}),
     };
-    for (reply, split) in [(std::convert::identity as Reply, "items: '$[*]'"), (lacking, "items: '$.result.hotels[*]', count: [$.result.total]")] {
+    for (reply, split) in [
+        (std::convert::identity as Reply, "items: '$[*]'"),
+        (lacking, "items: '$.result.hotels[*]', count: [$.result.total]"),
+    ] {
         let answer = move |hotels: &[u32]| reply(items(hotels.iter().filter(|code| **code < 10)));
         let origin = scripted(move |hotels| (200, answer(hotels)));
-        let cache = format!("{{methods: POST, ttl: 1h, split: {{ids: {{body: $.hotels}}, id: $.code, {split}}}}}");
+        let cache = format!(
+            "{{methods: POST, ttl: 1h, split: {{ids: {{body: $.hotels}}, id: $.code, {split}}}}}"
+        );
         let node = Node::start(&origin, &cache, "");
         for hotels in [&[1, 11][..], &[12, 1], &[12, 11], &[2, 12, 1]] {
             assert_eq!(search(&node, hotels).json(), answer(hotels), "{hotels:?}");
@@ -109,7 +146,12 @@ fn a_reply_that_cannot_be_cut_goes_whole() {
         assert_eq!(search(&node, &[1, 2]).json(), reply(&[1, 2]));
         assert_eq!(search(&node, &[1, 2]).expect("hit").json(), reply(&[1, 2]));
         assert_eq!(search(&node, &[2]).json(), reply(&[2]));
-        assert_eq!(node.metric(&format!("minibar_split_uncut_total{{reason=\"{reason}\",route=\"main\"}}")), 1.0);
+        assert_eq!(
+            node.metric(&format!(
+                "minibar_split_uncut_total{{reason=\"{reason}\",route=\"main\"}}"
+            )),
+            1.0
+        );
     }
 }
 

@@ -10,7 +10,11 @@ fn a_failed_remainder_fails_the_search_and_leaves_nothing_behind() {
     for (fault, hotel) in Fault::ALL.into_iter().zip([4, 7, 10, 13, 16]) {
         supplier.set_fault(Some(fault));
         let reply = search(&node, &[1, hotel]);
-        assert!(reply.subject() >= "500" || reply.text().contains("busy"), "{fault:?}: {}", reply.text());
+        assert!(
+            reply.subject() >= "500" || reply.text().contains("busy"),
+            "{fault:?}: {}",
+            reply.text()
+        );
         supplier.set_fault(None);
         checked(&node, &supplier, &[1, hotel]).expect("fwd=partial");
     }
@@ -37,7 +41,8 @@ fn an_error_that_means_none_merges_into_a_success() {
         list if list == json!([]) => (400, none.clone()),
         list => (200, json!({"hotels": list})),
     });
-    let node = before(&origin, "none: {status: 400, equals: {select: '$.errors[0].code', value: 3664}}");
+    let node =
+        before(&origin, "none: {status: 400, equals: {select: '$.errors[0].code', value: 3664}}");
     search(&node, &[1, 11]);
     let merged = search(&node, &[12, 1]);
     assert_eq!((merged.subject(), merged.json()), ("200", json!({"hotels": items([1])})));
@@ -57,7 +62,10 @@ fn an_id_that_an_incomplete_reply_lacks_is_asked_for_again() {
     let node = before(&origin, "incomplete: {present: $.next_page}");
     assert_eq!(search(&node, &[1, 2]).json()["next_page"], "abc");
     assert_eq!(search(&node, &[1]).expect("hit").json(), json!({"hotels": items([1])}));
-    assert_eq!(search(&node, &[1, 2]).expect("fwd=partial").json(), json!({"hotels": items([1, 2])}));
+    assert_eq!(
+        search(&node, &[1, 2]).expect("fwd=partial").json(),
+        json!({"hotels": items([1, 2])})
+    );
     let still_lacking = search(&node, &[1, 3, 4]).json();
     assert_eq!(still_lacking, json!({"hotels": items([1, 3]), "next_page": "abc"}));
 }
@@ -66,10 +74,11 @@ fn an_id_that_an_incomplete_reply_lacks_is_asked_for_again() {
 fn a_reply_that_is_something_else_altogether_is_not_sold_out() {
     for odd in [json!({"message": "maintenance"}), json!({"hotels": [], "errors": ["timed out"]})] {
         let first = std::sync::atomic::AtomicBool::new(true);
-        let origin = scripted(move |hotels| match first.swap(false, std::sync::atomic::Ordering::SeqCst) {
-            true => (200, odd.clone()),
-            false => (200, json!({"hotels": items(hotels)})),
-        });
+        let origin =
+            scripted(move |hotels| match first.swap(false, std::sync::atomic::Ordering::SeqCst) {
+                true => (200, odd.clone()),
+                false => (200, json!({"hotels": items(hotels)})),
+            });
         let node = before(&origin, "");
         search(&node, &[1, 2]);
         assert_eq!(search(&node, &[1]).json()["hotels"], items([1]));

@@ -3,7 +3,10 @@
 use super::*;
 
 fn timed(clock: &Clock, supplier: &Supplier, cache: &str) -> Node {
-    Node::within(clock.environment(), &Node::yaml(&supplier.origin, PATIENT, &supplier.shape.cache("", cache), ""))
+    Node::within(
+        clock.environment(),
+        &Node::yaml(&supplier.origin, PATIENT, &supplier.shape.cache("", cache), ""),
+    )
 }
 
 #[test]
@@ -65,7 +68,11 @@ fn a_callers_cache_control_counts_for_every_part() {
 #[test]
 fn a_private_reply_gives_no_parts_to_others() {
     let origin = Origin::new(|request, _, wire| {
-        wire.reply(200, &[JSON, "Cache-Control: private"], json!({"hotels": items(Shape::List.hotels_in(request))}).to_string());
+        wire.reply(
+            200,
+            &[JSON, "Cache-Control: private"],
+            json!({"hotels": items(Shape::List.hotels_in(request))}).to_string(),
+        );
     });
     let node = before(&origin, "max_ids: 1");
     (0..2).for_each(|_| assert_eq!(search(&node, &[1, 2]).json()["hotels"], items([1, 2])));
@@ -76,14 +83,19 @@ fn a_private_reply_gives_no_parts_to_others() {
 fn hot_parts_are_refreshed_ahead_in_one_call() {
     let (clock, supplier) = (Clock::stopped(), Supplier::new(Shape::List));
     let cache = Shape::List.cache("", "refresh_ahead: 50%");
-    let node = Node::within(clock.environment(), &Node::yaml(&supplier.origin, "", &cache, "hot_keys: {always: /*}"));
+    let node = Node::within(
+        clock.environment(),
+        &Node::yaml(&supplier.origin, "", &cache, "hot_keys: {always: /*}"),
+    );
     eventually("both are hot", || {
         checked(&node, &supplier, &[1, 2]);
         node.metric("minibar_hot_keys") == 2.0
     });
     supplier.change_price(1);
     clock.advance(2000);
-    eventually("they are refreshed", || search(&node, &[1, 2]).expect("hit").text() == supplier.answer(&[1, 2]));
+    eventually("they are refreshed", || {
+        search(&node, &[1, 2]).expect("hit").text() == supplier.answer(&[1, 2])
+    });
     let sizes = Vec::from_iter(supplier.asked().iter().map(Vec::len));
     assert_eq!(sizes, [2, 2]);
 }

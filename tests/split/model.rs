@@ -9,9 +9,11 @@ const HOTELS: u32 = 12;
 const STEPS: usize = 60;
 
 fn play(shape: Shape, seed: u64) {
-    let (redis, supplier, mut random) = (Redis::start(), Supplier::new(shape), fastrand::Rng::with_seed(seed));
+    let (redis, supplier, mut random) =
+        (Redis::start(), Supplier::new(shape), fastrand::Rng::with_seed(seed));
     let split = ["", "max_ids: 3", "batch: 5ms"][seed as usize % 3];
-    let nodes = [0, 1, 2].map(|n| node(&supplier, split, "", &format!("node: n{n}\n{}", redis.yaml())));
+    let nodes =
+        [0, 1, 2].map(|n| node(&supplier, split, "", &format!("node: n{n}\n{}", redis.yaml())));
     let mut known = BTreeSet::new();
     for step in 0..STEPS {
         if random.bool() {
@@ -28,14 +30,25 @@ fn play(shape: Shape, seed: u64) {
         });
         let context = format!("{shape:?} with seed {seed}, at step {step} with {fault:?}");
         for (mut wire, hotels) in searches.collect::<Vec<_>>() {
-            let reply = wire.read().filter(|reply| reply.subject() == "200" && !reply.text().contains("busy"));
-            if reply.is_some() || fault.is_none() || hotels.iter().all(|hotel| known.contains(hotel)) {
-                assert_eq!(reply.map(|reply| reply.text()), Some(supplier.answer(&hotels)), "{context}");
+            let reply = wire
+                .read()
+                .filter(|reply| reply.subject() == "200" && !reply.text().contains("busy"));
+            if reply.is_some()
+                || fault.is_none()
+                || hotels.iter().all(|hotel| known.contains(hotel))
+            {
+                assert_eq!(
+                    reply.map(|reply| reply.text()),
+                    Some(supplier.answer(&hotels)),
+                    "{context}"
+                );
             }
         }
         // A search that fails may leave calls of its own behind.
         if fault.is_some() {
-            eventually("the leases end", || redis.run::<Vec<String>>(&["KEYS", "*:leases"]).is_empty());
+            eventually("the leases end", || {
+                redis.run::<Vec<String>>(&["KEYS", "*:leases"]).is_empty()
+            });
         }
         for hotel in supplier.asked().concat().into_iter().filter(|_| fault.is_none()) {
             assert!(known.insert(hotel), "{hotel} was asked for again: {context}");

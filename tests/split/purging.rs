@@ -62,7 +62,8 @@ fn a_pushed_reply_is_cut_and_versions_decide_for_each_hotel() {
     let request = |hotels: &[u32]| json!({"url": format!("http://127.0.0.1{}", &Shape::Separated.request(hotels).0[4..])});
     for (writer, reader) in [(&a, &b), (&alone, &alone)] {
         let push = |hotels: &[u32], version: u64, body: Option<&str>| {
-            let response = body.map(|body| json!({"body": body, "headers": {"content-type": "application/json"}}));
+            let response = body
+                .map(|body| json!({"body": body, "headers": {"content-type": "application/json"}}));
             let entry = json!({"request": request(hotels), "response": response, "deleted": body.is_none(), "version": version});
             writer.admin("PUT /v1/entries", &[], &json!({"entries": [entry]}).to_string()).json()["results"][0]["applied"].take()
         };
@@ -71,7 +72,11 @@ fn a_pushed_reply_is_cut_and_versions_decide_for_each_hotel() {
         assert_eq!(push(&[1, 2], 5, Some(&supplier.answer(&[1, 2]))), true);
         assert_eq!(push(&[1], 4, Some(r#"{"total":0,"hotels":[]}"#)), false);
         checked(reader, &supplier, &[4, 2, 1]).expect("hit");
-        let found = reader.admin("POST /v1/entries/lookup", &[], &json!({"requests": [request(&[2, 4]), request(&[2, 5])]}).to_string());
+        let found = reader.admin(
+            "POST /v1/entries/lookup",
+            &[],
+            &json!({"requests": [request(&[2, 4]), request(&[2, 5])]}).to_string(),
+        );
         assert_eq!([0, 1].map(|n| found.json()["results"][n]["found"].take()), [true, false]);
         assert_eq!(push(&[2], 6, None), true);
         checked(reader, &supplier, &[1, 2]);
@@ -85,7 +90,10 @@ fn warming_fetches_the_parts_that_are_missing() {
     let [a, b] = pair(&supplier, &redis);
     checked(&a, &supplier, &[1]);
     let requests = json!({"requests": [{"url": "http://127.0.0.1/search?ids=1,2,4&city=PMI"}]});
-    assert_eq!(a.admin("POST /v1/warm", &[], &requests.to_string()).json()["results"][0]["warm"], true);
+    assert_eq!(
+        a.admin("POST /v1/warm", &[], &requests.to_string()).json()["results"][0]["warm"],
+        true
+    );
     checked(&b, &supplier, &[4, 2]).expect("hit");
     assert_eq!(supplier.asked(), [vec![1], vec![2, 4]]);
 }

@@ -13,7 +13,9 @@ fn only_the_missing_ids_are_asked_for() {
         checked(&node, &supplier, &[4, 3, 1]).expect("hit").expect("detail=parts");
         checked(&node, &supplier, &[3]).expect("hit");
         assert_eq!(supplier.asked(), [vec![1, 2, 3], vec![5, 4]], "{shape:?}");
-        let ids = |kind| node.metric(&format!("minibar_split_ids_total{{kind=\"{kind}\",route=\"main\"}}"));
+        let ids = |kind| {
+            node.metric(&format!("minibar_split_ids_total{{kind=\"{kind}\",route=\"main\"}}"))
+        };
         assert_eq!(["asked", "held", "fetched"].map(ids), [11.0, 6.0, 5.0]);
     }
 }
@@ -33,14 +35,19 @@ fn max_ids_makes_calls_side_by_side() {
 fn callers_who_differ_in_anything_else_share_nothing() {
     let origin = Origin::new(|request, _, wire| {
         let hotels = request.json()["hotels"].take();
-        let hotels = Vec::from_iter(hotels.as_array().unwrap().iter().map(|code| json!({"code": code})));
+        let hotels =
+            Vec::from_iter(hotels.as_array().unwrap().iter().map(|code| json!({"code": code})));
         wire.reply(200, &[JSON], json!({"hotels": hotels}).to_string());
     });
     let node = before(&origin, "");
-    let ask = |header, city| node.call("POST /", &[JSON, header], json!({"city": city, "hotels": [1, 2]}).to_string());
+    let ask = |header, city| {
+        node.call("POST /", &[JSON, header], json!({"city": city, "hotels": [1, 2]}).to_string())
+    };
     ask("Api-Key: a", "PMI");
     ask("Api-Key: a", "PMI").expect("hit");
-    for (header, city) in [("Api-Key: b", "PMI"), ("Api-Key: a", "BCN"), ("Api-Key: a\r\nAccept-Language: de", "PMI")] {
+    for (header, city) in
+        [("Api-Key: b", "PMI"), ("Api-Key: a", "BCN"), ("Api-Key: a\r\nAccept-Language: de", "PMI")]
+    {
         assert!(ask(header, city).says("stored"), "{header} {city}");
     }
     ask("Api-Key: a\r\nAccept: application/json", "PMI").expect("hit");
@@ -50,14 +57,19 @@ fn callers_who_differ_in_anything_else_share_nothing() {
 fn ids_keep_their_type_and_spelling_and_match_by_their_text() {
     let origin = Origin::new(|request, _, wire| {
         let text = |id: &Value| id.as_str().map_or_else(|| id.to_string(), String::from);
-        let hotels = Vec::from_iter(request.json()["hotels"].as_array().unwrap().iter().map(|id| json!({"code": text(id)})));
+        let hotels = Vec::from_iter(
+            request.json()["hotels"].as_array().unwrap().iter().map(|id| json!({"code": text(id)})),
+        );
         wire.reply(200, &[JSON], json!({"hotels": hotels}).to_string());
     });
     let node = before(&origin, "");
     node.call("POST /", &[JSON], r#"{"hotels":[7]}"#);
     let reply = node.call("POST /", &[JSON], r#"{"hotels":["7",9007199254740993,"\u00e9"]}"#);
     assert_eq!(origin.last().text(), r#"{"hotels":[9007199254740993,"\u00e9"]}"#);
-    assert_eq!(reply.json()["hotels"], json!([{"code": "7"}, {"code": "9007199254740993"}, {"code": "é"}]));
+    assert_eq!(
+        reply.json()["hotels"],
+        json!([{"code": "7"}, {"code": "9007199254740993"}, {"code": "é"}])
+    );
 }
 
 #[test]
@@ -86,24 +98,32 @@ fn a_reply_is_compressed_for_a_client_that_takes_it() {
         let reply = node.call(&line, &[&format!("Accept-Encoding: {coding}")], "");
         let plain = match reply.header("content-encoding") {
             "zstd" => zstd::decode_all(&reply.body[..]).unwrap(),
-            _ => std::io::read_to_string(flate2::read::GzDecoder::new(&reply.body[..])).unwrap().into(),
+            _ => std::io::read_to_string(flate2::read::GzDecoder::new(&reply.body[..]))
+                .unwrap()
+                .into(),
         };
         assert!(reply.header("content-encoding") == coding && plain == expected.as_bytes());
     }
     let head = node.begin(&line.replace("GET", "HEAD"), &[], "").head().unwrap().expect("hit");
-    assert_eq!((head.header("content-length"), supplier.asked().len()), (&*expected.len().to_string(), 1));
+    assert_eq!(
+        (head.header("content-length"), supplier.asked().len()),
+        (&*expected.len().to_string(), 1)
+    );
 }
 
 #[test]
 fn a_large_search_is_shared_through_redis() {
     let origin = scripted(|hotels| {
-        let hotel = |code: &u32| json!({"code": code, "rooms": String::from_utf8(offers(1500)).unwrap()});
+        let hotel =
+            |code: &u32| json!({"code": code, "rooms": String::from_utf8(offers(1500)).unwrap()});
         (200, json!({"hotels": Vec::from_iter(hotels.iter().map(hotel))}))
     });
     let (redis, hotels) = (Redis::start(), Vec::from_iter(1..=2000));
     let [a, b] = [(); 2].map(|()| Node::start(&origin, &Shape::List.cache("", ""), &redis.yaml()));
     let first = search(&a, &hotels);
-    eventually("Redis has the parts", || redis.run::<Vec<String>>(&["KEYS", "*:leases"]).is_empty());
+    eventually("Redis has the parts", || {
+        redis.run::<Vec<String>>(&["KEYS", "*:leases"]).is_empty()
+    });
     assert!(search(&b, &hotels).expect("hit").body == first.body && origin.calls() == 1);
 }
 
@@ -112,7 +132,9 @@ fn a_damaged_part_in_redis_is_fetched_again() {
     let (redis, supplier) = (Redis::start(), Supplier::new(Shape::List));
     let [a, b] = [(); 2].map(|()| node(&supplier, "", "", &redis.yaml()));
     checked(&a, &supplier, &[1, 2]);
-    eventually("Redis has the parts", || redis.run::<Vec<String>>(&["KEYS", "*:leases"]).is_empty());
+    eventually("Redis has the parts", || {
+        redis.run::<Vec<String>>(&["KEYS", "*:leases"]).is_empty()
+    });
     let spoil = "for _, key in ipairs(redis.call('KEYS', '*parts*')) do
         for _, field in ipairs(redis.call('HKEYS', key)) do redis.call('HSET', key, field, 'spoilt') end end";
     redis.run::<()>(&["EVAL", spoil, "0"]);

@@ -45,7 +45,8 @@ pub struct Supplier {
 }
 
 impl Fault {
-    pub const ALL: [Self; 5] = [Self::Unavailable, Self::HalfABody, Self::HangsUp, Self::Apology, Self::Page];
+    pub const ALL: [Self; 5] =
+        [Self::Unavailable, Self::HalfABody, Self::HangsUp, Self::Apology, Self::Page];
 }
 
 impl Shape {
@@ -89,7 +90,9 @@ impl Shape {
         let post = |header, body| ("POST /search".to_owned(), header, body);
         let get = |query| (format!("GET /search?{query}"), "Accept: */*", String::new());
         match self {
-            Self::List => post(JSON, format!(r#"{{"city": "PMI", "hotels": [{}]}}"#, list("", "", ", "))),
+            Self::List => {
+                post(JSON, format!(r#"{{"city": "PMI", "hotels": [{}]}}"#, list("", "", ", ")))
+            }
             Self::Repeated => get(format!("city=PMI&{}&lang=en", list("id=", "", "&"))),
             Self::Separated => get(format!("ids={}&city=PMI", list("", "", ","))),
             Self::RepeatedField => post(FORM, format!("{}&city=PMI", list("id=", "", "&"))),
@@ -101,7 +104,13 @@ impl Shape {
             }
             Self::GraphQl => {
                 let query = "query($hotels: [ID]) { search(hotels: $hotels) { code price } }";
-                post(JSON, format!(r#"{{"query":"{query}","variables":{{"hotels":[{}]}}}}"#, list("\"", "\"", ",")))
+                post(
+                    JSON,
+                    format!(
+                        r#"{{"query":"{query}","variables":{{"hotels":[{}]}}}}"#,
+                        list("\"", "\"", ",")
+                    ),
+                )
             }
         }
     }
@@ -118,7 +127,8 @@ impl Shape {
     /// The only numbers in a request are its ids. It must be spelled as a caller would spell it.
     pub fn hotels_in(self, request: &Message) -> Vec<u32> {
         let text = [request.subject(), &request.text()].join(" ");
-        let hotels: Vec<_> = text.split(|c: char| !c.is_ascii_digit()).flat_map(str::parse).collect();
+        let hotels: Vec<_> =
+            text.split(|c: char| !c.is_ascii_digit()).flat_map(str::parse).collect();
         let (line, _, body) = self.request(&hotels);
         let compact = |text: &str| text.replace([' ', '\n'], "");
         assert_eq!(compact(&text), compact(&[line.split_once(' ').unwrap().1, &body].concat()));
@@ -129,18 +139,24 @@ impl Shape {
 impl State {
     /// As a hotel's price changes, it goes through having one room, two and none.
     fn answer(&self, shape: Shape, hotels: &[u32]) -> String {
-        let first_mentions = hotels.iter().enumerate().filter(|(at, code)| !hotels[..*at].contains(code));
+        let first_mentions =
+            hotels.iter().enumerate().filter(|(at, code)| !hotels[..*at].contains(code));
         let rooms = first_mentions.flat_map(|(_, code)| {
             let changes = self.changes.get(code).unwrap_or(&0);
             (0..(code + changes) % 3).map(move |room| match shape {
-                Shape::Elements => format!("<h:RoomStay Code='{code}'>{changes}.{room}0</h:RoomStay>"),
+                Shape::Elements => {
+                    format!("<h:RoomStay Code='{code}'>{changes}.{room}0</h:RoomStay>")
+                }
                 _ => format!(r#"{{"code":{code},"price":{changes}.{room}0}}"#),
             })
         });
         let rooms: Vec<_> = rooms.collect();
         match (shape, rooms.len()) {
             (Shape::Elements, total) => {
-                format!("<RS xmlns:h='urn:hotels' Total='{total}'><h:RoomStays>{}</h:RoomStays></RS>", rooms.concat())
+                format!(
+                    "<RS xmlns:h='urn:hotels' Total='{total}'><h:RoomStays>{}</h:RoomStays></RS>",
+                    rooms.concat()
+                )
             }
             (_, total) => format!(r#"{{"total":{total},"hotels":[{}]}}"#, rooms.join(",")),
         }
@@ -153,23 +169,40 @@ impl Supplier {
         let shared = Arc::clone(&state);
         let origin = Origin::new(move |request, number, wire| {
             let (hotels, mut state) = (shape.hotels_in(request), shared.lock().unwrap());
-            let (body, fault, gate) = (state.answer(shape, &hotels), state.fault, state.gate.clone());
+            let (body, fault, gate) =
+                (state.answer(shape, &hotels), state.fault, state.gate.clone());
             state.asked.push(hotels);
             drop(state);
             gate.inspect(Gate::wait);
             let header = if shape == Shape::Elements { XML } else { JSON };
             match fault {
-                None if number % 2 == 0 => wire.reply(200, &[header, "Content-Encoding: gzip"], gzip(body)),
+                None if number % 2 == 0 => {
+                    wire.reply(200, &[header, "Content-Encoding: gzip"], gzip(body))
+                }
                 None => wire.reply(200, &[header], body),
                 Some(Fault::Unavailable) => wire.reply(503, &[], "try later"),
                 Some(Fault::HangsUp) => wire.hang_up(),
                 Some(Fault::HalfABody) => {
-                    wire.write(format!("HTTP/1.1 200 OK\r\nContent-Length: {}\r\n\r\n{}", body.len(), &body[..9]));
+                    wire.write(format!(
+                        "HTTP/1.1 200 OK\r\nContent-Length: {}\r\n\r\n{}",
+                        body.len(),
+                        &body[..9]
+                    ));
                     wire.hang_up();
                 }
-                Some(Fault::Apology) if shape == Shape::Elements => wire.reply(200, &[XML, "Cache-Control: no-store"], "<RS><Error>busy</Error></RS>"),
-                Some(Fault::Apology) => wire.reply(200, &[JSON, "Cache-Control: no-store"], r#"{"error":"busy"}"#),
-                Some(Fault::Page) => wire.reply(200, &["Content-Type: text/html", "Cache-Control: no-store"], "<p>busy"),
+                Some(Fault::Apology) if shape == Shape::Elements => wire.reply(
+                    200,
+                    &[XML, "Cache-Control: no-store"],
+                    "<RS><Error>busy</Error></RS>",
+                ),
+                Some(Fault::Apology) => {
+                    wire.reply(200, &[JSON, "Cache-Control: no-store"], r#"{"error":"busy"}"#)
+                }
+                Some(Fault::Page) => wire.reply(
+                    200,
+                    &["Content-Type: text/html", "Cache-Control: no-store"],
+                    "<p>busy",
+                ),
             }
         });
         Self { origin, shape, state }

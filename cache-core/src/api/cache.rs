@@ -8,15 +8,17 @@ use http::{HeaderMap, StatusCode};
 use minibar_config::Config;
 
 use super::CachedRoute;
+use crate::fetch::PurgeOn;
 use crate::fleet::filter::{Filter, Filters};
 use crate::fleet::hot::Hot;
 use crate::fleet::tenants::TenantStats;
-use crate::jobs::preload;
 use crate::jobs::push::{self, PushJob, Pushed};
 use crate::jobs::warm::{self, WarmError, Warmed};
+use crate::jobs::{learn, preload};
 use crate::message::outcome::Bypass;
 use crate::message::request::Request;
 use crate::message::url::UrlPurge;
+use crate::policy::compare::Models;
 use crate::policy::key::Key;
 use crate::runtime::breaker::Breaker;
 use crate::runtime::budget::Budget;
@@ -61,6 +63,7 @@ pub struct Cache {
     /// As it was at the start. A reload changes none of what is read from it.
     pub(super) config: Config,
     filters: Filters,
+    pub(super) models: Models,
 }
 
 /// An entry to put into the cache, or to delete, without calling the origin.
@@ -92,6 +95,7 @@ impl Cache {
             store,
             config: config.clone(),
             filters: Filters::default(),
+            models: Models::default(),
         }))
     }
 
@@ -114,6 +118,12 @@ impl Cache {
     /// The existence filter of the route with this name.
     pub fn filter(self: &Arc<Self>, route: &str) -> Arc<Filter> {
         self.filters.of(&self.store, route)
+    }
+
+    /// A route's `purge_on`, for the calls that go past its cache. `None` if it has none.
+    #[doc(hidden)]
+    pub fn purge_on(&self, route: &minibar_config::Route) -> Option<Arc<PurgeOn>> {
+        PurgeOn::new(&self.store, route)
     }
 
     /// Ends the GET entries of `urls` on this node at once, and on the others in the background.
@@ -158,10 +168,11 @@ impl Cache {
         warm::warm_all(on_routes(requests), concurrency).await
     }
 
-    /// Loads the fleet's hot keys from L2, hottest first, for a node that is about to listen.
+    /// Loads the fleet's hot keys from L2, hottest first, and what `learn` knows, for a node that is
+    /// about to listen.
     pub async fn preload(&self, routes: &[Arc<CachedRoute>]) {
         let routes: Vec<_> = routes.iter().map(|cached| &*cached.route).collect();
-        preload::hot_keys(&self.hot, &routes).await;
+        tokio::join!(preload::hot_keys(&self.hot, &routes), learn::loaded(&routes));
     }
 
     /// Finishes writes to Redis, flushes the outbox and leaves the fleet.

@@ -7,16 +7,17 @@ use http::{HeaderMap, StatusCode};
 use minibar_config as config;
 
 use super::Cache;
-use crate::fetch::FetchContext;
+use crate::fetch::{FetchContext, Shadow};
+use crate::fleet::accuracy::{LearnedTtl, Observer, RouteReport};
 use crate::jobs::parts::{self, SplitReport};
-use crate::jobs::{preload, refresh};
+use crate::jobs::{learn, preload, refresh, verify};
 use crate::message::origin::Origin;
 use crate::message::outcome::Bypass;
 use crate::message::request::{Request, RequestRef};
 use crate::policy::Policy;
 use crate::policy::key::KeyRules;
 use crate::runtime::node::StartError;
-use crate::serve::{Lookup, RecentCallers, Route, Served};
+use crate::serve::{Checks, Lookup, RecentCallers, Route, Served};
 use crate::store::redis::Redis;
 use crate::store::tiers::Tiers;
 
@@ -61,21 +62,34 @@ impl CachedRoute {
         else {
             return Ok(None);
         };
-        let policy = Policy::new(&cache.config, (route, settings), upstream, &cache.budget);
+        let policy =
+            Policy::new(&cache.config, (route, settings), upstream, (&cache.budget, &cache.models));
         let own_redis = settings
             .redis
             .as_ref()
             .map(|own| Redis::new(format!("redis:route:{}", route.name), own));
         let tiers = Tiers::new(&cache.store, own_redis.transpose()?, policy.keys.query_filter());
         let keys = policy.keys.clone();
+        let origin = match cache.purge_on(route) {
+            Some(purge_on) => purge_on.around(origin),
+            None => origin,
+        };
+        let observer = policy.comparer.as_ref().map(|comparer| {
+            let (observer, inbox) = Observer::new(&comparer.model, &cache.budget);
+            learn::start(&policy, &cache.store, inbox);
+            observer
+        });
+        let (checks, to_verify) = Checks::new();
         let route = Arc::new(Route {
-            context: FetchContext::new(policy, tiers, origin, upstream),
+            checks,
+            context: FetchContext::new(policy, tiers, origin, upstream, observer),
             hot: Arc::clone(&cache.hot),
             tenants: cache.tenants.clone(),
             callers: settings.refresh_ahead.map(|_| RecentCallers::new(&cache.config.hot_keys)),
         });
         preload::follow_pushes(&route);
         refresh::start(&route);
+        verify::start(&route, to_verify);
         Ok(Some(Arc::new(Self { keys, settings: settings.clone(), route })))
     }
 
@@ -109,6 +123,28 @@ impl CachedRoute {
         request: RequestRef<'_>,
         forwarded: impl Fn() -> Request,
     ) -> Result<Lookup, Bypass> {
+        if self.settings.mode == config::CacheMode::Shadow {
+            return Err(Bypass::NoCache);
+        }
         self.route.look(request, forwarded).await
+    }
+
+    /// In shadow mode every request bypasses the cache. Call this before one is sent on, with its
+    /// whole body, and show the result the reply.
+    #[doc(hidden)]
+    pub fn shadow(&self, request: Request) -> Shadow {
+        Shadow::begin(&self.route.context, request)
+    }
+
+    /// How right its hits are, over the fleet. `None` if it measures nothing.
+    #[doc(hidden)]
+    pub async fn report(&self) -> Option<RouteReport> {
+        self.route.context.observer.as_ref()?.report().await
+    }
+
+    /// What `learn` would give the reply to `request`. `None` without `learn`.
+    #[doc(hidden)]
+    pub async fn learned(&self, request: Request) -> Option<LearnedTtl> {
+        learn::explain(&self.route, request).await
     }
 }

@@ -57,6 +57,10 @@ impl Fetch {
         // A replayed request may be refused for its own sake, such as a signature that has expired.
         let is_refusal = self.is_ahead()
             && head.status.is_client_error()
+            && !matches!(
+                (self.order.purpose, head.status.as_u16()),
+                (Purpose::Check(_), 404 | 410)
+            )
             && self
                 .held
                 .stale

@@ -8,6 +8,7 @@ use minibar_config as config;
 
 use super::flight::Flights;
 use super::parts::PartFetches;
+use crate::fleet::accuracy::Observer;
 use crate::message::origin::Origin;
 use crate::policy::Policy;
 use crate::policy::key::Key;
@@ -19,6 +20,8 @@ pub(crate) struct FetchContext {
     pub policy: Arc<Policy>,
     pub tiers: Tiers,
     pub origin: Arc<dyn Origin>,
+    /// `None` if the route measures nothing.
+    pub observer: Option<Observer>,
     pub flights: Flights,
     pub parts: PartFetches,
     /// Keys whose last reply could not be shared, so that their callers do not queue.
@@ -35,6 +38,7 @@ impl FetchContext {
         tiers: Tiers,
         origin: Arc<dyn Origin>,
         upstream: &config::Upstream,
+        observer: Option<Observer>,
     ) -> Arc<Self> {
         let unshared =
             moka::sync::Cache::builder().max_capacity(100_000).time_to_live(Duration::from_secs(5));
@@ -42,6 +46,7 @@ impl FetchContext {
             policy,
             tiers,
             origin,
+            observer,
             flights: Flights::default(),
             parts: PartFetches::default(),
             unshared: unshared.build_with_hasher(<_>::default()),

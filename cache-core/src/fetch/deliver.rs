@@ -74,7 +74,7 @@ impl Fetch {
     fn deliver_whole(&mut self, head: &Head, built: Built, feed: Feed) -> Commit {
         let (context, key, is_failure) =
             (Arc::clone(&self.context), self.order.identity.key, built.is_failure());
-        let Built { entry, plain, mut stored, verdict, is_personal } = built;
+        let Built { entry, plain, mut stored, verdict, is_personal, .. } = built;
         let erase = match stored {
             Stored::No(why) if !is_failure => self.drop_outdated(head, why, verdict),
             _ => None,

@@ -13,6 +13,7 @@ use crate::message::outcome::{Stored, Unstorable};
 use crate::message::request::Request;
 use crate::message::url::Locator;
 use crate::policy::Policy;
+use crate::policy::compare::{Candidate, Content, Sample};
 use crate::policy::inspect::{Examination, Verdict, header_tags};
 use crate::policy::key::Identity;
 use crate::policy::rfc::{self, Directives, Exchange, Lifetime, Vary};
@@ -52,6 +53,8 @@ pub(crate) struct Built {
     pub verdict: Verdict,
     /// It may hold its caller's own token, so nobody else may have it, even if it is a failure.
     pub is_personal: bool,
+    /// `None` unless the route measures itself, and the key is in its sample.
+    pub sample: Option<Box<Sample>>,
 }
 
 impl From<Undecodable> for Unstorable {
@@ -101,6 +104,8 @@ impl Draft {
         let Self { identity, request, status, headers, times, pushed, .. } = &self;
         let Examination { verdict, rule_ttl, tags, echo } =
             policy.inspector.examine(request.as_ref(), *status, headers, plain);
+        let (names, vary) = (tags, self.vary(policy));
+        let tags = names.as_ref().map_err(|why| *why);
         let tags = tags.and_then(|tags| self.tag_subjects(tags, policy.settings.max_tags));
         let exchange = Exchange {
             request: policy.keys.credentials_of(&request.headers),
@@ -109,6 +114,16 @@ impl Draft {
             requested_at: times.0,
             received_at: times.1,
         };
+        let candidate = Candidate {
+            key: &identity.key,
+            jitter_key: &identity.key,
+            vary: &vary,
+            request: request.as_ref(),
+            exchange,
+            rule_ttl,
+            tags: &names.unwrap_or_default(),
+            is_evidence: true,
+        };
         let readable = echo.as_ref().and(tags.as_ref()).map_err(|why| *why);
         let lifetime = match pushed {
             Some((_, Some(ttl))) => {
@@ -116,14 +131,17 @@ impl Draft {
             }
             // A prohibition comes first, since it may say that not even a failure can be shared.
             _ => (exchange.prohibition(&policy.settings).map_or(readable, Err))
-                .and_then(|_| exchange.lifetime(&policy.settings, &identity.key, rule_ttl)),
+                .and_then(|_| policy.lifetime(&candidate)),
         };
+        let content = Content { status: *status, headers, plain, is_part: false };
+        let content = (decoded.is_some() && !verdict.is_failure(*status)).then_some(content);
+        let sample = pushed.is_none().then(|| policy.sample(&candidate, lifetime.ok(), content));
 
         let coding = self.coding.unwrap_or(Coding::Identity);
         let packed = (coding == Coding::Identity && Coding::of(headers).is_some())
             .then(|| compression::pack(&policy.compression, headers, plain))
             .flatten();
-        let (vary, locator) = (self.vary(policy), policy.keys.locate(request.as_ref().target));
+        let locator = policy.keys.locate(request.as_ref().target);
         let is_personal = echo.is_err();
         let meta = Meta {
             coding: if packed.is_some() { Coding::Zstd } else { coding },
@@ -147,6 +165,7 @@ impl Draft {
             stored: lifetime.map_or_else(Stored::No, |_| Stored::Yes),
             verdict,
             is_personal,
+            sample: sample.flatten().map(Box::new),
         })
     }
 
@@ -197,7 +216,7 @@ impl Draft {
 
     fn tag_subjects(
         &self,
-        tags: BTreeSet<String>,
+        tags: &BTreeSet<String>,
         most: usize,
     ) -> Result<BTreeSet<Subject>, Unstorable> {
         let from_headers = header_tags(&self.headers);

@@ -17,8 +17,11 @@ mod deliver;
 pub(crate) mod draft;
 mod flight;
 mod lease;
+mod observe;
 pub(crate) mod parts;
+mod purge_on;
 mod relay;
+mod shadow;
 
 use std::pin::pin;
 use std::sync::Arc;
@@ -32,7 +35,9 @@ pub(crate) use self::context::FetchContext;
 pub(crate) use self::deliver::left_out;
 pub(crate) use self::flight::{Flight, FlightGuard, FlightResult, Waiting};
 use self::lease::LeaseWait;
+pub use self::purge_on::PurgeOn;
 use self::relay::Feed;
+pub use self::shadow::Shadow;
 use crate::message::origin::{OriginError, Urgency};
 use crate::message::outcome::{Miss, Outcome, Tier};
 use crate::message::request::Request;
@@ -55,6 +60,8 @@ pub(crate) enum Purpose {
     Revalidate,
     /// To replace the fresh entry whose fetch began at this time. Nothing is lost if it fails.
     Ahead(Timestamp),
+    /// The same, for `verify` to compare the two.
+    Check(Timestamp),
 }
 
 /// What a fetch is to get. No step changes it.
@@ -87,12 +94,12 @@ pub(crate) struct Fetch {
 
 impl Purpose {
     fn is_ahead(self) -> bool {
-        matches!(self, Self::Ahead(_))
+        matches!(self, Self::Ahead(_) | Self::Check(_))
     }
 
     fn urgency(self) -> Urgency {
         match self {
-            Self::Ahead(_) => Urgency::Spare,
+            Self::Ahead(_) | Self::Check(_) => Urgency::Spare,
             Self::Warm => Urgency::Warming,
             Self::Answer | Self::Revalidate => Urgency::Live,
         }
@@ -103,6 +110,7 @@ impl Purpose {
             Self::Answer | Self::Warm => return,
             Self::Revalidate => "stale",
             Self::Ahead(_) => "ahead",
+            Self::Check(_) => "verify",
         };
         let result = if succeeded { "done" } else { "failed" };
         metrics::REFRESHES.with_label_values(&[route, kind, result]).inc();
@@ -140,7 +148,8 @@ impl Fetch {
         };
         let steps = async {
             let mut feed = Feed::new(self.context.store().budget.share());
-            let called = self.call(request, &mut feed).await;
+            let mut called = self.call(request, &mut feed).await;
+            self.observe(&mut called);
             let commit = self.deliver(called, feed);
             self.commit(commit, lease.as_ref()).await;
         };
@@ -163,7 +172,11 @@ impl Fetch {
         let (store, asked) = (context.store(), self.order.asked);
         let usability = |found: &Found| found.lifetime.usability(store.clock.now(), &asked);
         let is_enough = |found: &Found| match purpose {
-            Purpose::Ahead(current) if found.resident.entry.meta.began <= current => false,
+            Purpose::Ahead(current) | Purpose::Check(current)
+                if found.resident.entry.meta.began <= current =>
+            {
+                false
+            }
             _ => usability(found) == Usability::Usable,
         };
         let began = store.table.snapshot().count;

@@ -1,5 +1,6 @@
 //! Requests and replies: their URLs, headers, codings and bodies. Nothing here knows of a cache.
 
+pub(crate) mod body;
 pub mod compression;
 pub(crate) mod document;
 pub(crate) mod headers;

@@ -1,5 +1,6 @@
 //! What a route decides about a request and a reply. Nothing here does I/O or reads a clock.
 
+pub(crate) mod compare;
 pub mod inspect;
 pub(crate) mod key;
 pub(crate) mod rfc;
@@ -9,6 +10,7 @@ use std::sync::Arc;
 
 use minibar_config as config;
 
+use self::compare::{Comparer, Models};
 use self::inspect::Inspector;
 use self::key::{Identity, KeyRules};
 use crate::message::document::Reader;
@@ -24,6 +26,8 @@ pub(crate) struct Policy {
     pub settings: config::Cache,
     pub keys: KeyRules,
     pub inspector: Inspector,
+    /// `None` if the route measures nothing.
+    pub comparer: Option<Arc<Comparer>>,
     reader: Reader,
     pub compression: config::Compression,
     pub max_entry_size: usize,
@@ -36,13 +40,15 @@ impl Policy {
         node: &config::Config,
         (route, settings): (&config::Route, &config::Cache),
         upstream: &config::Upstream,
-        budget: &Arc<Budget>,
+        (budget, models): (&Arc<Budget>, &Models),
     ) -> Arc<Self> {
         let reader = Reader::new(&route.embedded, Some(budget));
+        let keys = KeyRules::with_reader(route, settings, upstream, reader.clone());
         Arc::new(Self {
             name: route.name.clone(),
             settings: settings.clone(),
-            keys: KeyRules::with_reader(route, settings, upstream, reader.clone()),
+            comparer: Comparer::new(settings, &keys, reader.clone(), models).map(Arc::new),
+            keys,
             inspector: Inspector::with_reader(settings, reader.clone()),
             reader,
             compression: node.compression.clone(),

@@ -66,7 +66,7 @@ metrics! {
     SPLIT_IDS: IntCounterVec = "split_ids_total" ["route", "kind"];
     /// Replies to split searches that could not be cut, and went whole.
     SPLIT_UNCUT: IntCounterVec = "split_uncut_total" ["route", "reason"];
-    /// Fetches that no client waited for: for a stale entry, or ahead of time for a hot one.
+    /// Fetches that no client waited for: for a stale entry, ahead of time, or to verify a hit.
     REFRESHES: IntCounterVec = "refreshes_total" ["route", "kind", "result"];
     /// Keys that are hot now.
     HOT_KEYS: IntGauge = "hot_keys";
@@ -74,7 +74,7 @@ metrics! {
     DICTIONARIES: IntCounterVec = "dictionaries_total" ["result"];
     /// Open connections from clients.
     CONNECTIONS: IntGauge = "client_connections";
-    /// Log lines and spans dropped because their reader was too slow.
+    /// Log lines, spans and samples of replies dropped because their reader was too slow.
     TELEMETRY_DROPPED: IntCounterVec = "telemetry_dropped_total" ["kind"];
     /// Requests that went past the cache.
     BYPASSES: IntCounterVec = "bypasses_total" ["route", "reason"];
@@ -88,6 +88,17 @@ metrics! {
     PLAIN_BYTES: IntCounterVec = "body_plain_bytes_total" ["route"];
     /// Size of the bodies stored, as stored. Plain over stored is the compression ratio.
     STORED_BYTES: IntCounterVec = "body_stored_bytes_total" ["route"];
+
+    /// Pairs of replies to one key that were compared: same or changed.
+    COMPARISONS: IntCounterVec = "comparisons_total" ["route", "result"];
+    /// Hits that were found to be right or outdated, by verify, by a refetch or in shadow mode.
+    JUDGED_HITS: CounterVec = "judged_hits_total" ["route", "by"];
+    /// Those of them that were outdated.
+    OUTDATED_HITS: CounterVec = "outdated_hits_total" ["route", "by"];
+    /// The share of outdated hits that `learn` keeps a route to, or 0 without it.
+    MAX_OUTDATED: GaugeVec = "max_outdated_ratio" ["route"];
+    /// Purges that `purge_on` has made, and exchanges that it could not read.
+    TRIGGERED_PURGES: IntCounterVec = "triggered_purges_total" ["route", "result"];
 
     /// Calls sent to a supplier, by class of status or kind of error.
     UPSTREAM_CALLS: IntCounterVec = "upstream_calls_total" ["upstream", "result"];

@@ -1,6 +1,6 @@
 //! A request that L1 could not answer: it leads a fetch, or waits on one.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use tokio::sync::oneshot;
 
@@ -35,6 +35,8 @@ pub struct Pending {
     miss: Miss,
     variant: Variant,
     joins: usize,
+    /// The entry that it has been answered from.
+    answered_from: OnceLock<Arc<CachedEntry>>,
 }
 
 /// What L1 has to offer.
@@ -64,6 +66,7 @@ impl Pending {
             miss: Miss::UriMiss,
             variant,
             joins: 0,
+            answered_from: OnceLock::new(),
         }
     }
 
@@ -98,7 +101,13 @@ impl Pending {
             };
             self.identity = whole;
         }
-        let served = self.resolve_whole(request, forwarded, hints).await;
+        let served = self.resolve_whole(request, &forwarded, hints).await;
+        if let (Purpose::Answer, Outcome::Hit { .. } | Outcome::Collapsed { .. }, Some(entry)) =
+            (self.purpose, served.outcome, self.answered_from.get())
+        {
+            let now = self.route.context.store().clock.now();
+            self.route.observe_hit((&self.identity, &self.asked), entry, now, &forwarded);
+        }
         self.route.count_tenant(&self.identity, request, served.outcome);
         (served, None)
     }
@@ -215,6 +224,7 @@ impl Pending {
                 Served { key: *key, outcome, reply: Ok(Reply::Streamed(response)), saved: None }
             }
             LeaderReply::Whole(outcome, entry, extras) => {
+                _ = self.answered_from.set(Arc::clone(&entry));
                 route
                     .present(
                         *key,
@@ -299,6 +309,7 @@ impl Pending {
         outcome: Outcome,
     ) -> Served {
         let now = self.route.context.store().clock.now();
+        _ = self.answered_from.set(Arc::clone(&entry));
         self.route.present(self.identity.key, entry, to, outcome, now, None).await
     }
 

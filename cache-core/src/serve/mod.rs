@@ -1,6 +1,7 @@
 //! Answering a request: from L1 at once, or by leading or joining a fetch.
 
 mod callers;
+mod checks;
 mod miss;
 mod present;
 mod search;
@@ -12,6 +13,7 @@ use bytes::Bytes;
 use http::{HeaderMap, StatusCode};
 
 pub(crate) use self::callers::{Caller, RecentCallers};
+pub(crate) use self::checks::{Check, Checked, Checks};
 pub use self::miss::Pending;
 pub use self::present::StoredReply;
 pub use self::search::PartCount;
@@ -31,6 +33,7 @@ pub(crate) struct Route {
     pub tenants: TenantStats,
     /// `None` without `refresh_ahead`.
     pub callers: Option<RecentCallers>,
+    pub checks: Checks,
 }
 
 /// The answer to a request, and how it came about.
@@ -115,6 +118,7 @@ impl Route {
         };
         let outcome = Outcome::Hit { tier: Tier::L1, ttl: lifetime.ttl(now) };
         self.count_tenant(&identity, request, outcome);
+        self.observe_hit((&identity, &asked), &entry, now, &forwarded);
         Ok(Lookup::Hit(self.present(key, entry, request, outcome, now, None).await))
     }
 

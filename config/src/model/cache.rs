@@ -5,11 +5,14 @@ use std::time::Duration;
 
 use http::StatusCode;
 
-use super::{Echo, EchoRule, Redis, Rule, Split, Tag, UnorderedList, mebibytes};
+use super::{
+    CacheMode, Compare, Echo, EchoRule, Learn, Redis, Rule, Split, Tag, UnorderedList, mebibytes,
+};
 use crate::{Glob, HeaderName, Method, Pattern, Selector, Share, Size, StatusMatch, Unordered};
 
 settings! {
     Cache {
+        mode: CacheMode,
         /// POST and QUERY are cached only where they are listed.
         methods: Vec<Method> = vec![Method(http::Method::GET), Method(http::Method::HEAD)],
         ttl: Ttl,
@@ -40,6 +43,11 @@ settings! {
         drop_headers: Vec<Glob>,
         /// Caches a search id by id, such as hotel by hotel.
         split: Option<Split>,
+        /// What counts as the same reply. With it, refetches are compared and reported.
+        compare: Option<Compare>,
+        /// The share of hits that are fetched again in the background, and compared.
+        verify: Share = Share(0.0),
+        learn: Option<Learn>,
         /// A Redis for this route's entries alone.
         redis: Option<Redis>,
     }
@@ -114,6 +122,13 @@ impl Cache {
             EchoRule::Body(echo) => Some(echo),
             EchoRule::Header { .. } => None,
         }))
+    }
+
+    /// Makes `learn` start from its `min` if the route has no `ttl` for a 200.
+    pub(crate) fn default_ttl_for_learning(&mut self) {
+        if let (Some(learn), None) = (&self.learn, self.ttl.for_status(StatusCode::OK)) {
+            self.ttl.0.insert(StatusMatch::Code(200), learn.min);
+        }
     }
 
     /// Moves the items that fit the narrower types of `echo` and `key.unordered` into those fields,

@@ -48,6 +48,7 @@ macro_rules! choice {
     )+};
 }
 
+mod accuracy;
 mod auth;
 mod cache;
 mod node;
@@ -59,6 +60,7 @@ mod upstream;
 
 use std::time::Duration;
 
+pub use self::accuracy::*;
 pub use self::auth::*;
 pub use self::cache::*;
 pub use self::node::*;

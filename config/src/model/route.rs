@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::{Cache, Config, Listener};
+use super::{Cache, Config, Listener, PurgeOn};
 use crate::{Embedded, Glob, HeaderName, Method, Secret, Selector, Share};
 
 required! {
@@ -29,6 +29,9 @@ required! {
         exists: Option<Exists>,
         /// Leave out for plain proxying. `{}` is an RFC 9111 shared cache.
         cache: Option<Cache>,
+        /// Replies that purge tags, as a booking does its hotel.
+        #[serde(default)]
+        purge_on: Vec<PurgeOn>,
     }
 
     BodyMatch {

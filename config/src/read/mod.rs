@@ -95,6 +95,7 @@ fn complete(config: &mut Config, folder: &Path) {
         }
         route.require_client_key = route.written_require_client_key == Some(true);
         route.cache.iter_mut().for_each(crate::Cache::distribute_lists);
+        route.cache.iter_mut().for_each(crate::Cache::default_ttl_for_learning);
     }
     let of_routes = config.routes.iter_mut().flat_map(|route| route.cache.as_mut()?.redis.as_mut());
     let redis = of_routes.chain(&mut config.redis).chain(&mut config.purge.redis);

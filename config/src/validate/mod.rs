@@ -1,5 +1,6 @@
 //! What a well-formed config can still get wrong.
 
+mod accuracy;
 mod auth;
 mod routes;
 mod split;

@@ -1,9 +1,9 @@
 //! What routes can get wrong.
 
-use super::{MILLION, MILLISECOND, Place, is_framing_header, is_path, redis};
+use super::{MILLION, MILLISECOND, Place, accuracy, is_framing_header, is_path, redis};
 use crate::diagnostic::suggestion;
 use crate::{
-    Cache, Config, Glob, Match, Method, ResponseHeaders, Route, Selector, TagSource, When,
+    Cache, Config, Glob, Match, Method, ResponseHeaders, Route, Selector, When,
     is_credential_header, is_credential_name,
 };
 
@@ -25,6 +25,7 @@ pub(super) fn check(routes: &mut Place<'_>, config: &Config) {
             place.warn_if(true, format!("is unreachable: `{name}` takes all of its requests"));
         }
         route(place, settings, config);
+        accuracy::purge_on(&mut place.at("purge_on"), &settings.purge_on);
         if let Some(policy) = &settings.cache {
             cache(&mut place.at("cache"), policy, config);
             let taken = &settings.matches.methods;
@@ -137,12 +138,8 @@ fn cache(place: &mut Place<'_>, cache: &Cache, config: &Config) {
         let given = [tenant.header.is_some(), tenant.query.is_some(), tenant.body.is_some()];
         place.at("tenant").one_of(&given, "`header`, `query` and `body`");
     }
-    for (index, tag) in cache.tags.iter().enumerate() {
-        if let (false, Err(cause)) = (tag.from == TagSource::Query, tag.select.parse::<Selector>())
-        {
-            place.at("tags").at(index).at("select").require(false, cause);
-        }
-    }
+    accuracy::selectors(&mut place.at("tags"), &cache.tags);
+    accuracy::learn(place, cache);
     if let Some(split) = &cache.split {
         super::split::check(&mut place.at("split"), split, cache);
     }

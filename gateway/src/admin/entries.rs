@@ -12,8 +12,9 @@ use http::{HeaderMap, HeaderValue, StatusCode, header};
 use serde_json::value::RawValue;
 
 use super::api::{
-    DurationSpec, EntrySummary, ExplainRequest, Explanation, IdExplanation, SamplePart, SplitExplanation, KeyPart, LookupReply, LookupRequest, LookupResult,
-    PushReply, PushRequest, PushResult, PushedEntry, RequestSpec, ResponseSpec, StoredResponse,
+    DurationSpec, EntrySummary, ExplainRequest, Explanation, IdExplanation, KeyPart, LookupReply,
+    LookupRequest, LookupResult, PushReply, PushRequest, PushResult, PushedEntry, RequestSpec,
+    ResponseSpec, SamplePart, SplitExplanation, StoredResponse,
 };
 use super::{Admin, DEFAULT_WAIT, Incoming, detached};
 use crate::problem::Problem;
@@ -71,7 +72,11 @@ impl ResponseSpec {
             matches!(status.as_u16(), 200..600) && ![206, 304].contains(&status.as_u16())
         });
         let (headers, body) = headers_and_body(&self.headers, self.body)?;
-        Ok((status.ok_or_else(|| Problem::bad_request("this status cannot be stored"))?, headers, body))
+        Ok((
+            status.ok_or_else(|| Problem::bad_request("this status cannot be stored"))?,
+            headers,
+            body,
+        ))
     }
 }
 
@@ -226,6 +231,7 @@ pub(super) async fn explain(call: Incoming<ExplainRequest>) -> Result<Explanatio
                 parts.into_iter().map(|part| KeyPart { name: part.name, value: part.value });
             answer.parts = Some(parts.collect());
             answer.split = explain_split(&cached, &request, sample).await;
+            answer.learned = cached.learned(request.clone()).await.map(Into::into);
             for looked_up in admin.cache.look_up(vec![(cached, request)]).await {
                 match looked_up {
                     Err(why) => answer.reason = Some(<&str>::from(why).into()),

@@ -10,6 +10,7 @@ mod listener;
 mod openapi;
 mod page;
 mod purges;
+mod report;
 mod stats;
 mod warm;
 
@@ -60,6 +61,7 @@ impl Admin {
             .call(api::hot_keys(), stats::hot_keys)
             .call(api::nodes(), stats::nodes)
             .call(api::stats(), stats::stats)
+            .call(api::report(), report::report)
             .probe("/healthz", "The process is alive", async || "ok\n")
             .probe("/readyz", "The node takes requests", stats::ready)
             .probe("/metrics", "Prometheus metrics", stats::scrape)

@@ -9,7 +9,9 @@ use serde_json::json;
 use serde_json::value::{RawValue, to_raw_value};
 
 use super::{AdminClient, print_line, printable};
-use crate::admin::api::{self, ExplainRequest, Explanation, IdExplanation, ResponseSpec, SamplePart, SplitExplanation};
+use crate::admin::api::{
+    self, ExplainRequest, Explanation, IdExplanation, ResponseSpec, SamplePart, SplitExplanation,
+};
 
 #[derive(clap::Args)]
 pub struct ExplainArgs {
@@ -69,9 +71,12 @@ fn lines(explanation: &Explanation) -> Vec<String> {
     ];
     let fields = fields
         .map(|(name, value)| format!("{name:<10}{}", printable(value.as_deref().unwrap_or("-"))));
+    let learned = explanation.learned.iter().map(|api::LearnedTtl { ttl, changes_per_hour, observations }| {
+        format!("learned   {ttl}s, for {changes_per_hour:.2} changes an hour in {observations} comparisons")
+    });
     let parts = parts(explanation).into_iter().map(|part| format!("  {part}"));
     let split = explanation.split.iter().flat_map(split_lines);
-    fields.into_iter().chain(parts).chain(split).collect()
+    fields.into_iter().chain(learned).chain(parts).chain(split).collect()
 }
 
 fn split_lines(SplitExplanation { ids, uncut }: &SplitExplanation) -> Vec<String> {

@@ -4,6 +4,7 @@ mod client;
 mod explain;
 mod key;
 mod purge;
+mod report;
 mod status;
 mod warm;
 
@@ -14,6 +15,7 @@ pub use self::client::AdminClient;
 pub use self::explain::ExplainArgs;
 pub use self::key::KeyArgs;
 pub use self::purge::PurgeArgs;
+pub use self::report::report;
 pub use self::status::{hot, ready, stats};
 pub use self::warm::WarmArgs;
 

@@ -24,7 +24,10 @@ pub fn stats(admin: &AdminClient) -> anyhow::Result<()> {
         });
         let mut ids: Vec<_> = id_rows.collect();
         if !ids.is_empty() {
-            ids.splice(..0, [String::new(), row("route", ["ids_asked", "ids_held", "ids_fetched"])]);
+            ids.splice(
+                ..0,
+                [String::new(), row("route", ["ids_asked", "ids_held", "ids_fetched"])],
+            );
         }
         let problems = stats.redis_problems.iter().map(|problem| printable(problem));
         once(titles).chain(rows).chain(ids).chain(problems).collect()

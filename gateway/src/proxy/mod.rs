@@ -29,7 +29,7 @@ use crate::routes::{Body, Found, NeedsBody, Route, Routes};
 use crate::telemetry::{Record, Telemetry, Trace};
 use crate::{spelling, upstream};
 
-/// The most of a body that is read to choose a route, or to find an id.
+/// The most of a body that is read to choose a route, or to find an id or a tag.
 const MAX_ROUTED_BODY: usize = 1 << 20;
 
 /// A body up to this size is read before the origin is called, so a slow client costs it nothing.

@@ -11,7 +11,9 @@ use cache_core::outcome::{Bypass, Outcome};
 use http::{StatusCode, header};
 
 use super::hints::{flush_hints, with_hints};
-use super::{BUFFERED_BODY, MinTransferRate, RequestContext, Stop, forwarding, invalidation};
+use super::{
+    BUFFERED_BODY, MAX_ROUTED_BODY, MinTransferRate, RequestContext, Stop, forwarding, invalidation,
+};
 use crate::downstream::Client;
 use crate::problem::Problem;
 use crate::routes::Route;
@@ -42,14 +44,19 @@ impl<C: Client> BodySource for UnreadBody<'_, C> {
 impl<C: Client> RequestContext<'_, C> {
     pub(super) async fn pass(&mut self, route: &Route, why: Bypass) -> Result<(), Stop> {
         let outcome = *self.outcome.insert(Outcome::Bypassed(why));
+        let finds_tags =
+            route.purge_on.as_ref().is_some_and(|it| it.reads_request_body(self.request.as_ref()));
         if !route.link.upstream.needs_body() {
-            self.read_body(BUFFERED_BODY).await?;
+            self.read_body(if finds_tags { MAX_ROUTED_BODY } else { BUFFERED_BODY }).await?;
         } else if !self.read_body(MAX_SIGNED_BODY).await? {
             let detail = "a body over 8 MiB cannot be signed for this supplier";
             return Err(
                 Problem::new(StatusCode::PAYLOAD_TOO_LARGE, "body_too_large", detail).into()
             );
         }
+        // A route that has a cache gives this reason only in shadow mode.
+        let shadowed = route.cached.as_ref().filter(|_| why == Bypass::NoCache);
+        let shadow = shadowed.map(|cached| cached.shadow(self.request.clone()));
         let trace = *self.trace();
         let request = &mut *self.request;
         forwarding::private(request, &self.hops, &trace);
@@ -86,7 +93,7 @@ impl<C: Client> RequestContext<'_, C> {
             }
             Answer::Reply(mut response) => {
                 // A method that the route caches is a search, and changes nothing at the origin.
-                if matches!(why, Bypass::NoCache | Bypass::Method) {
+                if matches!(why, Bypass::NoCache | Bypass::Method) && shadow.is_none() {
                     let (status, headers) = (response.status, &response.headers);
                     invalidation::invalidate(
                         &self.proxy.live.cache,
@@ -95,6 +102,12 @@ impl<C: Client> RequestContext<'_, C> {
                         status,
                         headers,
                     );
+                }
+                if let Some(purge_on) = &route.purge_on {
+                    response = Box::pin(purge_on.apply(request, response)).await;
+                }
+                if let Some(shadow) = shadow {
+                    response = shadow.watch(response);
                 }
                 response.body.hand_over();
                 self.send_streamed(outcome, response).await

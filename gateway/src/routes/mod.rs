@@ -8,6 +8,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use anyhow::Context;
+use cache_core::accuracy::PurgeOn;
 use cache_core::document::Reader;
 use cache_core::filter::Filter;
 use cache_core::key::Tenant;
@@ -43,6 +44,7 @@ pub struct Route {
     pub link: Arc<Link>,
     pub cached: Option<Arc<CachedRoute>>,
     pub response_headers: Option<ResponseHeaders>,
+    pub purge_on: Option<Arc<PurgeOn>>,
     pub meters: Meters,
 }
 
@@ -80,6 +82,7 @@ impl Routes {
                 cached: CachedRoute::new(cache, config, route, Arc::clone(&link) as _)?,
                 link,
                 response_headers: ResponseHeaders::new(&route.response_headers)?,
+                purge_on: cache.purge_on(route),
                 meters: Meters::new(&route.name),
             });
         }

@@ -1,5 +1,6 @@
 //! From a complete reply, fetched or pushed, to the parts of its ids.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,6 +12,7 @@ use crate::message::compression::{self, Undecodable};
 use crate::message::outcome::{Stored, Unstorable};
 use crate::message::request::Request;
 use crate::policy::Policy;
+use crate::policy::compare::{Candidate, Content, Sample};
 use crate::policy::inspect::{Verdict, header_tags};
 use crate::policy::rfc::{Exchange, Lifetime};
 use crate::policy::split::{
@@ -54,6 +56,8 @@ pub(crate) struct BuiltPart {
     pub entry: Arc<CachedEntry>,
     pub tags: Vec<Subject>,
     pub stored: Stored,
+    /// `None` unless the route measures itself, and the key is in its sample.
+    pub sample: Option<Box<Sample>>,
 }
 
 /// What only a caller whose own call it was may get.
@@ -152,11 +156,21 @@ impl PartsDraft {
             whole.rule_ttl.is_some() || policy.settings.ttl.for_status(*status).is_some();
         let counts_as = if is_none && !has_own_life { StatusCode::OK } else { *status };
         let entries = PartEntries::new(&policy.name, search, request.as_ref());
+        // Calls that share ids tend to pick the same one, which gives advice its pairs.
+        let sampled = ids.iter().filter(|id| policy.samples(&id.key));
+        let evidence =
+            sampled.min_by_key(|id| crc32fast::hash(id.text.as_bytes())).map(|id| id.key);
         let parts = ids.iter().zip(&cut.items).map(|(id, items)| {
             offload::give_way();
-            items
-                .as_ref()
-                .map(|(text, ends)| self.part(policy, (&cut, counts_as, &entries), id, text, ends))
+            items.as_ref().map(|(text, ends)| {
+                self.part(
+                    policy,
+                    (&cut, counts_as, &entries),
+                    (id, evidence == Some(id.key)),
+                    text,
+                    ends,
+                )
+            })
         });
         let (envelope, mut headers) = (Arc::clone(&cut.own_envelope), headers.clone());
         if headers.contains_key(http::header::CONTENT_ENCODING) {
@@ -171,13 +185,13 @@ impl PartsDraft {
         &self,
         policy: &Policy,
         (cut, status, entries): (&Cut, StatusCode, &PartEntries<'_>),
-        id: &Id,
+        (id, is_evidence): (&Id, bool),
         text: &Bytes,
         ends: &[u32],
     ) -> BuiltPart {
         let Self { search, request, headers, times: (began, ended), pushed, .. } = self;
         let mut body = Vec::new();
-        if policy.inspector.reads_body() {
+        if policy.inspector.reads_body() || policy.samples(&id.key) {
             let items = Items { text, ends, envelope: &cut.own_envelope, began: *began };
             let alone = Assembly::new(std::slice::from_ref(id), [items].into_iter());
             body = alone.write(&cut.own_envelope, &search.tokens, text.len());
@@ -197,10 +211,11 @@ impl PartsDraft {
         } else {
             examined.tags.map(Vec::from_iter)
         };
-        let tags = tags.and_then(|tags| {
-            let all = tags.into_iter().chain(by_id).chain(header_tags(headers));
-            let subjects: std::collections::BTreeSet<_> =
-                all.map(|tag| Subject::tag(&tag)).collect();
+        let names = tags.map(|tags| {
+            tags.into_iter().chain(by_id).chain(header_tags(headers)).collect::<BTreeSet<_>>()
+        });
+        let tags = names.as_ref().map_err(|why| *why).and_then(|names| {
+            let subjects: BTreeSet<_> = names.iter().map(|tag| Subject::tag(tag)).collect();
             (subjects.len() <= policy.settings.max_tags)
                 .then(|| Vec::from_iter(subjects))
                 .ok_or(Unstorable::TooManyTags)
@@ -212,13 +227,25 @@ impl PartsDraft {
             requested_at: *began,
             received_at: *ended,
         };
+        let candidate = Candidate {
+            key: &id.key,
+            // Jitter goes by the search and not by the id, so that parts which came in one call
+            // expire together, and are fetched again in one call.
+            jitter_key: &search.identity.key,
+            vary: &<_>::default(),
+            request: own_request.as_ref(),
+            exchange,
+            rule_ttl: examined.rule_ttl,
+            tags: &names.unwrap_or_default(),
+            is_evidence,
+        };
         let lifetime = match (pushed, exchange.prohibition(&policy.settings), &tags) {
             (Some((_, Some(ttl))), _, Ok(_)) => Ok(Lifetime::fixed(&policy.settings, *ended, *ttl)),
             (_, Some(why), _) | (_, _, &Err(why)) => Err(why),
-            // Jitter goes by the search and not by the id, so that parts which came in one call
-            // expire together, and are fetched again in one call.
-            _ => exchange.lifetime(&policy.settings, &search.identity.key, examined.rule_ttl),
+            _ => policy.lifetime(&candidate),
         };
+        let content = Content { status, headers, plain: &body, is_part: true };
+        let sample = policy.sample(&candidate, lifetime.ok(), Some(content)).map(Box::new);
         let (tags, envelope) = (tags.unwrap_or_default(), Arc::clone(&cut.envelope));
         let stored = StoredPart {
             items: text.clone(),
@@ -237,6 +264,6 @@ impl PartsDraft {
             },
         };
         let entry = entries.entry(id, stored, self.began.count);
-        BuiltPart { entry, tags, stored: lifetime.map_or_else(Stored::No, |_| Stored::Yes) }
+        BuiltPart { entry, tags, sample, stored: lifetime.map_or_else(Stored::No, |_| Stored::Yes) }
     }
 }

@@ -8,11 +8,13 @@ use http::{HeaderMap, HeaderValue, Method, header};
 use tokio::time::Instant;
 
 use super::build::{BuiltPart, BuiltParts, NoParts, OwnReply, PartsDraft};
+use super::observe::observe;
 use super::{Claim, PartResult, PartsFetch};
 use crate::fetch::Purpose;
 use crate::fetch::commit::COPIES_FOR_REDIS;
 use crate::fetch::draft::{Built, Draft};
 use crate::fetch::relay::Feed;
+use crate::fleet::accuracy::ObservedCall;
 use crate::message::compression::Coding;
 use crate::message::origin::{self, OriginBody, OriginError, OriginResponse};
 use crate::message::outcome::{Stored, Unstorable};
@@ -77,12 +79,22 @@ impl PartsFetch {
         let (context, search) = (&self.context, &self.order.search);
         let ids: Vec<_> = claims.iter().map(|claim| claim.wanted.id.clone()).collect();
         let is_own = claims.iter().all(|claim| Arc::ptr_eq(&claim.by, search));
-        let began = context.store().table.count();
-        let (answer, parts) = self
+        let snapshot = context.store().table.snapshot();
+        let began = snapshot.count;
+        let (answer, mut parts) = self
             .obtain(&ids, is_own)
             .await
             .unwrap_or_else(|error| (Answer::Failed(error), Vec::new()));
         self.order.purpose.count_refresh(&context.policy.name, matches!(answer, Answer::Cut(_)));
+
+        if let Some(observer) = &context.observer {
+            observe(
+                observer,
+                ObservedCall::new(self.order.purpose.occasion(), snapshot),
+                &ids,
+                &mut parts,
+            );
+        }
 
         let keys: Vec<_> = ids.iter().map(|id| id.key).collect();
         let was_live = self.order.purpose == Purpose::Answer;

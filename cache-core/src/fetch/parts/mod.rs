@@ -8,6 +8,7 @@
 mod build;
 mod call;
 mod flights;
+mod observe;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -23,6 +24,7 @@ pub(crate) use self::build::{NoParts, PartsDraft};
 pub(crate) use self::call::{Answer, Call};
 pub(crate) use self::flights::{PartFlight, PartResult};
 use self::flights::{PartFlights, PartGuard};
+pub(super) use self::observe::shadow;
 use super::lease::poll_interval;
 use super::{FetchContext, Purpose, Waiting};
 use crate::message::request::Request;

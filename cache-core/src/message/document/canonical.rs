@@ -189,6 +189,15 @@ impl Tree<'_> {
         node.name_start - prefix as u32 - 1..node.end + closing as u32
     }
 
+    /// The texts between an element's children that are not blank.
+    pub fn loose_text(&self, element: NodeId) -> impl Iterator<Item = String> {
+        let gaps = self
+            .gaps(element)
+            .filter(|(gap, _)| !self.written(gap.clone()).trim_ascii().is_empty());
+        let texts = gaps.flat_map(|(gap, _)| self.mixed_content(gap)).map(|(text, _)| text);
+        texts.filter(|text| !text.trim_ascii().is_empty())
+    }
+
     /// Whether the text between an element's children counts, because not all of it is blank.
     pub(super) fn has_mixed_text(&self, element: NodeId) -> bool {
         let is_text =

@@ -7,6 +7,7 @@ mod echo;
 mod faults;
 mod sites;
 mod tags;
+mod triggers;
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -23,6 +24,7 @@ pub use self::sites::EchoSites;
 pub(crate) use self::sites::Slot;
 use self::tags::TagRules;
 pub(crate) use self::tags::header_tags;
+pub(crate) use self::triggers::{MAX_TRIGGER_BODY, Triggered, Triggers};
 use crate::message::document::{
     NodeId, Operation, ParsedRequest, ReadError, Reader, Tree, Unreadable, may_be_graphql,
 };

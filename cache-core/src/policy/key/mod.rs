@@ -114,6 +114,11 @@ impl KeyRules {
         }
     }
 
+    /// A digest of the settings that decide what an entry means.
+    pub(crate) fn fingerprint(&self) -> Key {
+        self.fingerprint
+    }
+
     /// What every fetched reply is taken to vary on.
     pub(crate) fn implied_vary(&self) -> &Vary {
         &self.implied_vary

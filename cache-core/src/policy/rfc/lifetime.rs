@@ -48,6 +48,13 @@ pub enum Usability {
     Refused,
 }
 
+/// What a key's configured lifetimes are multiplied by, so that entries do not expire together.
+pub(crate) fn jitter(cache: &config::Cache, key: &Key) -> f64 {
+    let spread =
+        f64::from(u16::from_le_bytes([key.as_bytes()[0], key.as_bytes()[1]])) / 32_767.5 - 1.0;
+    1.0 + spread * *cache.jitter
+}
+
 impl Exchange<'_> {
     fn directives(&self, cache: &config::Cache) -> Directives {
         match cache.origin_headers {
@@ -93,30 +100,52 @@ impl Exchange<'_> {
         key: &Key,
         rule: Option<Duration>,
     ) -> Result<Lifetime, Unstorable> {
-        self.prohibition(cache).map_or(Ok(()), Err)?;
-        if rule == Some(Duration::ZERO) {
-            return Err(Unstorable::Rule);
-        }
-        let (said, respect) =
-            (self.directives(cache), cache.origin_headers == HeaderPolicy::Respect);
-        let sent = date(self.headers, header::DATE).unwrap_or(self.received_at);
+        self.lifetime_within(cache, key, rule.map(|ttl| ttl.mul_f64(jitter(cache, key))))
+    }
+
+    /// Whether the origin gives the reply a lifetime, and the route follows it.
+    pub(crate) fn states_lifetime(&self, cache: &config::Cache) -> bool {
+        self.stated_lifetime(cache, self.directives(cache), self.received_at).is_some()
+    }
+
+    fn stated_lifetime(
+        &self,
+        cache: &config::Cache,
+        said: Directives,
+        sent: Timestamp,
+    ) -> Option<Duration> {
+        let respect = cache.origin_headers == HeaderPolicy::Respect;
         let expires = self.headers.contains_key(header::EXPIRES) && respect && !said.targeted;
         let expires =
             expires.then(|| date(self.headers, header::EXPIRES).unwrap_or_default().since(sent));
-        let explicit =
-            said.no_cache.then_some(Duration::ZERO).or(said.s_maxage).or(said.max_age).or(expires);
-        let spread =
-            f64::from(u16::from_le_bytes([key.as_bytes()[0], key.as_bytes()[1]])) / 32_767.5 - 1.0;
-        let jittered = |ttl: Duration| ttl.mul_f64(1.0 + spread * *cache.jitter);
+        said.no_cache.then_some(Duration::ZERO).or(said.s_maxage).or(said.max_age).or(expires)
+    }
 
-        let (born, fresh_for) = match (explicit, rule.or(cache.ttl.for_status(self.status))) {
-            (Some(explicit), _) => (self.birth(sent), explicit),
-            (None, Some(Duration::ZERO)) => return Err(Unstorable::NoLifetime),
-            (None, Some(ttl)) => (self.received_at, jittered(ttl)),
-            (None, None) => {
-                (self.birth(sent), self.guess(cache, said, sent).ok_or(Unstorable::NoLifetime)?)
-            }
-        };
+    /// `limit` takes the place of the route's `ttl`, and cuts a longer lifetime from the origin.
+    pub(crate) fn lifetime_within(
+        &self,
+        cache: &config::Cache,
+        key: &Key,
+        limit: Option<Duration>,
+    ) -> Result<Lifetime, Unstorable> {
+        self.prohibition(cache).map_or(Ok(()), Err)?;
+        if limit == Some(Duration::ZERO) {
+            return Err(Unstorable::Rule);
+        }
+        let said = self.directives(cache);
+        let sent = date(self.headers, header::DATE).unwrap_or(self.received_at);
+        let configured =
+            cache.ttl.for_status(self.status).map(|ttl| ttl.mul_f64(jitter(cache, key)));
+
+        let (born, fresh_for) =
+            match (self.stated_lifetime(cache, said, sent), limit.or(configured)) {
+                (Some(explicit), _) => (self.birth(sent), explicit),
+                (None, Some(Duration::ZERO)) => return Err(Unstorable::NoLifetime),
+                (None, Some(ttl)) => (self.received_at, ttl),
+                (None, None) => {
+                    (self.birth(sent), self.guess(cache, said, sent).ok_or(Unstorable::NoLifetime)?)
+                }
+            };
         let must_revalidate = said.must_revalidate || said.proxy_revalidate || said.no_cache;
         // `s-maxage` forbids stale replies (§5.2.2.10), except as the origin itself allows.
         let window = |stated: Option<Duration>, configured| match stated {
@@ -134,7 +163,7 @@ impl Exchange<'_> {
         let lifetime = Lifetime {
             born,
             fresh_until: (born + fresh_for)
-                .min(rule.map_or(Timestamp::MAX, |ttl| self.received_at + jittered(ttl))),
+                .min(limit.map_or(Timestamp::MAX, |ttl| self.received_at + ttl)),
             stale_while_revalidate,
             stale_if_error,
             keep_stale: stale_while_revalidate

@@ -18,6 +18,7 @@ use minibar_config::EchoRule;
 
 pub use self::control::Directives;
 use self::language::normalize_accept_language;
+pub(crate) use self::lifetime::jitter;
 pub use self::lifetime::{Exchange, Lifetime, Usability};
 pub use self::validation::{Answer, answer, freshen, is_conditional, prepare_fetch};
 pub use self::vary::{Variant, Vary};

@@ -84,6 +84,9 @@ impl Gathering {
             Plan::Fail(error) => Err(error),
             Plan::NeedsEnvelope | Plan::Whole => return None,
         };
+        if reply.is_ok() {
+            self.observe_hits(&forwarded);
+        }
         let outcome = if reply.is_ok() { outcome } else { Outcome::Failed { miss: self.miss } };
         let costs = self.slots.iter().filter_map(|slot| Some(slot.part()?.0.entry.meta.cost));
         let saved = costs

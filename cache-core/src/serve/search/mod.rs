@@ -2,6 +2,7 @@
 
 mod answer;
 mod gather;
+mod observe;
 
 use std::sync::Arc;
 

@@ -11,6 +11,7 @@ mod follower;
 mod log;
 mod membership;
 mod outbox;
+mod own;
 mod position;
 mod retention;
 mod subject;

@@ -227,6 +227,9 @@ pub struct Explanation {
     /// Null if nothing is stored, and absent if the request is not cacheable.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub stored: Option<Option<EntrySummary>>,
+    /// On a route with `learn`. For a search in parts, it is about the one with the shortest TTL.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub learned: Option<super::LearnedTtl>,
     /// Only for a search that is cached id by id, or a cacheable request with a sample reply.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub split: Option<SplitExplanation>,

@@ -13,6 +13,7 @@
 mod entries;
 mod filters;
 mod purges;
+mod report;
 mod status;
 
 use std::marker::PhantomData;
@@ -26,6 +27,7 @@ use serde_json::Value;
 pub use self::entries::*;
 pub use self::filters::*;
 pub use self::purges::*;
+pub use self::report::*;
 pub use self::status::*;
 
 /// A call that takes the JSON of `Body` and answers the JSON of `Reply`. `Body` is `()` for a

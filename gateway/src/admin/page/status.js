@@ -1,6 +1,9 @@
 // Everything that the API says goes into the page as text, never as markup.
+import { showReport } from './report.js'
+
 const PACE = 1000
 const RECENT = 10 // readings that the live figures span
+const REPORT_PACE = 5000 // it is more work for the node than the other calls
 const PURGE_KINDS = ['tags', 'urls', 'patterns', 'routes', 'tenant_ids', 'keys', 'updates', 'resources']
 
 const find = selector => document.querySelector(selector)
@@ -11,6 +14,7 @@ const readings = []
 
 // Kept for this page's life only.
 let token = ''
+let nextReport = 0
 
 async function call (path, body) {
   const headers = token ? { authorization: `Bearer ${token}` } : {}
@@ -83,6 +87,10 @@ async function show () {
   fill('#hot', { Accesses: 'number', Route: '', URL: 'text' }, hot.keys.map(key => [whole(key.count), key.route, key.url]))
   fill('#purges', { When: '', What: 'text', By: '', State: '' }, purges.slice(0, 20).map(purge =>
     [new Date(purge.at).toLocaleTimeString('en-GB'), covered(purge), purge.by ?? '', progress(purge)]))
+  if (performance.now() >= nextReport) {
+    nextReport = performance.now() + REPORT_PACE
+    showReport(find('#report'), await call('report'))
+  }
 }
 
 function lock (locked) {
@@ -126,8 +134,9 @@ onSubmit('#explain', async ({ verb, url, headers, content }) => {
   const told = await call('explain', { method: verb.value, url: url.value.trim(), headers: Object.fromEntries(pairs), body: content.value })
   if (!told.cacheable) return `Not cached: ${told.reason}`
   const stored = told.stored ? `in ${told.stored.tier}, fresh for ${told.stored.ttl} s` : 'no'
+  const learned = told.learned ? [`learned: ${told.learned.ttl} s, from ${told.learned.observations} comparisons`] : []
   const ids = (told.split?.ids ?? []).map(({ id, held, ttl }) => `id ${id}: ${held ? `held for ${ttl} s` : ttl === undefined ? 'missing' : 'stale'}`)
-  return [`route ${told.route}`, `key ${told.key}`, `stored: ${stored}`, ...told.parts.map(part => `  ${part.name}: ${part.value}`), ...ids].join('\n')
+  return [`route ${told.route}`, `key ${told.key}`, `stored: ${stored}`, ...learned, ...told.parts.map(part => `  ${part.name}: ${part.value}`), ...ids].join('\n')
 })
 
 watch()

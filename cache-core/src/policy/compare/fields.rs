@@ -1,0 +1,128 @@
+//! An exchange as advice sees it: a digest for each field, under the field's name.
+
+use minibar_config as config;
+
+use super::digest::{Digested, Paths, Walk, hash, is_field_name, mix, of_text};
+use crate::message::document::{ParsedRequest, Reader, Shape};
+use crate::message::request::RequestRef;
+use crate::message::url;
+use crate::policy::key::KeyRules;
+use crate::policy::rfc::Vary;
+
+/// The most fields, and the most headers, of one request that are looked at.
+const MAX_FIELDS: usize = 64;
+
+/// Headers that describe one hop or one message, and never choose a reply.
+const TRANSPORT: [&str; 14] = [
+    "accept-encoding",
+    "cache-control",
+    "connection",
+    "content-length",
+    "host",
+    "if-modified-since",
+    "if-none-match",
+    "minibar-spellings",
+    "traceparent",
+    "tracestate",
+    "via",
+    "x-forwarded-for",
+    "x-forwarded-host",
+    "x-forwarded-proto",
+];
+
+pub(crate) struct Fields {
+    /// The parameters, by name, and the values of the body, by path, that the key holds.
+    pub(super) keyed: Paths,
+    /// A digest of all else that the key and the variant hold.
+    pub(super) rest: u64,
+    /// The fields of `keyed` whose value is a day.
+    pub(super) dates: Vec<String>,
+    /// The headers that neither holds.
+    pub(super) headers: Paths,
+    pub(super) reply: Digested,
+}
+
+impl Fields {
+    /// About the bytes that it takes.
+    pub(super) fn weight(&self) -> usize {
+        let names = self.keyed.keys().chain(self.headers.keys()).chain(self.reply.paths.keys());
+        names.map(|name| name.len() + 64).sum()
+    }
+
+    pub(super) fn new(
+        settings: &config::Cache,
+        (keys, reader): (&KeyRules, &Reader),
+        request: RequestRef<'_>,
+        vary: &Vary,
+        reply: Digested,
+    ) -> Self {
+        let rest = hash(&[vary.variant(request.headers).as_bytes()]);
+        let (keyed, dates, headers) = <_>::default();
+        let mut fields = Self { keyed, rest, dates, headers, reply };
+        fields.add_parameters(keys, request.target.query.unwrap_or_default());
+        let has_body = !request.body.is_empty()
+            && reader.request(request, |parsed| fields.add_body(settings, keys, parsed))
+                == Ok(true);
+
+        let parts = keys.explain(request);
+        let is_in_fields = |name: &str| name == "query" || has_body && name.ends_with(" body");
+        for part in parts.iter().filter(|part| !is_in_fields(&part.name)) {
+            fields.rest = mix(fields.rest, mix(of_text(&part.name), of_text(&part.value)));
+        }
+        let is_unkeyed = |name: &str| {
+            !TRANSPORT.contains(&name)
+                && parts.iter().all(|part| part.name != name)
+                && vary.0.split(',').all(|varied| varied != name)
+        };
+        let names = request.headers.keys().map(http::HeaderName::as_str);
+        for name in names.filter(|name| is_field_name(name) && is_unkeyed(name)).take(MAX_FIELDS) {
+            let values = request.headers.get_all(name).iter().map(http::HeaderValue::as_bytes);
+            fields.headers.insert(name.to_owned(), hash(&values.collect::<Vec<_>>()));
+        }
+        fields
+    }
+
+    fn add(&mut self, name: &str, value: u64, is_nameable: bool) {
+        let has_room = is_nameable && self.keyed.len() < MAX_FIELDS;
+        match self.keyed.get_mut(name) {
+            Some(all) => *all = mix(*all, value),
+            None if has_room => _ = self.keyed.insert(name.to_owned(), value),
+            None => self.rest = self.rest.wrapping_add(mix(of_text(name), value)),
+        }
+    }
+
+    fn add_parameters(&mut self, keys: &KeyRules, query: &str) {
+        for parameter in url::parameters(query).filter(|one| !keys.query_filter().ignores(one)) {
+            let (name, value) = (parameter.decoded_name(), parameter.decoded_value());
+            self.add(&name, of_text(&value), is_field_name(&name));
+            let is_day = value.len() == "2027-06-01".len() && value.split('-').count() == 3;
+            if is_day && self.keyed.contains_key(&*name) && self.dates.len() < MAX_FIELDS {
+                self.dates.push(name.into());
+            }
+        }
+    }
+
+    /// Says whether the body is of a kind that has fields.
+    fn add_body(
+        &mut self,
+        settings: &config::Cache,
+        keys: &KeyRules,
+        parsed: &ParsedRequest<'_>,
+    ) -> bool {
+        match parsed.shape {
+            Shape::Form(form, _) => self.add_parameters(keys, form),
+            Shape::Document { .. } => {
+                let echoed = settings.body_echoes().map(|echo| &echo.request);
+                let ignored = settings.key.ignore_body.iter().chain(echoed);
+                let Ok(mut walk) = Walk::new(&parsed.tree, ignored, true) else { return false };
+                walk.documents();
+                self.rest = self.rest.wrapping_add(walk.unlisted);
+                for (path, value) in &walk.paths {
+                    self.add(path, *value, !path.ends_with(".*") && !path.ends_with("/*"));
+                }
+            }
+            _ => return false,
+        }
+        true
+    }
+}

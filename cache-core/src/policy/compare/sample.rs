@@ -1,0 +1,128 @@
+//! From a complete exchange to its lifetime under `learn`, and to the digests that are kept of it.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use http::StatusCode;
+
+use super::fields::Fields;
+use super::{Content, Id, Life, Reply, history_id};
+use crate::message::outcome::Unstorable;
+use crate::message::request::RequestRef;
+use crate::policy::Policy;
+use crate::policy::inspect::header_tags;
+use crate::policy::key::Key;
+use crate::policy::rfc::{self, Exchange, Lifetime, Variant, Vary};
+use crate::runtime::clock::Timestamp;
+
+/// An exchange that is to become an entry or a part.
+pub(crate) struct Candidate<'a> {
+    pub key: &'a Key,
+    /// The key that fixes its jitter.
+    pub jitter_key: &'a Key,
+    pub vary: &'a Vary,
+    pub request: RequestRef<'a>,
+    pub exchange: Exchange<'a>,
+    pub rule_ttl: Option<Duration>,
+    /// Those from the route's `tags`.
+    pub tags: &'a BTreeSet<String>,
+    /// Advice is to look at it. One call is one piece of evidence, however many parts it has.
+    pub is_evidence: bool,
+}
+
+/// What is kept of one exchange. It holds digests and paths, and no value.
+pub(crate) struct Sample {
+    pub id: Id,
+    pub reply: Reply,
+    pub(super) fields: Option<Fields>,
+}
+
+impl Sample {
+    /// For a reply that was not read, and so not stored.
+    pub fn unread(key: &Key, at: Timestamp) -> Self {
+        let (id, life) = (history_id(key, Variant::default()), Life::Unstored);
+        let reply =
+            Reply { at, digest: None, group: id, life, jitter: 1.0, planned: 0.0, purges: [0; 3] };
+        Self { id, reply, fields: None }
+    }
+
+    /// About the bytes that it takes.
+    pub fn weight(&self) -> usize {
+        size_of::<Self>() + self.fields.as_ref().map_or(0, Fields::weight)
+    }
+}
+
+impl Policy {
+    /// The lifetime that the route gives a reply. A rule, and whatever the origin forbids or
+    /// allows less of, go before what was learned.
+    pub fn lifetime(&self, candidate: &Candidate<'_>) -> Result<Lifetime, Unstorable> {
+        let Candidate { exchange, jitter_key, rule_ttl, .. } = *candidate;
+        let learned =
+            self.settings.learn.as_ref().filter(|_| candidate.has_routes_ttl()).and_then(|learn| {
+                let (id, group) = self.ids(candidate);
+                let ttl = self.comparer.as_ref()?.learned_ttl(id, group)?;
+                Some(
+                    ttl.mul_f64(rfc::jitter(&self.settings, jitter_key))
+                        .clamp(learn.min, learn.max),
+                )
+            });
+        match learned {
+            Some(ttl) => exchange.lifetime_within(&self.settings, jitter_key, Some(ttl)),
+            None => exchange.lifetime(&self.settings, jitter_key, rule_ttl),
+        }
+    }
+
+    /// Whether [`Self::sample`] keeps anything of this key.
+    pub fn samples(&self, key: &Key) -> bool {
+        self.comparer.as_ref().is_some_and(|comparer| comparer.model.is_sampled(key))
+    }
+
+    /// `lifetime` is `None` if the reply is not stored, and `content` if it is a failure.
+    pub fn sample(
+        &self,
+        candidate: &Candidate<'_>,
+        lifetime: Option<Lifetime>,
+        content: Option<Content<'_>>,
+    ) -> Option<Sample> {
+        let comparer = self.comparer.as_ref().filter(|_| self.samples(candidate.key))?;
+        let Candidate { exchange, request, vary, .. } = *candidate;
+        let digested =
+            content.and_then(|content| comparer.digester.read(&comparer.reader, content).ok());
+        let (at, (id, group)) = (exchange.requested_at, self.ids(candidate));
+        let is_own = candidate.has_routes_ttl() && !exchange.states_lifetime(&self.settings);
+        let reply = Reply {
+            at,
+            digest: digested.as_ref().map(|digested| digested.digest),
+            group,
+            life: match lifetime.map(|lifetime| lifetime.fresh_until().since(at)) {
+                None => Life::Unstored,
+                Some(life) if is_own => Life::Own(life),
+                Some(life) => Life::Fixed(life),
+            },
+            jitter: rfc::jitter(&self.settings, candidate.jitter_key) as f32,
+            planned: if is_own { comparer.model.plan().expected_share as f32 } else { 0.0 },
+            purges: [0; 3],
+        };
+        let fields = |reply| {
+            Fields::new(&self.settings, (&self.keys, &comparer.reader), request, vary, reply)
+        };
+        Some(Sample { id, reply, fields: digested.filter(|_| candidate.is_evidence).map(fields) })
+    }
+
+    /// Those of its history and of its group.
+    fn ids(&self, candidate: &Candidate<'_>) -> (Id, Id) {
+        let Candidate { key, vary, request, exchange, tags, .. } = *candidate;
+        let id = history_id(key, vary.variant(request.headers));
+        let tags = tags.iter().cloned().chain(header_tags(exchange.headers));
+        let group =
+            self.comparer.as_ref().and_then(|it| it.group(request, tags, exchange.received_at));
+        (id, group.unwrap_or(id))
+    }
+}
+
+impl Candidate<'_> {
+    /// Whether `ttl` or `learn` has a say in its lifetime.
+    fn has_routes_ttl(&self) -> bool {
+        self.exchange.status == StatusCode::OK && self.rule_ttl.is_none()
+    }
+}

@@ -1,0 +1,122 @@
+//! Which tags a reply purges, by its route's `purge_on`.
+
+use std::collections::BTreeSet;
+
+use bytes::Bytes;
+use http::{HeaderMap, StatusCode};
+use minibar_config::{self as config, When};
+
+use super::condition::{self, Evidence};
+use super::tags::TagRules;
+use crate::message::compression;
+use crate::message::document::{Reader, Tree};
+use crate::message::request::RequestRef;
+use crate::runtime::scratch::Scratch;
+
+/// The largest reply that is read, as it comes and once decoded.
+pub(crate) const MAX_TRIGGER_BODY: usize = 8 << 20;
+
+pub(crate) struct Triggers {
+    all: Vec<Trigger>,
+    reader: Reader,
+}
+
+struct Trigger {
+    when: When,
+    tags: TagRules,
+    soft: bool,
+}
+
+/// The tags that one exchange purges.
+#[derive(Default)]
+pub(crate) struct Triggered {
+    pub hard: BTreeSet<String>,
+    pub soft: BTreeSet<String>,
+    /// A message could not be read, so some tags may be missing.
+    pub is_incomplete: bool,
+}
+
+impl Trigger {
+    fn tests_body(&self) -> bool {
+        self.when != When { status: self.when.status.clone(), ..When::default() }
+    }
+}
+
+impl Triggers {
+    pub fn new(route: &config::Route, reader: Reader) -> Self {
+        let trigger = |config::PurgeOn { when, tags, soft }: &config::PurgeOn| {
+            let settings = route.cache.clone().unwrap_or_default();
+            let tags = TagRules::new(&config::Cache { tags: tags.clone(), ..settings });
+            Trigger { when: when.clone(), tags, soft: *soft }
+        };
+        Self { all: route.purge_on.iter().map(trigger).collect(), reader }
+    }
+
+    fn for_status(&self, status: StatusCode) -> impl Iterator<Item = &Trigger> {
+        self.all.iter().filter(move |trigger| condition::admits_status(&trigger.when, status))
+    }
+
+    pub fn may_fire(&self, status: StatusCode) -> bool {
+        self.for_status(status).next().is_some()
+    }
+
+    pub fn reads_reply(&self, status: StatusCode) -> bool {
+        self.for_status(status).any(|one| one.tests_body() || !one.tags.in_reply.is_empty())
+    }
+
+    pub fn reads_request_body(&self, request: RequestRef<'_>) -> bool {
+        self.all.iter().any(|trigger| trigger.tags.reads_request_body(request))
+    }
+
+    /// `body` is the reply's as it came, or `None` if it was not read to its end. A condition that
+    /// cannot be tested is taken to hold: a needless purge costs a call, a missed one a wrong price.
+    pub fn fire(
+        &self,
+        request: RequestRef<'_>,
+        (status, headers): (StatusCode, &HeaderMap),
+        body: Option<Bytes>,
+        scratch: &Scratch,
+    ) -> Triggered {
+        let decode = |body| compression::decode_message(headers, &body, MAX_TRIGGER_BODY, scratch);
+        let plain = body.and_then(|body| decode(body).ok());
+        let tree = plain.as_ref().and_then(|plain| self.reader.reply(headers, plain).ok());
+        let reply = plain.as_deref().zip(tree.as_ref());
+        let reply = reply.map(|(body, tree)| Evidence { status, body, tree });
+
+        let mut triggered = Triggered::default();
+        for trigger in self.for_status(status) {
+            let is_testable = |reply: &Evidence<'_>| {
+                !reply.tree.is_damaged || !condition::needs_tree(&trigger.when)
+            };
+            let meets = reply.filter(is_testable).and_then(|reply| reply.meets(&trigger.when).ok());
+            if meets != Some(false) {
+                let tags = if trigger.soft { &mut triggered.soft } else { &mut triggered.hard };
+                let has_all = self.add_request_tags(&trigger.tags, request, tags)
+                    & add_reply_tags(&trigger.tags, tree.as_ref(), tags);
+                triggered.is_incomplete |= !has_all;
+            }
+        }
+        triggered
+    }
+
+    /// Says whether it has found them all.
+    fn add_request_tags(
+        &self,
+        rules: &TagRules,
+        request: RequestRef<'_>,
+        tags: &mut BTreeSet<String>,
+    ) -> bool {
+        let query = request.target.query;
+        let mut add = |found: Result<BTreeSet<_>, _>| found.map(|found| tags.extend(found)).is_ok();
+        add(rules.of_request(query, None))
+            && (!rules.reads_request_body(request)
+                || self.reader.request(request, |body| add(rules.of_request(query, Some(body))))
+                    == Ok(true))
+    }
+}
+
+/// Says whether it has found them all.
+fn add_reply_tags(rules: &TagRules, tree: Option<&Tree<'_>>, tags: &mut BTreeSet<String>) -> bool {
+    rules.in_reply.is_empty()
+        || tree.is_some_and(|tree| rules.add_from_body(&rules.in_reply, tree, tags).is_ok())
+}

@@ -1,0 +1,38 @@
+//! What `learn` and `purge_on` can get wrong.
+
+use super::{Place, SECOND};
+use crate::{Cache, LearnBy, PurgeOn, Selector, Tag, TagSource, When};
+
+pub(super) fn learn(place: &mut Place<'_>, cache: &Cache) {
+    let Some(learn) = &cache.learn else { return };
+    let place = &mut place.at("learn");
+    let is_share = *learn.max_outdated > 0.0 && *learn.max_outdated < 1.0;
+    place.at("max_outdated").require(is_share, "must be over 0% and under 100%");
+    place.time("min", learn.min, SECOND);
+    place.require(learn.min <= learn.max, "`min` must not be longer than `max`");
+    for (index, by) in learn.by.iter().enumerate() {
+        if let LearnBy::Tag(name) = by {
+            let is_unknown = cache.tags.iter().all(|tag| tag.name != *name);
+            let message = format!("`tags` has no `{name}`, so only the supplier's own can have it");
+            place.at("by").at(index).warn_if(is_unknown, message);
+        }
+    }
+}
+
+pub(super) fn purge_on(place: &mut Place<'_>, triggers: &[PurgeOn]) {
+    for (index, PurgeOn { when, tags, .. }) in triggers.iter().enumerate() {
+        let place = &mut place.at(index);
+        place.at("when").require(*when != When::default(), "needs a condition");
+        place.at("tags").require(!tags.is_empty(), "needs at least one tag");
+        selectors(&mut place.at("tags"), tags);
+    }
+}
+
+/// Checks that each tag's `select` is a selector, unless it names a parameter.
+pub(super) fn selectors(place: &mut Place<'_>, tags: &[Tag]) {
+    for (index, tag) in tags.iter().enumerate().filter(|(_, tag)| tag.from != TagSource::Query) {
+        if let Err(cause) = tag.select.parse::<Selector>() {
+            place.at(index).at("select").require(false, cause);
+        }
+    }
+}

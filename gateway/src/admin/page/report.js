@@ -1,0 +1,53 @@
+// For each route that measures itself: hit ratio and outdated share against TTL, and the advice.
+const [WIDTH, HEIGHT, LEFT, RIGHT, TOP, BOTTOM] = [560, 210, 44, 16, 10, 24]
+
+const percent = ratio => `${(100 * ratio).toFixed(1)}%`
+const span = seconds => seconds >= 3600 && seconds % 3600 === 0 ? `${seconds / 3600}h` : seconds >= 60 && seconds % 60 === 0 ? `${seconds / 60}m` : `${seconds}s`
+
+function html (tag, className, ...content) {
+  const element = Object.assign(document.createElement(tag), { className })
+  element.append(...content)
+  return element
+}
+
+function svg (tag, attributes, ...content) {
+  const element = document.createElementNS('http://www.w3.org/2000/svg', tag)
+  Object.entries(attributes).forEach(([name, value]) => element.setAttribute(name, value))
+  element.append(...content)
+  return element
+}
+
+function chart ({ route, ttls }) {
+  const x = place => LEFT + place * (WIDTH - LEFT - RIGHT) / (ttls.length - 1)
+  const y = ratio => TOP + (1 - ratio) * (HEIGHT - TOP - BOTTOM)
+  const grid = [0, 0.25, 0.5, 0.75, 1].flatMap(ratio => [
+    svg('line', { x1: LEFT, x2: WIDTH - RIGHT, y1: y(ratio), y2: y(ratio) }),
+    svg('text', { x: LEFT - 6, y: y(ratio) + 4, 'text-anchor': 'end' }, `${100 * ratio}%`)])
+  const labels = ttls.map(({ ttl }, place) => svg('text', { x: x(place), y: HEIGHT - 6, 'text-anchor': 'middle' }, span(ttl)))
+  const series = (field, name, className) => svg('g', { class: className },
+    svg('polyline', { points: ttls.map((rung, place) => `${x(place)},${y(rung[field])}`).join(' ') }),
+    ...ttls.map((rung, place) => svg('circle', { cx: x(place), cy: y(rung[field]), r: 3.5 },
+      svg('title', {}, `${span(rung.ttl)}: ${percent(rung[field])} ${name}`))))
+  return svg('svg', { viewBox: `0 0 ${WIDTH} ${HEIGHT}`, role: 'img', 'aria-label': `Hit ratio and outdated share of ${route}, by TTL` },
+    ...grid, ...labels, series('hit_ratio', 'hits', 'good'), series('outdated_ratio', 'outdated', 'bad'))
+}
+
+function figure (report) {
+  const { route, mode, requests, compared, learned, advice } = report
+  const lifetimes = learned ? [html('p', 'none', `Learned TTLs: ${span(learned.shortest_ttl)} to ${span(learned.longest_ttl)}, median ${span(learned.median_ttl)}`)] : []
+  return html('figure', '',
+    html('figcaption', '', `${route} (${mode}): `,
+      html('span', 'good', `${percent(report.hit_ratio)} hits`), ` of ${requests.toLocaleString('en')} requests, `,
+      html('span', 'bad', `${percent(report.outdated_ratio)} outdated`), ` by ${compared.toLocaleString('en')} comparisons`),
+    chart(report), ...lifetimes,
+    ...advice.map(({ setting, value, why }) => html('p', '', html('code', '', `${setting}: ${value}`), ` ${why}`)))
+}
+
+let shown
+
+export function showReport (section, { routes }) {
+  section.hidden = !routes.length
+  // Left alone while unchanged, so that its text can be selected.
+  if (shown !== JSON.stringify(routes)) section.querySelector('div').replaceChildren(...routes.map(figure))
+  shown = JSON.stringify(routes)
+}
