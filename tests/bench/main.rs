@@ -17,9 +17,10 @@ mod priority;
 mod purge;
 mod servers;
 mod speed;
+mod split;
 mod trace;
 
-const PARTS: [(&str, fn()); 17] = [
+const PARTS: [(&str, fn()); 19] = [
     ("hits", speed::hits),
     ("counting", speed::counting),
     ("searches", speed::searches),
@@ -29,6 +30,8 @@ const PARTS: [(&str, fn()); 17] = [
     ("routes", speed::routes),
     ("keys", speed::keys),
     ("calls", trace::run),
+    ("hotels", split::calls),
+    ("parts", split::assembly),
     ("learn", learn::run),
     ("verify", speed::verify),
     ("priority", priority::run),

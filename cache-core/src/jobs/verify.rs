@@ -34,10 +34,10 @@ pub(crate) fn start(route: &Arc<Route>, checks: mpsc::Receiver<Check>) {
 }
 
 async fn run(context: Weak<FetchContext>, mut checks: mpsc::Receiver<Check>) {
-    let check = |Check { request, served, _memory }| {
+    let check = |Check { request, served, memory }| {
         let context = context.upgrade();
         async move {
-            let (Some(context), _memory) = (context, _memory) else { return };
+            let (Some(context), _memory) = (context, memory) else { return };
             let counts = match served {
                 Checked::Whole(identity, entry) => {
                     check_whole(&context, identity, entry, request).await

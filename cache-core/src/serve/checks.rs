@@ -24,7 +24,7 @@ pub(crate) struct Check {
     /// As the origin is to see it.
     pub request: Request,
     pub served: Checked,
-    _memory: Arc<Share>,
+    pub memory: Arc<Share>,
 }
 
 /// What the hit was answered from.
@@ -75,7 +75,7 @@ impl Route {
             && let request = forwarded()
             && let Some(memory) = self.context.store().budget.lend(request.body.len())
         {
-            room.send(Check { request, served: served(), _memory: memory });
+            room.send(Check { request, served: served(), memory });
         }
     }
 }
