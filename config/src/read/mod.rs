@@ -76,6 +76,8 @@ fn locate(root: &Node, Finding { path, message, rests_on }: Finding) -> Option<D
             (Kind::List(items), Ok(index)) => {
                 items.iter().filter(|item| !item.dropped.get()).nth(index).ok_or(node)
             }
+            // A list of one may be written without its brackets.
+            (_, Ok(0)) => Ok(node.member(step).unwrap_or(node)),
             _ => node.member(step).ok_or(node),
         })
     };
