@@ -23,7 +23,8 @@ local answers, won = {}, false
 for at = 1, #claims, 22 do
   local field = claims:sub(at, at + 11)
   local part, other = redis.call('HGET', parts, field), redis.call('HGET', leases, field)
-  if part and part:sub(7, 16) ~= claims:sub(at + 12, at + 21) then
+  -- A value too short to name its call is damaged, and counts as absent.
+  if part and #part >= 16 and part:sub(7, 16) ~= claims:sub(at + 12, at + 21) then
     answers[#answers + 1] = 'C'
   elseif other and is_alive(other) then
     answers[#answers + 1] = 'H'
