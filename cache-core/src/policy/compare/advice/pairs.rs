@@ -33,6 +33,9 @@ pub(crate) struct PairFinder {
     replies: BTreeMap<Id, Vec<(Id, u64)>>,
     /// For each path of the replies, how many pairs had it, and in how many it differed.
     reply_paths: BTreeMap<String, (u32, u32)>,
+    /// For each header, the pairs in which it and the reply differed, and those in which the reply
+    /// went with it.
+    header_trials: BTreeMap<String, (u32, u32)>,
 }
 
 #[derive(Clone, Copy)]
@@ -61,6 +64,14 @@ struct Current<'a> {
 
 fn sum<'a>(fields: impl Iterator<Item = (&'a String, &'a u64)>) -> u64 {
     fields.fold(0, |all, (name, value)| all.wrapping_add(mix(of_text(name), *value)))
+}
+
+/// Counts one more case, and whether it held. Both counts are halved now and then, so old cases fade.
+fn tally((all, held): &mut (u32, u32), holds: bool) {
+    (*all, *held) = (*all + 1, *held + u32::from(holds));
+    if *all > 1000 {
+        (*all, *held) = (*all / 2, *held / 2);
+    }
 }
 
 impl PairFinder {
@@ -103,11 +114,8 @@ impl PairFinder {
             let id = mix(of_text(&marked), *value);
             let is_repeat = self.values.get(id, |()| ()).is_some();
             self.values.insert(id, ());
-            if let Some((seen, repeats)) = entry(&mut self.repeats, &marked) {
-                (*seen, *repeats) = (*seen + 1, *repeats + u32::from(is_repeat));
-                if *seen > 1000 {
-                    (*seen, *repeats) = (*seen / 2, *repeats / 2);
-                }
+            if let Some(count) = entry(&mut self.repeats, &marked) {
+                tally(count, is_repeat);
             }
             if let Some(field) = votes.as_mut().and_then(|votes| entry(&mut votes.fields, name)) {
                 field.seen += 1;
@@ -121,6 +129,12 @@ impl PairFinder {
             repeats * 10 <= *seen && (*seen >= 8 || is_per_call(marked))
         };
         self.repeats.get(marked).is_some_and(is_new)
+    }
+
+    fn chooses_reply(&self, header: &str) -> bool {
+        let is_proven =
+            |(trials, proofs): &(u32, u32)| *proofs >= SETTLED && proofs * 4 >= trials * 3;
+        self.header_trials.get(header).is_some_and(is_proven)
     }
 
     /// A digest of the request without the fields that are named like a request id, and act so.
@@ -145,11 +159,8 @@ impl PairFinder {
             let Some(differs) = last.get(&of_text(path)).map(|last| last != value) else {
                 continue;
             };
-            if let Some((pairs, differed)) = entry(&mut self.reply_paths, path) {
-                (*pairs, *differed) = (*pairs + 1, *differed + u32::from(differs));
-                if *pairs > 1000 {
-                    (*pairs, *differed) = (*pairs / 2, *differed / 2);
-                }
+            if let Some(count) = entry(&mut self.reply_paths, path) {
+                tally(count, differs);
             }
             if let Some(votes) = entry(&mut votes.reply_paths, path) {
                 votes.pairs += 1;
@@ -161,15 +172,17 @@ impl PairFinder {
     /// Pairs the request with the last one that differed in a single field, and with the last that
     /// differed in no more than that field and those which are new on every call.
     fn pair_fields(&self, current: &Current<'_>, votes: &mut Votes) {
-        let Fields { keyed, rest, dates, .. } = current.fields;
+        let Fields { keyed, rest, dates, headers, .. } = current.fields;
         let is_noise = |name: &str| self.is_always_new(name) && !may_choose_reply(name);
         let noise = sum(keyed.iter().filter(|(name, _)| is_noise(name)));
         let all = sum(keyed.iter());
+        // Replies that differ for a header's sake say nothing about a field.
+        let rest = mix(*rest, sum(headers.iter().filter(|(name, _)| self.chooses_reply(name))));
         for (name, value) in keyed {
             let Some(field) = entry(&mut votes.fields, name) else { continue };
             field.is_date |= dates.contains(name);
             let own = mix(of_text(name), *value);
-            let id = |others| [*rest, of_text(name), others].into_iter().fold(current.epoch, mix);
+            let id = |others| [rest, of_text(name), others].into_iter().fold(current.epoch, mix);
             self.vote(id(all.wrapping_sub(own)), *value, current, &mut field.alone);
             let other_noise = if is_noise(name) { noise.wrapping_sub(own) } else { noise };
             if other_noise != 0 {
@@ -199,7 +212,8 @@ impl PairFinder {
         }
         if last.value == value {
             return;
-        } else if last.reply != current.reply {
+        }
+        if last.reply != current.reply {
             pairs.differing += 1;
             // Time does not explain a reply that comes back, nor two that differ at one moment.
             let is_at_once = current.at.since(last.at) < Duration::from_secs(1);
@@ -212,8 +226,9 @@ impl PairFinder {
 
     /// A header chooses the reply if, after a request with another value and another reply, the
     /// reply is again the one that this value got before.
-    fn pair_headers(&self, current: &Current<'_>, weight: f64, votes: &mut Votes) {
+    fn pair_headers(&mut self, current: &Current<'_>, weight: f64, votes: &mut Votes) {
         let search = mix(self.search(current.fields), current.epoch);
+        let mut trials = std::mem::take(&mut self.header_trials);
         let known = self.repeats.keys().filter(|marked| !self.is_always_new(marked));
         for name in known.filter_map(|marked| marked.strip_prefix(':')).take(MAX_NAMES / 8) {
             let value = current.fields.headers.get(name).copied().unwrap_or_default();
@@ -228,7 +243,11 @@ impl PairFinder {
                 header.trials += 1;
                 header.proofs += u64::from(own.reply == current.reply);
                 header.wrong_replies += weight;
+                if let Some(count) = entry(&mut trials, name) {
+                    tally(count, own.reply == current.reply);
+                }
             }
         }
+        self.header_trials = trials;
     }
 }
