@@ -1,7 +1,5 @@
 //! What the origin serves: generated offers, or the files in the folder that `CORPUS` names.
 
-use std::io::Write;
-
 use serde_json::{Value, json};
 
 use crate::harness::corpus::offer;
@@ -24,12 +22,6 @@ pub fn of_size(size: usize) -> Vec<u8> {
         let offers = (0..).flat_map(|number| format!("{},", offer(number)).into_bytes());
         offers.take(size).collect()
     })
-}
-
-pub fn gzip(plain: &[u8]) -> Vec<u8> {
-    let mut gzip = flate2::write::GzEncoder::new(Vec::new(), <_>::default());
-    gzip.write_all(plain).unwrap();
-    gzip.finish().unwrap()
 }
 
 /// Single offers: the items of the corpus's lists called `offers`, or else generated ones.

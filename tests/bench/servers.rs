@@ -106,7 +106,7 @@ impl Rig {
     pub fn new() -> Self {
         let mut files: Vec<_> =
             SIZES.iter().map(|(name, size)| (name.to_string(), bodies::of_size(*size))).collect();
-        files.push(("gzip".into(), bodies::gzip(&files[3].1)));
+        files.push(("gzip".into(), gzip(&files[3].1)));
         let origin = Daemon::nginx(LOAD_CORE, include_str!("nginx/origin.conf"), &files);
         let redis = Redis::with("maxmemory 2gb\nmaxmemory-policy volatile-lru");
         pin(&redis.process, LOAD_CORE);

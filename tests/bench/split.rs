@@ -15,7 +15,8 @@ use crate::servers::{Daemon, target};
 use crate::trace::Zipf;
 
 const JSON: &str = "Content-Type: application/json";
-const SPLIT: &str = "split: {ids: {body: $.hotels}, items: '$.hotels[*]', id: $.code, count: [$.total]}";
+const SPLIT: &str =
+    "split: {ids: {body: $.hotels}, items: '$.hotels[*]', id: $.code, count: [$.total]}";
 
 const SEARCHES: usize = 1500;
 const CLIENTS: usize = 10;
@@ -79,7 +80,8 @@ fn await_writes(redis: &Redis) {
 /// Each search is for a stay in a city, both skewed, and for some of that city's hotels. A third
 /// of the searches name its 50 most popular, as a site's first page does.
 fn trace() -> Vec<Value> {
-    let (stays, hotels, random) = (Zipf::new(STAYS), Zipf::new(HOTELS_IN_A_CITY), &mut fastrand::Rng::with_seed(1));
+    let (stays, hotels, random) =
+        (Zipf::new(STAYS), Zipf::new(HOTELS_IN_A_CITY), &mut fastrand::Rng::with_seed(1));
     let search = |_| {
         let (stay, count) = (stays.draw(random), random.usize(20..=80));
         let (mut codes, is_first_page) = (Vec::new(), random.u8(..3) == 0);
@@ -102,7 +104,8 @@ pub fn calls() {
         std::thread::sleep(Duration::from_millis(5));
         wire.reply(200, &[JSON], answer(&hotels).to_string());
     });
-    let codes = |search: &Value| serde_json::from_value::<Vec<u64>>(search["hotels"].clone()).unwrap();
+    let codes =
+        |search: &Value| serde_json::from_value::<Vec<u64>>(search["hotels"].clone()).unwrap();
     let (mut known, mut fewest_calls) = (HashSet::new(), 0);
     for search in &searches {
         let before = known.len();
@@ -110,7 +113,10 @@ pub fn calls() {
         fewest_calls += usize::from(known.len() > before);
     }
     let total: usize = searches.iter().map(|search| codes(search).len()).sum();
-    println!("{SEARCHES} searches for {total} hotels; {} distinct, in {fewest_calls} searches with a new one", known.len());
+    println!(
+        "{SEARCHES} searches for {total} hotels; {} distinct, in {fewest_calls} searches with a new one",
+        known.len()
+    );
 
     let replay = |name: &str, ports: [u16; 3], path: &str| {
         let (calls, next) = (origin.calls(), AtomicUsize::new(0));
@@ -139,9 +145,16 @@ pub fn assembly() {
     let (node, expected) = (gateway(&origin, ""), reply(&hotels));
     let members = [format!("\"hotels\":{hotels:?}")];
     for accept in ["identity", "gzip", "zstd"] {
-        let load = |path| Load { accept, members: &members, ..Load::get(path, Vary::Same, expected.as_bytes()) };
+        let load = |path| Load {
+            accept,
+            members: &members,
+            ..Load::get(path, Vary::Same, expected.as_bytes())
+        };
         let title = format!("200 hotels, {} KB, from L1, {accept}", expected.len() / 1000);
-        compare(&title, [(target("whole", &node), load("/whole")), (target("parts", &node), load("/parts"))]);
+        compare(
+            &title,
+            [(target("whole", &node), load("/whole")), (target("parts", &node), load("/parts"))],
+        );
     }
     let [few, many] = [200, 2000].map(|count| {
         let (node, search) = (gateway(&origin, ""), json!({"hotels": Vec::from_iter(1..=count)}));
@@ -153,36 +166,52 @@ pub fn assembly() {
         println!("{count} hotels: a miss in {miss:.1} ms, a hit in {hit:.2} ms, the peak up by {memory:.1} MiB");
         [miss, hit, memory]
     });
-    println!("  2,000 over 200: {}", [0, 1, 2].map(|at| format!("{:.1}×", many[at] / few[at])).join(" "));
+    println!(
+        "  2,000 over 200: {}",
+        [0, 1, 2].map(|at| format!("{:.1}×", many[at] / few[at])).join(" ")
+    );
     in_redis(&origin);
 }
 
 fn in_redis(origin: &Origin) {
     let redis = Redis::start();
     pin(&redis.process, LOAD_CORE);
-    let node = gateway(origin, &format!("l1: {{enabled: false}}\ncompression: {{dictionaries: true}}\n{}", redis.yaml()));
+    let node = gateway(
+        origin,
+        &format!("l1: {{enabled: false}}\ncompression: {{dictionaries: true}}\n{}", redis.yaml()),
+    );
     let search = |first: u64| json!({"stay": first, "hotels": Vec::from_iter(first..first + 200)});
     let bytes_for = |path, first| {
         let keys = || HashSet::<String>::from_iter(redis.run::<Vec<_>>(&["KEYS", "*{*"]));
         let before = keys();
         ask(&mut Wire::to(node.port), path, &search(first));
         await_writes(&redis);
-        let size = |key: &String| redis.run::<Option<u64>>(&["MEMORY", "USAGE", key, "SAMPLES", "0"]);
+        let size =
+            |key: &String| redis.run::<Option<u64>>(&["MEMORY", "USAGE", key, "SAMPLES", "0"]);
         keys().difference(&before).filter_map(size).sum::<u64>() as f64
     };
     let untrained = bytes_for("/parts", 1000);
     eventually("both dictionaries are trained", || {
-        let trained = |result| node.try_metric(&format!("minibar_dictionaries_total{{result=\"{result}\"}}"));
+        let trained =
+            |result| node.try_metric(&format!("minibar_dictionaries_total{{result=\"{result}\"}}"));
         trained("adopted").unwrap_or(0.0) + trained("rejected").unwrap_or(0.0) >= 2.0
     });
     let (parts, whole) = (bytes_for("/parts", 1), bytes_for("/whole", 1));
-    println!("Redis, for 200 hotels: {whole} bytes whole, {parts} in parts ({:.2}×), {untrained} before a dictionary", parts / whole);
+    println!(
+        "Redis, for 200 hotels: {whole} bytes whole, {parts} in parts ({:.2}×), {untrained} before a dictionary",
+        parts / whole
+    );
 
     let scripts = || {
         let info: String = redis.run(&["INFO", "commandstats"]);
-        let calls = info.lines().find_map(|line| line.strip_prefix("cmdstat_hmget:calls=")?.split(',').next());
+        let calls = info
+            .lines()
+            .find_map(|line| line.strip_prefix("cmdstat_hmget:calls=")?.split(',').next());
         calls.map_or(0.0, |calls| calls.parse::<f64>().unwrap())
     };
     let (before, millis) = (scripts(), latency(&node, &search(1)));
-    println!("200 hotels from L2: {millis:.2} ms, {:.2} reads for each", (scripts() - before) / 301.0);
+    println!(
+        "200 hotels from L2: {millis:.2} ms, {:.2} reads for each",
+        (scripts() - before) / 301.0
+    );
 }

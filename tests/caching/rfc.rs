@@ -236,6 +236,9 @@ fn a_304_updates_the_stored_headers_in_both_tiers() {
             ask(&a, &request, "", &format!("CC: no-cache | {validator} | Price: 1 | Room: double"));
         let again = ask(&a, &request, "X-Unchanged: CC: max-age=600 | X-Unchanged: Price: 2", "");
         assert!(again.says("fwd-status=304") && !origin.last().header(condition).is_empty());
+        eventually("Redis has the update", || {
+            ask(&b, &request, "CC: only-if-cached", "").says("hit")
+        });
         for reply in [again, a.get(path).expect("detail=l1"), b.get(path)] {
             assert_eq!(
                 (reply.header("price"), reply.header("room"), &reply.body),

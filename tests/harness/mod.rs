@@ -100,3 +100,9 @@ pub fn offers(size: usize) -> Vec<u8> {
     let offer = |n| serde_json::json!({"code": n, "name": format!("Hotel {}", n % 50), "room": "Double with a view of the harbour", "net": 80 + n % 170});
     serde_json::json!({"hotels": (0..size / 80).map(offer).collect::<Vec<_>>()}).to_string().into()
 }
+
+pub fn gzip(plain: impl AsRef<[u8]>) -> Vec<u8> {
+    let mut gzip = flate2::write::GzEncoder::new(Vec::new(), <_>::default());
+    std::io::Write::write_all(&mut gzip, plain.as_ref()).unwrap();
+    gzip.finish().unwrap()
+}

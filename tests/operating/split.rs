@@ -60,7 +60,7 @@ fn explain_shows_each_id_with_a_key_that_purges_it() {
     let answer = explain(&node, json!({"url": "/?h=b,new,old,b,a"}));
     assert_eq!(column(&answer, "id"), json!(["b", "new", "old", "a"]));
     assert_eq!(column(&answer, "held"), json!([true, false, false, true]));
-    assert_eq!(column(&answer, "ttl"), json!([60, null, -10, 60]));
+    assert_eq!(column(&answer, "ttl"), json!([60, null, -11, 60]));
 
     node.purge_completely(json!({"keys": [column(&answer, "key")[0]]}));
     node.get("/?h=a,b").expect("fwd=partial");

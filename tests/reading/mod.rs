@@ -60,8 +60,3 @@ fn latin_1(text: &str) -> Vec<u8> {
 fn utf_16(text: &str) -> Vec<u8> {
     "\u{feff}".encode_utf16().chain(text.encode_utf16()).flat_map(u16::to_le_bytes).collect()
 }
-
-fn gzip(plain: impl AsRef<[u8]>) -> Vec<u8> {
-    use cache_core::compression::{Coding, encode};
-    encode(Coding::Gzip, plain.as_ref()).unwrap().into()
-}

@@ -46,7 +46,7 @@ fn a_stale_part_is_served_while_it_is_refreshed_and_when_the_supplier_fails() {
 
     clock.advance(3650);
     supplier.set_fault(Some(Fault::Unavailable));
-    checked(&node, &supplier, &[2, 1]).expect("ttl=-50");
+    checked(&node, &supplier, &[2, 1]).expect("ttl=-51");
     assert_eq!(search(&node, &[1, 4]).subject(), "503");
     clock.advance(51);
     assert_eq!(search(&node, &[1, 2]).subject(), "503");

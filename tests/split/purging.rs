@@ -15,7 +15,7 @@ fn purging_a_hotel_refetches_it_alone_even_if_it_was_sold_out() {
     for hotel in [2, 3] {
         supplier.change_price(hotel);
         b.purge_completely(json!({"tags": [format!("hotel:{hotel}")]}));
-        [&a, &b].map(|node| checked(node, &supplier, &[1, 2, 3]));
+        [&a, &b].into_iter().for_each(|node| _ = checked(node, &supplier, &[1, 2, 3]));
         assert_eq!(supplier.asked(), [[hotel]]);
     }
 }
@@ -51,7 +51,9 @@ fn a_purge_ends_a_part_that_is_on_its_way_and_spares_its_siblings() {
     a.await_metric("minibar_waiting_requests 1");
     gate.open();
     assert_eq!(early.read().unwrap().subject(), "200");
-    late.map(|mut wire| assert_eq!(wire.read().unwrap().text(), supplier.answer(&[1, 2])));
+    for mut wire in late {
+        assert_eq!(wire.read().unwrap().text(), supplier.answer(&[1, 2]));
+    }
     assert!(supplier.asked().iter().filter(|call| call.contains(&2)).count() == 1);
 }
 

@@ -237,8 +237,3 @@ impl Supplier {
         eventually("the calls arrive", || self.state.lock().unwrap().asked.len() >= count);
     }
 }
-
-fn gzip(plain: String) -> Vec<u8> {
-    use cache_core::compression::{Coding, encode};
-    encode(Coding::Gzip, plain.as_ref()).unwrap().into()
-}
