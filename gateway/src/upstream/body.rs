@@ -1,7 +1,5 @@
 //! The body of a supplier's reply. How it ends is part of the call's verdict.
 
-use std::io;
-
 use async_trait::async_trait;
 use bytes::Bytes;
 use cache_core::document::media_type;
@@ -9,7 +7,7 @@ use cache_core::origin::{OriginBody, OriginError};
 use http::{HeaderMap, StatusCode};
 
 use super::affinity::Affinity;
-use super::auth::{Preview, Redactor};
+use super::auth::RedactedBody;
 use super::error::CallError;
 use super::permit::Permit;
 use super::server::Checkout;
@@ -29,9 +27,8 @@ pub(super) struct Body {
     permit: Permit,
     /// While this is set, the reply may yet turn out to be no failure.
     possible_fault: Option<Box<PossibleFault>>,
-    /// Comes before what the connection has yet to give.
-    pub preview: Option<Preview>,
-    pub redactor: Option<Box<Redactor>>,
+    /// Set if the call was signed. The connection is then read through it.
+    pub redacted: Option<Box<RedactedBody>>,
     is_event_stream: bool,
     is_handed_over: bool,
     may_be_cut: bool,
@@ -50,32 +47,10 @@ impl Body {
             afterwards,
             permit,
             possible_fault: PossibleFault::of(status, headers),
-            preview: None,
-            redactor: None,
+            redacted: None,
             is_event_stream: media_type(headers).0.eq_ignore_ascii_case("text/event-stream"),
             is_handed_over: false,
             may_be_cut: false,
-        }
-    }
-
-    /// The next piece without any secret in it, and whether nothing follows it.
-    async fn read(&mut self) -> io::Result<(Option<Bytes>, bool)> {
-        loop {
-            let (piece, is_last) = match (self.preview.take(), &mut self.checkout) {
-                (Some(Preview { bytes, is_whole }), _) => (bytes, is_whole),
-                (None, Some(checkout)) => {
-                    let (piece, is_last) = checkout.connection.read_body().await?;
-                    (piece.unwrap_or_default(), is_last)
-                }
-                (None, None) => return Ok((None, true)),
-            };
-            let piece = match &mut self.redactor {
-                Some(redactor) => redactor.blank_piece(piece, is_last),
-                None => piece,
-            };
-            if is_last || !piece.is_empty() {
-                return Ok((Some(piece).filter(|piece| !piece.is_empty()), is_last));
-            }
         }
     }
 
@@ -107,16 +82,19 @@ impl Body {
 #[async_trait]
 impl OriginBody for Body {
     async fn chunk(&mut self) -> Result<Option<Bytes>, OriginError> {
-        if self.checkout.is_none() {
-            return Ok(None);
-        }
-        let (chunk, is_last) = self.read().await.map_err(|error| {
+        let Some(Checkout { connection, .. }) = &mut self.checkout else { return Ok(None) };
+        let read = match &mut self.redacted {
+            Some(redacted) => Box::pin(redacted.read(connection)).await,
+            None => connection.read_body().await,
+        };
+        let (chunk, is_last) = read.map_err(|error| {
             let error = CallError::Body(error);
             let kind = error.kind();
             self.permit.fail(error);
             self.permit.report();
             kind
         })?;
+        let chunk = chunk.filter(|chunk| !(is_last && chunk.is_empty()));
         let piece = chunk.as_deref().unwrap_or_default();
         if self.possible_fault.take_if(|fault| !fault.push(piece)).is_some() {
             self.report_if_settled();

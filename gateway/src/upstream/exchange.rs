@@ -13,7 +13,7 @@ use tokio::time::{Instant, timeout};
 
 use super::Upstream;
 use super::affinity::Affinity;
-use super::auth::{Preview, Signed};
+use super::auth::{RedactedBody, Signed};
 use super::connection::Connection;
 use super::error::CallError;
 use super::health::RouteHealth;
@@ -34,8 +34,8 @@ pub(super) struct OpenReply {
     pub status: StatusCode,
     pub headers: HeaderMap,
     pub checkout: Checkout,
-    /// What has been read of the body all the same.
-    pub preview: Option<Preview>,
+    /// Set if the call was signed. It may already hold the start of the body.
+    pub redacted: Option<Box<RedactedBody>>,
 }
 
 pub(super) struct Exchange<'a> {
@@ -66,7 +66,7 @@ impl Exchange<'_> {
             let error = match self.send_and_await_head(&mut checkout).await {
                 Ok((status, headers)) => {
                     self.permit.reached_supplier();
-                    let reply = OpenReply { status, headers, checkout, preview: None };
+                    let reply = OpenReply { status, headers, checkout, redacted: None };
                     return match self.signed {
                         Some(_) => Box::pin(self.examine(reply)).await,
                         None => Ok(reply),
@@ -112,7 +112,7 @@ impl Exchange<'_> {
             let examined = signer.examine(signed, head, &mut reply.checkout.connection).await;
             let examined = examined.map_err(CallError::Body)?;
             signer.report(signed, examined.is_err());
-            reply.preview = examined?;
+            reply.redacted = Some(Box::new(examined?));
         }
         Ok(reply)
     }

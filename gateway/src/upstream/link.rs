@@ -191,8 +191,8 @@ impl Link {
     }
 
     async fn respond(&self, exchange: Exchange<'_>, reply: OpenReply) -> OriginResponse {
-        let Exchange { call, mut permit, signs_in_connection, affinity, signed, .. } = exchange;
-        let OpenReply { status, mut headers, checkout, preview } = reply;
+        let Exchange { call, mut permit, signs_in_connection, affinity, .. } = exchange;
+        let OpenReply { status, mut headers, checkout, redacted } = reply;
         match status.is_server_error() {
             true => permit.fail(CallError::Status(status)),
             false => permit.succeed(),
@@ -206,8 +206,6 @@ impl Link {
         let (settings, server) = (&self.upstream.settings, &checkout.server.url);
         Mapping { settings, server, rewrite: self.rewrite.as_ref(), request: call.request }
             .apply(&mut headers);
-        let redactor = signed.map(|signed| Box::new(signed.redactor(status)));
-        redactor.iter().for_each(|redactor| redactor.blank_headers(&mut headers));
         if status == StatusCode::NO_CONTENT {
             // RFC 9110 §8.6. HTTP/2 clients would wait for the body, or refuse the reply.
             headers.remove(header::CONTENT_LENGTH);
@@ -218,9 +216,7 @@ impl Link {
             None => Afterwards::Close,
         };
         let mut body = Box::new(Body::new(status, &headers, checkout, afterwards, permit));
-        body.preview = preview;
-        // Blanking bytes of a coded body would corrupt it.
-        body.redactor = redactor.filter(|_| !headers.contains_key(header::CONTENT_ENCODING));
+        body.redacted = redacted;
         OriginResponse { status, headers, body }
     }
 }

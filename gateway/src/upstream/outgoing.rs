@@ -1,6 +1,7 @@
 //! The request as a supplier is to see it, in either version of HTTP.
 
 use bytes::Bytes;
+use cache_core::compression::describes_bytes;
 use cache_core::request::Request;
 use http::{HeaderName, HeaderValue, header};
 use minibar_config::{self as config, UpstreamUrl, is_framing_header};
@@ -75,7 +76,7 @@ impl<'a> Outgoing<'a> {
 
     /// Whether a header of the request, which the gateway may have added, stays behind.
     fn withholds(&self, name: &HeaderName) -> bool {
-        self.is_rewritten && (name == header::CONTENT_ENCODING || name == "content-md5")
+        self.is_rewritten && describes_bytes(name)
             || self.settings.withholds_header(name.as_str()) && !is_framing_header(name.as_str())
     }
 

@@ -42,6 +42,13 @@ fn codecs(headers: &HeaderMap) -> Option<Vec<Codec>> {
     (codecs.len() <= MAX_CODINGS).then_some(codecs)
 }
 
+impl StreamDecoder {
+    /// `None` unless the headers name exactly one coding, and that one is known.
+    pub fn of(headers: &HeaderMap) -> Option<Self> {
+        if let [only] = codecs(headers)?[..] { Some(Self::new(only)) } else { None }
+    }
+}
+
 /// A body without the codings that its headers name, counted in `scratch` as it grows.
 pub(crate) fn decode_message(
     headers: &HeaderMap,
@@ -130,7 +137,7 @@ pub(crate) fn undo_unaccepted(mut reply: OriginResponse, request: &HeaderMap) ->
 }
 
 /// Makes the headers of a coded reply fit its decoded body.
-pub(crate) fn label_as_decoded(headers: &mut HeaderMap) {
+pub fn label_as_decoded(headers: &mut HeaderMap) {
     // Any coding but the one that is served will do, to say that the bytes have changed.
     negotiate::relabel(headers, Coding::Gzip, Coding::Identity, true);
 }

@@ -14,13 +14,13 @@ use serde::{Deserialize, Serialize};
 
 use self::chain::Codec;
 pub(crate) use self::chain::{
-    Undecodable, decode_counted, decode_message, decoded_len, label_as_decoded, must_undo,
-    undo_unaccepted,
+    Undecodable, decode_counted, decode_message, decoded_len, must_undo, undo_unaccepted,
 };
+pub(crate) use self::negotiate::label_as_changed;
 pub use self::negotiate::{Accepted, relabel};
-pub(crate) use self::negotiate::{describes_bytes, label_as_changed};
 pub use self::stream::Decoded;
-use self::stream::StreamDecoder;
+#[doc(hidden)]
+pub use self::{chain::label_as_decoded, negotiate::describes_bytes, stream::StreamDecoder};
 use crate::message::headers::media_type;
 use crate::runtime::offload;
 

@@ -65,7 +65,7 @@ impl Accepted {
 }
 
 /// Whether a header holds only for the body in one coding.
-pub(crate) fn describes_bytes(name: &HeaderName) -> bool {
+pub fn describes_bytes(name: &HeaderName) -> bool {
     const NAMES: [&str; 6] = [
         "content-encoding",
         "content-length",

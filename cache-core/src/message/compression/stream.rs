@@ -62,7 +62,8 @@ impl OriginBody for Decoded {
     }
 }
 
-pub(super) struct StreamDecoder {
+/// Undoes one coding for a reader that fetches the coded pieces itself.
+pub struct StreamDecoder {
     input: Bytes,
     started: bool,
     state: State,
@@ -88,7 +89,7 @@ enum State {
 }
 
 impl StreamDecoder {
-    pub fn new(codec: Codec) -> Self {
+    pub(super) fn new(codec: Codec) -> Self {
         let state = match codec {
             Codec::Deflate => State::Deflate { decoder: None, has_ended: false },
             // Strict, so that the window is at most 16 MiB.

@@ -9,11 +9,11 @@ use cache_core::request::Request;
 use cache_core::rfc;
 use http::{HeaderValue, Method, StatusCode, header};
 use minibar_config::{self as config, OAuth2, SecretPlace};
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::Value;
 use tokio::time::{Instant, timeout};
 
-use super::{Preview, Signed};
+use super::reply_body::Preview;
+use super::{Signed, escape_for_url};
 use crate::upstream::error::CallError;
 use crate::upstream::outgoing::Outgoing;
 use crate::upstream::server::{Checkout, Server, Want};
@@ -23,8 +23,6 @@ use crate::upstream::tls::TlsClient;
 const TIMEOUT: Duration = Duration::from_secs(15);
 
 const MAX_TOKEN: usize = 16 << 10;
-
-const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 
 /// RFC 6749 §5.2. Only these are repeated, since an endpoint's own words may hold the secret.
 const ERROR_CODES: [&str; 6] = [
@@ -117,12 +115,11 @@ impl Endpoint {
 
     fn request(&self, place: SecretPlace) -> Option<Request> {
         let OAuth2 { token_url, client_id, client_secret, scope, .. } = &self.oauth2;
-        let escape = |text| utf8_percent_encode(text, ESCAPED);
-        let (id, secret) = (escape(client_id.expose()), escape(client_secret.expose()));
+        let [id, secret] = [client_id, client_secret].map(|text| escape_for_url(text.expose()));
         let mut request = Request::new(Method::POST, "/").ok()?;
         (request.path, request.query) = (token_url.path.clone(), token_url.query.clone());
         let mut form = "grant_type=client_credentials".to_owned();
-        form.extend(scope.iter().map(|scope| format!("&scope={}", escape(scope))));
+        form.extend(scope.iter().map(|scope| format!("&scope={}", escape_for_url(scope))));
         match place {
             SecretPlace::Form => form += &format!("&client_id={id}&client_secret={secret}"),
             SecretPlace::Header => {

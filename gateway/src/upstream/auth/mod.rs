@@ -6,6 +6,7 @@
 mod endpoint;
 mod redact;
 mod refusal;
+mod reply_body;
 mod signature;
 mod tokens;
 mod ws_security;
@@ -21,12 +22,13 @@ use cache_core::request::Request;
 use cache_core::{Cache, offload};
 use http::{HeaderName, HeaderValue, StatusCode, header};
 use minibar_config as config;
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use ring::rand::{SecureRandom, SystemRandom};
 
 use self::endpoint::TokenError;
-pub(super) use self::redact::Redactor;
-use self::redact::Secrets;
-pub(super) use self::refusal::{Preview, failure_reply};
+use self::redact::{Redactor, Secrets};
+pub(super) use self::refusal::failure_reply;
+pub(super) use self::reply_body::RedactedBody;
 use self::tokens::{Token, Tokens};
 use super::outgoing::Outgoing;
 
@@ -122,7 +124,9 @@ impl Signer {
             (Scheme::Basic(config::Basic { username, password }), _) => {
                 let pair = [username.expose(), ":", password.expose()].concat();
                 let mut signed = Signed::authorization("Basic", &BASE64_STANDARD.encode(pair))?;
-                signed.secrets.add(password.expose());
+                // Without a password, the user's name is an API key.
+                let secret = if password.expose().is_empty() { username } else { password };
+                signed.secrets.add(secret.expose());
                 signed
             }
             (Scheme::OAuth2(tokens), _) => {
@@ -174,6 +178,13 @@ impl Signed {
     pub fn redactor(&self, status: StatusCode) -> Redactor {
         self.secrets.redactor(status)
     }
+}
+
+/// Escapes all but the unreserved characters of RFC 3986 §2.3.
+fn escape_for_url(text: &str) -> String {
+    const ESCAPED: &AsciiSet =
+        &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+    utf8_percent_encode(text, ESCAPED).to_string()
 }
 
 fn nonce() -> Result<[u8; 16], AuthError> {

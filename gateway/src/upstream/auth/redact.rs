@@ -6,16 +6,20 @@ use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, StatusCode};
 use memchr::memmem;
 
+use super::escape_for_url;
+
 /// Anything shorter may stand in a sound reply by chance, and blanking it would damage that reply.
 const MIN_IN_SUCCESS: usize = 12;
 const MIN_IN_ERROR: usize = 4;
 
-/// What one attempt has told the supplier, or could be worked out from.
+/// The credentials of one attempt, as a reply might spell them.
 #[derive(Default)]
 pub(super) struct Secrets {
     secrets: Vec<String>,
     /// An API key. A success may need it in its links, so only errors lose it.
     account: Option<String>,
+    /// The request is in UTF-16, so the reply may be too.
+    pub is_utf_16: bool,
 }
 
 /// Blanks secrets in one reply, also where one spans two pieces of the body.
@@ -26,10 +30,25 @@ pub(in crate::upstream) struct Redactor {
 }
 
 impl Secrets {
+    /// Adds a secret, and the usual ways to escape it in JSON, XML and URLs.
     pub fn add(&mut self, secret: &str) {
-        // Base64 is often escaped in JSON, and always in a URL.
-        let in_url = secret.replace('/', "%2F").replace('+', "%2B").replace('=', "%3D");
-        for spelling in [secret.to_owned(), secret.replace('/', "\\/"), in_url] {
+        self.secrets.push(secret.to_owned());
+        let in_url = escape_for_url(secret);
+        if in_url == secret {
+            return;
+        }
+        let in_json = secret.replace('\\', r"\\").replace('"', r#"\""#);
+        let in_xml = secret.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;");
+        for spelling in [
+            // PHP, .NET and Gson each escape one more of Base64's characters.
+            in_json.replace('/', r"\/"),
+            in_json.replace('+', r"\u002B"),
+            in_json.replace('=', r"\u003d"),
+            in_xml.replace('"', "&quot;").replace('\'', "&apos;"),
+            in_json,
+            in_xml,
+            in_url,
+        ] {
             if !self.secrets.contains(&spelling) {
                 self.secrets.push(spelling);
             }
@@ -44,8 +63,11 @@ impl Secrets {
         let is_error = status.as_u16() >= 400;
         let least = if is_error { MIN_IN_ERROR } else { MIN_IN_SUCCESS };
         let all = self.secrets.iter().chain(self.account.iter().filter(|_| is_error));
-        let secrets = all.filter(|secret| secret.len() >= least).cloned().collect();
-        Redactor { secrets, held: Vec::new() }
+        let sought = all.filter(|secret| secret.len() >= least);
+        // In either byte order, ASCII has a zero byte between any two characters.
+        let widen = |secret: &String| secret.chars().flat_map(|it| ['\0', it]).skip(1).collect();
+        let wide = sought.clone().filter(|_| self.is_utf_16).map(widen);
+        Redactor { secrets: sought.cloned().chain(wide).collect(), held: Vec::new() }
     }
 }
 
@@ -58,7 +80,8 @@ impl Redactor {
         let mut copy = None;
         for secret in &self.secrets {
             for at in memmem::find_iter(&text, secret) {
-                copy.get_or_insert_with(|| text.to_vec())[at..][..secret.len()].fill(b'*');
+                let found = &mut copy.get_or_insert_with(|| text.to_vec())[at..][..secret.len()];
+                found.iter_mut().filter(|byte| **byte != 0).for_each(|byte| *byte = b'*');
             }
         }
         copy.map_or(text, Bytes::from)
@@ -104,6 +127,24 @@ mod tests {
             }
             out.extend(redactor.blank_piece(Bytes::new(), true));
             assert_eq!(out, b"ab *************, ab************** abab", "{size}");
+        }
+    }
+
+    #[test]
+    fn a_secret_is_blanked_however_it_is_escaped() {
+        let mut secrets = Secrets::default();
+        secrets.add(r#"a"b&c/d+e="#);
+        for spelling in [
+            r#"a\"b&c/d+e="#,
+            r#"a\"b&c\/d+e="#,
+            r#"a\"b&c/d\u002Be="#,
+            r#"a\"b&c/d+e\u003d"#,
+            r#"a"b&amp;c/d+e="#,
+            "a&quot;b&amp;c/d+e=",
+            "a%22b%26c%2Fd%2Be%3D",
+        ] {
+            let blanked = secrets.redactor(StatusCode::BAD_REQUEST).blank(spelling.into());
+            assert_eq!(blanked, "*".repeat(spelling.len()));
         }
     }
 }

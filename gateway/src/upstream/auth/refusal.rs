@@ -2,19 +2,15 @@
 
 use std::io;
 
-use bytes::Bytes;
+use cache_core::compression::{self, StreamDecoder};
 use cache_core::document::media_type;
 use cache_core::origin::{OWN_FAILURE, OriginResponse};
-use cache_core::{compression, offload};
 use http::{HeaderMap, HeaderValue, StatusCode, header};
 
+use super::reply_body::{MAX_PREVIEW, Preview, RedactedBody};
 use super::{AuthError, Scheme, Signed, Signer};
 use crate::problem::Problem;
 use crate::upstream::connection::Connection;
-
-/// How much of a reply is read before it is passed on, and what that may be decoded to.
-const MAX_PREVIEW: usize = 64 << 10;
-const MAX_DECODED: usize = 1 << 20;
 
 /// A 403 is a refusal if it has a word of the first list and none of the second. Hotelbeds, for
 /// one, answers 403 both to a bad signature and to a spent quota.
@@ -40,52 +36,53 @@ const SECURITY_FAULTS: [&str; 8] = [
     "11|session|",
 ];
 
-/// The start of a reply's body, which has been read to look into it.
-pub(in crate::upstream) struct Preview {
-    pub bytes: Bytes,
-    pub is_whole: bool,
-}
-
 impl Signer {
-    /// Reads as much of a reply as it takes to see whether it is a refusal, and whether it repeats
-    /// a secret behind a content coding. If it does, that coding is undone, so that the secret can
-    /// be blanked. The inner error is a refusal.
+    /// Reads as much of a reply as it takes to see whether it is a refusal, which is the inner
+    /// error. Of any other reply, the headers are blanked now, and the body as it is read.
+    ///
+    /// A secret cannot be blanked behind a content coding. So a body stays compressed only if it
+    /// is small enough to be searched beforehand, and holds none.
     pub async fn examine(
         &self,
         signed: &Signed,
         (status, headers): (StatusCode, &mut HeaderMap),
         connection: &mut Connection,
-    ) -> io::Result<Result<Option<Preview>, AuthError>> {
-        let is_error = status.as_u16() >= 400;
-        let is_coded = headers.contains_key(header::CONTENT_ENCODING);
-        let is_endless = media_type(headers).0.eq_ignore_ascii_case("text/event-stream");
+    ) -> io::Result<Result<RedactedBody, AuthError>> {
         if status == StatusCode::UNAUTHORIZED {
             return Ok(Err(AuthError::Refused(status)));
-        } else if status.is_informational() || is_endless || !is_error && !is_coded {
-            return Ok(Ok(None));
         }
-        let mut preview = Preview::read(connection).await?;
-        let plain = match (is_coded, preview.is_whole) {
-            (false, _) => Some(preview.bytes.clone()),
-            (true, true) => preview.decoded(headers).await,
-            (true, false) => None,
+        let (is_error, redactor) = (status.as_u16() >= 400, signed.redactor(status));
+        // A range of a compressed body cannot be decoded by itself.
+        let is_coded =
+            headers.contains_key(header::CONTENT_ENCODING) && status != StatusCode::PARTIAL_CONTENT;
+        let is_endless = status.is_informational()
+            || media_type(headers).0.eq_ignore_ascii_case("text/event-stream");
+        let mut preview = match (is_error || is_coded) && !is_endless {
+            true => Preview::read(connection).await?,
+            false => Preview::default(),
         };
-        if let Some(plain) = plain {
-            let repeats_secret = signed.redactor(status).finds_secret(&plain);
-            if is_error && self.is_refusal(status, &plain, repeats_secret) {
-                return Ok(Err(AuthError::Refused(status)));
-            } else if is_coded && repeats_secret {
-                headers.remove(header::CONTENT_ENCODING);
-                headers.remove(header::ETAG);
-                headers.insert(header::CONTENT_LENGTH, plain.len().into());
-                preview.bytes = plain;
-            }
+        let decoded = if is_coded { preview.decoded(headers).await } else { None };
+        let text = decoded.as_ref().unwrap_or(&preview.bytes);
+        let repeats_secret = redactor.finds_secret(text);
+        if is_error && self.is_refusal(status, text, repeats_secret) {
+            return Ok(Err(AuthError::Refused(status)));
         }
-        Ok(Ok(Some(preview)))
+        let decoder = (is_coded && decoded.is_none()).then(|| StreamDecoder::of(headers)).flatten();
+        if let Some(plain) = decoded.filter(|_| repeats_secret) {
+            compression::label_as_decoded(headers);
+            headers.insert(header::CONTENT_LENGTH, plain.len().into());
+            preview.bytes = plain;
+        } else if decoder.is_some() {
+            compression::label_as_decoded(headers);
+        }
+        redactor.blank_headers(headers);
+        Ok(Ok(RedactedBody::new(preview, decoder, redactor)))
     }
 
     fn is_refusal(&self, status: StatusCode, body: &[u8], repeats_secret: bool) -> bool {
-        let text = String::from_utf8_lossy(&body[..body.len().min(MAX_PREVIEW)]).to_lowercase();
+        // Without its zero bytes, UTF-16 reads like ASCII.
+        let start = String::from_utf8_lossy(&body[..body.len().min(MAX_PREVIEW)]);
+        let text = start.replace('\0', "").to_lowercase();
         let has_any = |words: &[&str]| words.iter().any(|word| text.contains(word));
         match self.scheme {
             Scheme::WsSecurity(_) if text.contains("fault") => {
@@ -96,27 +93,6 @@ impl Signer {
             Scheme::Signature(_) => repeats_secret || has_any(&ABOUT_CREDENTIALS),
             _ => repeats_secret,
         }
-    }
-}
-
-impl Preview {
-    pub async fn read(connection: &mut Connection) -> io::Result<Self> {
-        let (mut bytes, mut is_whole) = (Vec::new(), false);
-        while !is_whole && bytes.len() <= MAX_PREVIEW {
-            let (piece, is_last) = connection.read_body().await?;
-            bytes.extend_from_slice(&piece.unwrap_or_default());
-            is_whole = is_last;
-        }
-        Ok(Self { bytes: bytes.into(), is_whole })
-    }
-
-    pub async fn decoded(&self, headers: &HeaderMap) -> Option<Bytes> {
-        /// A guess at how far a compressed body will grow.
-        const GROWTH: usize = 16;
-        let (headers, coded) = (headers.clone(), self.bytes.clone());
-        let work = coded.len() * GROWTH;
-        offload::sized(work, move || compression::decode_as_labelled(&headers, &coded, MAX_DECODED))
-            .await
     }
 }
 
