@@ -191,6 +191,18 @@ fn after_a_401_one_renewal_serves_every_search_and_no_booking_is_sent_again() {
 }
 
 #[test]
+fn a_search_that_bypasses_the_cache_is_sent_once_more_too() {
+    let supplier = Supplier::start();
+    let node = supplier.node("", "");
+    node.edit_config("ttl: 60s", "ttl: 60s, methods: POST");
+    node.admin("POST /v1/reload", &[], "");
+    node.call("POST /search", &[], "a").expect("stored");
+    supplier.state().valid.clear();
+    let reply = node.call("POST /search", &["Cache-Control: no-store"], "a").expect("fwd=bypass");
+    assert_eq!((reply.subject(), supplier.last_token()), ("200", token(2)));
+}
+
+#[test]
 fn a_path_that_is_always_refused_does_not_use_up_tokens() {
     let supplier = Supplier::start();
     let node = supplier.node("", "");
@@ -222,9 +234,26 @@ fn while_the_endpoint_is_down_a_good_token_is_used_and_then_stale_entries() {
 
     supplier.state().is_down = false;
     supplier.skip(30);
-    node.get("/new").expect("stored");
+    eventually("a token is had again", || node.get("/new").subject() == "200");
     let issued = r#"minibar_upstream_token_requests_total{result="issued",upstream="up"}"#;
     assert_eq!(node.metric(issued), 2.0);
+}
+
+#[test]
+fn a_stale_entry_does_not_wait_for_an_endpoint_that_has_failed_and_now_hangs() {
+    let supplier = Supplier::start();
+    let node = supplier.node("", "l1: {idle: 1d}");
+    node.get("/a");
+    supplier.state().is_down = true;
+    supplier.skip(LIFE);
+    assert_eq!(node.get("/a").text(), "1");
+
+    supplier.state().gate = Some(Gate::default());
+    supplier.skip(30);
+    let failed = r#"minibar_upstream_token_requests_total{result="failed",upstream="up"}"#;
+    let before = node.metric(failed);
+    assert_eq!(node.get("/a").text(), "1");
+    assert_eq!(node.metric(failed), before, "the token request is still under way");
 }
 
 #[test]

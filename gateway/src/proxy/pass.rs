@@ -74,7 +74,12 @@ impl<C: Client> RequestContext<'_, C> {
             Call { request, tenant: tenant.as_ref(), urgency: Urgency::Live, hints: Some(&hints) };
         let affinity = needs_affinity(&request.headers).then(|| self.client.affinity()).flatten();
         let answer = if self.is_body_whole {
-            let repeat = if request.method.is_safe() { Repeat::IfStale } else { Repeat::Never };
+            let repeat = match why {
+                _ if request.method.is_safe() => Repeat::IfStale,
+                // The cache gives these reasons only for a request that it has taken for a search.
+                Bypass::NoStore | Bypass::Superseded | Bypass::Conditional => Repeat::WithNewToken,
+                _ => Repeat::Never,
+            };
             let options = SendOptions { repeat, rest: None, affinity };
             with_hints(self.client, &hints, pin!(route.link.send(call, options))).await?
         } else {

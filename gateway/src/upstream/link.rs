@@ -36,9 +36,11 @@ pub struct Link {
 pub enum Repeat {
     #[default]
     Never,
-    /// If it went over a pooled connection, which the supplier may have closed.
+    /// If the supplier has refused a token, and there is a new one.
+    WithNewToken,
+    /// In that case, and if it went over a pooled connection, which the supplier may have closed.
     IfStale,
-    /// In that case, and as the upstream's `retry` allows.
+    /// In both cases, and as the upstream's `retry` allows.
     Search,
 }
 
@@ -111,15 +113,14 @@ impl Link {
             call,
             permit,
             upload: rest.map(|rest| Upload::new(rest, upstream.guard.cache.budget.share())),
-            is_repeatable: repeat != Repeat::Never,
+            is_repeatable: matches!(repeat, Repeat::IfStale | Repeat::Search),
             signs_in_connection: upstream.signs_in_connections
                 || needs_affinity(&call.request.headers) && upstream.passes_authorization(),
             affinity: affinity.as_ref(),
             envelope,
             signed: None,
         };
-        let retries = if repeat == Repeat::Search { upstream.settings.retry.attempts } else { 0 };
-        match self.run_with_retries(&mut exchange, retries).await {
+        match self.run_with_retries(&mut exchange, repeat).await {
             Ok(reply) if reply.status.is_informational() => switch_protocols(exchange, reply),
             Ok(reply) => Ok(Answer::Reply(self.respond(exchange, reply).await)),
             Err(CallError::Auth(error)) => {
@@ -140,9 +141,11 @@ impl Link {
     async fn run_with_retries(
         &self,
         exchange: &mut Exchange<'_>,
-        mut retries: u32,
+        repeat: Repeat,
     ) -> Result<OpenReply, CallError> {
-        let (upstream, mut may_renew) = (&self.upstream, exchange.is_repeatable);
+        let (upstream, mut may_renew) = (&self.upstream, repeat != Repeat::Never);
+        let mut retries =
+            if repeat == Repeat::Search { upstream.settings.retry.attempts } else { 0 };
         loop {
             let began = Instant::now();
             let result = exchange.run().await;

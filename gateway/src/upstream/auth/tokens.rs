@@ -11,7 +11,7 @@ use cache_core::metrics;
 use parking_lot::Mutex;
 use tokio::sync::watch;
 use tokio::task::AbortHandle;
-use tokio::time::{Instant, sleep_until};
+use tokio::time::{Instant, sleep_until, timeout};
 
 use super::AuthError;
 use super::endpoint::{Endpoint, Grant, TokenError};
@@ -30,10 +30,14 @@ const LIFE: (Duration, Duration) = (Duration::from_secs(1), Duration::from_secs(
 const BACKOFF: (Duration, Duration) = (Duration::from_millis(500), Duration::from_secs(30));
 const MAX_RETRY_AFTER: Duration = Duration::from_secs(300);
 
+/// The longest that a call waits for a token from an endpoint whose last request failed. One that
+/// hangs would otherwise hold up every stale entry that could stand in.
+const WAIT_WHILE_FAILING: Duration = Duration::from_secs(2);
+
 pub(super) struct Tokens {
     upstream: String,
     endpoint: Endpoint,
-    /// Shared with the upstream's former self after a reload.
+    /// Shared with the `Tokens` from before a reload.
     state: Arc<Mutex<State>>,
 }
 
@@ -78,7 +82,7 @@ impl Tokens {
         self.find(None).await
     }
 
-    /// The same, but it waits for a renewal under way rather than give `refused` back.
+    /// The same, but while a renewal is under way it waits for that, and does not return `refused`.
     pub async fn successor(
         self: &Arc<Self>,
         refused: &Arc<Token>,
@@ -87,8 +91,7 @@ impl Tokens {
     }
 
     async fn find(self: &Arc<Self>, refused: Option<&Arc<Token>>) -> Result<Arc<Token>, AuthError> {
-        let abandoned = || Arc::new(TokenError::Abandoned);
-        let mut renewal = {
+        let (renewal, failure) = {
             let state = &mut *self.state.lock();
             self.renew_if_due(state);
             let is_good = |held: &&mut Held| {
@@ -99,11 +102,16 @@ impl Tokens {
                 held.was_used = true;
                 return Ok(Arc::clone(&held.token));
             }
-            let cause = || state.failure.as_ref().map_or_else(abandoned, |(why, _)| why.clone());
-            state.renewal.clone().ok_or_else(|| AuthError::NoToken(cause()))?
+            (state.renewal.clone(), state.failure.as_ref().map(|(cause, _)| Arc::clone(cause)))
         };
-        let renewed = renewal.wait_for(Option::is_some).await.ok().and_then(|ended| ended.clone());
-        renewed.unwrap_or_else(|| Err(abandoned())).map_err(AuthError::NoToken)
+        let ended = async { renewal?.wait_for(Option::is_some).await.ok()?.clone() };
+        let renewed = match failure {
+            None => ended.await.unwrap_or_else(|| Err(Arc::new(TokenError::Abandoned))),
+            Some(cause) => {
+                timeout(WAIT_WHILE_FAILING, ended).await.ok().flatten().unwrap_or(Err(cause))
+            }
+        };
+        renewed.map_err(AuthError::NoToken)
     }
 
     /// Of all the calls that one token fails, only the first has an effect.
