@@ -13,6 +13,7 @@ use super::mentions::IdSearch;
 use super::template::{Mark, Marks, Template};
 use super::{Id, Mentions};
 use crate::message::document::{BodyText, Format, Kind, NodeId, ReadError, Tree};
+use crate::message::origin::is_own_failure;
 use crate::policy::Policy;
 use crate::policy::inspect::{EchoValues, Evidence, Slot, seeking};
 use crate::policy::rfc::{self, Vary};
@@ -105,7 +106,8 @@ impl Policy {
         let meets =
             |when: &Option<When>| when.as_ref().map_or(Ok(false), |when| evidence.meets(when));
         let found = tree.select(&split.items)?;
-        let is_none = found.is_empty() && meets(&split.none)?;
+        let is_suppliers = !is_own_failure(reply.status, reply.headers);
+        let is_none = is_suppliers && found.is_empty() && meets(&split.none)?;
         if !is_none && reply.status != StatusCode::OK {
             return Err(Uncuttable::Status);
         } else if !self.keys.covers(&Vary::of(reply.headers)) {
