@@ -75,3 +75,44 @@ routes:
     node.admin("POST /v1/reload", &[], "");
     assert_eq!(node.get("/cached").expect("hit").header("x-served-by"), "another");
 }
+
+#[test]
+fn a_location_that_is_built_on_x_forwarded_host_is_mapped_back() {
+    let origin = Origin::new(|request, _, wire| {
+        let host = request.header("x-forwarded-host");
+        wire.reply(303, &[&format!("Location: http://{host}/v1/results/7")], "");
+    });
+    let node = Node::with(&format!(
+        "upstreams: {{up: {{url: '{}/v1'}}}}\nroutes: {{upstream: up, cache: {{ttl: {{303: 1h}}}}}}",
+        origin.url
+    ));
+    for request in ["GET /a", "GET /a", "POST /b"] {
+        let reply = node.call(request, &["Host: gateway.example"], "");
+        assert_eq!(reply.header("location"), "http://gateway.example/results/7");
+    }
+}
+
+#[test]
+fn assembled_replies_are_changed_too_but_one_that_lacks_ids_still_says_so() {
+    let origin = Origin::new(|request, _, wire| match request.subject() {
+        "/?id=1&id=2" => wire.reply(200, &["X-Powered-By: a"], r#"[{"id": 1}, {"id": 2}]"#),
+        _ => wire.reply(503, &[], ""),
+    });
+    let node = Node::with(&format!(
+        "upstreams: {{up: {{url: '{}'}}}}
+routes:
+  upstream: up
+  response_headers: {{set: {{Cache-Control: max-age=60}}, remove: [X-Powered-By, Minibar-*]}}
+  cache: {{ttl: 1h, split: {{ids: {{query: id}}, items: '$[*]', id: $.id, on_error: partial}}}}",
+        origin.url
+    ));
+    for (search, expected) in [
+        ("/?id=1&id=2", ["", "max-age=60", ""]),
+        ("/?id=2", ["", "max-age=60", ""]),
+        ("/?id=2&id=3", ["", "no-store", "1"]),
+    ] {
+        let (reply, names) =
+            (node.get(search), ["x-powered-by", "cache-control", "minibar-missing"]);
+        assert_eq!(names.map(|name| reply.header(name)), expected, "{search}");
+    }
+}

@@ -19,14 +19,19 @@ impl ResponseHeaders {
     }
 
     pub fn apply(&self, headers: &mut HeaderMap) {
+        // An answer that lacks ids must say so, and no cache after this one may keep it.
+        let is_partial = headers.contains_key("minibar-missing");
+        let may_change = |name: &HeaderName| match name.as_str() {
+            "minibar-missing" | "cache-control" => !is_partial,
+            other => !is_framing_header(other),
+        };
         let is_removed = |name: &&HeaderName| {
-            self.remove.iter().any(|removed| removed.covers(name.as_str()))
-                && !is_framing_header(name.as_str())
+            self.remove.iter().any(|removed| removed.covers(name.as_str())) && may_change(name)
         };
         for name in headers.keys().filter(is_removed).cloned().collect::<Vec<_>>() {
             headers.remove(name);
         }
-        for (name, value) in &self.set {
+        for (name, value) in self.set.iter().filter(|(name, _)| may_change(name)) {
             headers.insert(name, value.clone());
         }
     }

@@ -6,7 +6,7 @@ use http::uri::Authority;
 use http::{HeaderMap, header};
 use minibar_config::{self as config, UpstreamUrl};
 
-/// One call's way to the supplier, to be walked backwards.
+/// What turned the client's URL into the supplier's for one call, so that it can be undone.
 pub(super) struct Mapping<'a> {
     pub settings: &'a config::Upstream,
     /// The server that has answered.
@@ -82,9 +82,12 @@ impl Mapping<'_> {
         })
     }
 
-    /// A supplier that is told the client's host builds its URLs on that, with its own paths.
+    /// A supplier that is told the client's host may build its URLs on that, with its own paths.
     fn is_clients_host(&self, authority: &str) -> bool {
+        let forwarded = self.request.headers.get("x-forwarded-host");
         self.settings.keep_host && authority.eq_ignore_ascii_case(&self.request.authority)
+            || forwarded
+                .is_some_and(|host| host.as_bytes().eq_ignore_ascii_case(authority.as_bytes()))
     }
 
     /// `None` if no path of the gateway leads to `path`.
