@@ -242,11 +242,11 @@ fn expand(mut text: &str, sources: Sources<'_>) -> Result<String, String> {
         }
         let (inside, rest) = after.split_once('}').ok_or("`${` has no closing `}`")?;
         expanded += &match inside.split_once(":-") {
-            Some((name, default)) => sources
-                .get(name)
-                .ok()
-                .filter(|value| !value.is_empty())
-                .unwrap_or(default.to_owned()),
+            Some((name, default)) => match sources.get(name) {
+                Ok(value) if !value.is_empty() => value,
+                Err(unreadable) if sources.has_file(name) => return Err(unreadable),
+                _ => default.to_owned(),
+            },
             None => sources.get(inside)?,
         };
         text = rest;
@@ -255,6 +255,12 @@ fn expand(mut text: &str, sources: Sources<'_>) -> Result<String, String> {
 }
 
 impl Sources<'_> {
+    /// Whether `name` is `file:PATH`, and that file is not known to be absent.
+    fn has_file(self, name: &str) -> bool {
+        let exists = |path| self.folder.join(path).try_exists().unwrap_or(true);
+        name.strip_prefix("file:").is_some_and(exists)
+    }
+
     fn get(self, name: &str) -> Result<String, String> {
         let Some(path) = name.strip_prefix("file:") else {
             return (self.variables)(name).ok_or(format!("the variable {name} is not set"));

@@ -14,6 +14,7 @@ pub(super) fn check(place: &mut Place<'_>, auth: &Auth, upstream: &Upstream) {
         // Some suppliers take an API key as the user's name, with no password.
         let place = &mut place.at("basic");
         filled(place, [("username", &basic.username)]);
+        one_line(&mut place.at("password"), &basic.password);
         place.at("username").require(!basic.username.expose().contains(':'), "cannot hold a `:`");
     }
     if let Some(token) = ws_security {
@@ -32,9 +33,13 @@ pub(super) fn check(place: &mut Place<'_>, auth: &Auth, upstream: &Upstream) {
 fn filled<const N: usize>(place: &mut Place<'_>, fields: [(&str, &Secret); N]) {
     for (name, value) in fields {
         place.at(name).require(!value.expose().is_empty(), "is empty");
-        let is_plain = !value.expose().contains(char::is_control);
-        place.at(name).require(is_plain, "holds a line break or another control character");
+        one_line(&mut place.at(name), value);
     }
+}
+
+fn one_line(place: &mut Place<'_>, value: &Secret) {
+    let is_plain = !value.expose().contains(char::is_control);
+    place.require(is_plain, "holds a line break or another control character");
 }
 
 fn client_credentials(place: &mut Place<'_>, oauth2: &OAuth2) {
