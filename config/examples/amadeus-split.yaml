@@ -1,7 +1,15 @@
 # Amadeus, cached hotel by hotel.
-# The bearer token is part of the key, so entries are shared among the callers of one token, for as long as it lives.
+# The gateway gets its own token with AMADEUS_CLIENT_ID and AMADEUS_CLIENT_SECRET, so callers need none.
+# Before you listen beyond loopback, give each route a `require_client_key`: see docs/credentials.md.
 upstreams:
-  amadeus: {url: "https://test.api.amadeus.com"}
+  amadeus:
+    url: "https://test.api.amadeus.com"
+    auth:
+      oauth2:
+        token_url: "https://test.api.amadeus.com/v1/security/oauth2/token"
+        client_id: ${AMADEUS_CLIENT_ID:-your-id}
+        client_secret: ${AMADEUS_CLIENT_SECRET:-your-secret}
+        secret_in: form
 routes:
   - name: offers
     match: {path: /v3/shopping/hotel-offers}

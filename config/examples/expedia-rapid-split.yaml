@@ -1,8 +1,16 @@
 # Expedia Rapid, cached property by property.
-# Authorization changes every second, so only the API key in it counts. A hit therefore does not check the
-# signature: let only your own callers reach this route, or set require_client_key.
+# The gateway signs each call with RAPID_KEY and RAPID_SECRET, so callers need neither.
+# Before you listen beyond loopback, give each route a `require_client_key`: see docs/credentials.md.
 upstreams:
-  rapid: {url: "https://test.ean.com"}
+  rapid:
+    url: "https://test.ean.com"
+    auth:
+      signature:
+        key: ${RAPID_KEY:-your-key}
+        secret: ${RAPID_SECRET:-your-secret}
+        algorithm: sha512
+        of: "{key}{secret}{time}"
+        headers: {Authorization: "EAN APIKey={key},Signature={signature},timestamp={time}"}
 routes:
   - name: availability
     match: {path: /v3/properties/availability}
@@ -16,9 +24,7 @@ routes:
         max_ids: 250
       key:
         headers: [Test]                   # asks for a canned reply
-        ignore_headers: [Authorization]
         unordered: [property_id]          # the order of `occupancy` does matter
-      tenant: {header: Authorization, pattern: "(?i)APIKey=([^,]+)"}      # the SDK writes it in lower case
       rules:
         # A result is a list, and an error is an object with a `type`.
         - {when: {status: 200, present: $.type}, ttl: 0s, failure: true}

@@ -1,9 +1,17 @@
 # Hotelbeds, cached hotel by hotel. A route cuts one format, so XML and JSON have a route each. A search that is sent in one
 # format and answered in the other is cached whole, and so is one by destination.
-# Api-key names the account, and is in the key. X-Signature changes every second and is not, so a hit does not check it:
-# let only your own callers reach these routes, or set require_client_key.
+# The gateway signs each call with HOTELBEDS_KEY and HOTELBEDS_SECRET, so callers need neither.
+# Before you listen beyond loopback, give each route a `require_client_key`: see docs/credentials.md.
 upstreams:
-  hotelbeds: {url: "https://api.test.hotelbeds.com"}
+  hotelbeds:
+    url: "https://api.test.hotelbeds.com"
+    auth:
+      signature:
+        key: ${HOTELBEDS_KEY:-your-key}
+        secret: ${HOTELBEDS_SECRET:-your-secret}
+        algorithm: sha256
+        of: "{key}{secret}{time}"
+        headers: {Api-key: "{key}", X-Signature: "{signature}"}
 routes:
   - name: availability-xml
     match: {path: /hotel-api/1.0/hotels, methods: POST, body: /availabilityRQ}
@@ -26,7 +34,7 @@ routes:
         - {request: $.echo, response: "$['echo', 'echoToken']"}
         - {request: /*/@echoToken, response: /*/@echoToken}
       rules: &rules
-        # A bad signature may be a 403 too, so the text decides.
+        # Other refusals are a 403 too, so the text decides.
         - {when: {status: 403, matches: {pattern: "(?i)quota"}}, ttl: 0s, quota_spent: true}
         - {when: {status: 200, matches: {pattern: SYSTEM_ERROR}, absent: $.hotels, empty: /*/hotels}, ttl: 0s, failure: true}
         - {when: {present: $.error}, ttl: 0s}

@@ -1,8 +1,15 @@
 # OTA over SOAP, cached hotel by hotel. Set `max_ids` if your supplier limits the hotels in a request.
 # One URL searches and books, and errors come with status 200, sold out among them.
-# Credentials and session tokens are in the body, and so in the key. Do not ignore them.
+# The gateway puts OTA_USERNAME and OTA_PASSWORD into a WS-Security header. If your supplier asks for HTTP Basic, write `basic`
+# in place of `ws_security`. Session tokens stay in the body, and so in the key. Do not ignore them.
+# Before you listen beyond loopback, give each route a `require_client_key`: see docs/credentials.md.
 upstreams:
-  ota: {url: "https://ota.supplier.example"}
+  ota:
+    url: "https://ota.supplier.example"
+    auth:
+      ws_security:
+        username: ${OTA_USERNAME:-your-name}
+        password: ${OTA_PASSWORD:-your-password}
 routes:
   - name: availability
     match: {body: //Body/OTA_HotelAvailRQ}
@@ -32,7 +39,7 @@ routes:
         - {when: {present: "//Header/Session[@TransactionStatusCode='InSeries']"}, ttl: 0s, failure: false}
         # Sold out, if it is all the hotels of a call.
         - {when: *none, ttl: 5s, failure: false}
-        # The request's own fault: a business rule, a login, a permission or a missing field.
+        # No sign that the supplier is failing: a business rule, a login, a permission or a missing field.
         - {when: {status: 200, matches: {select: //Errors/Error/@Type, pattern: "^(3|4|6|10)$"}}, ttl: 0s}
         - {when: {status: 200, present: //Errors}, ttl: 0s, failure: true}
         - {when: {status: 200, absent: //Success}, ttl: 0s, failure: true}

@@ -1,64 +1,29 @@
 //! `basic` and `signature`, and what holds for every scheme.
 
 use std::collections::HashSet;
-use std::io::Write;
-use std::sync::Arc;
-use std::sync::Mutex;
 use std::sync::atomic::{AtomicU16, Ordering::SeqCst};
-use std::time::UNIX_EPOCH;
+use std::sync::{Arc, Mutex};
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use serde_json::json;
-use sha2::{Digest, Sha256, Sha512};
 
+use super::schemes::*;
 use crate::harness::*;
 
-const KEY: &str = "agency-key-7731";
-const SECRET: &str = "secret-of-the-agency";
-
-fn signature(secret: &str, rest: &str) -> String {
-    format!("auth: {{signature: {{key: {KEY}, secret: '{secret}', {rest}}}}}")
-}
-
-fn hotelbeds_auth(secret: &str) -> String {
-    let headers = "headers: {Api-key: '{key}', X-Signature: '{signature}'}";
-    signature(secret, &format!("algorithm: sha256, of: '{{key}}{{secret}}{{time}}', {headers}"))
-}
-
-fn rapid_auth(secret: &str) -> String {
-    let headers =
-        "headers: {Authorization: 'EAN APIKey={key},Signature={signature},timestamp={time}'}";
-    signature(secret, &format!("algorithm: sha512, of: '{{key}}{{secret}}{{time}}', {headers}"))
-}
-
-fn now() -> u64 {
-    UNIX_EPOCH.elapsed().unwrap().as_secs()
-}
-
-/// The time is not sent, so Hotelbeds tries the recent seconds. Both of its refusals are a 403.
+/// Its spent quota is a 403, as its refusals are.
 fn hotelbeds() -> Origin {
-    Origin::new(|request, number, wire| {
-        let made_at = |time| hex::encode(Sha256::digest(format!("{KEY}{SECRET}{time}")));
-        let is_signed = (now() - 60..=now()).any(|at| made_at(at) == request.header("x-signature"));
-        if request.header("api-key") != KEY || !is_signed {
-            wire.reply(403, &[], r#"{"error": "Request signature verification failed"}"#);
-        } else if request.subject() == "/spent" {
-            wire.reply(403, &[], r#"{"error": "Quota exceeded"}"#);
-        } else {
-            wire.reply(200, &[], number.to_string());
-        }
+    Scheme::Hotelbeds.supplier(|request, number, wire| match request.subject() {
+        "/spent" => wire.reply(403, &[], r#"{"error": "Quota exceeded"}"#),
+        _ => wire.reply(200, &[], number.to_string()),
     })
 }
 
-/// Takes a signature for five minutes by `clock`. Its 401 repeats what it was sent.
+/// Checks signatures by `clock`. Its 401 repeats what it was sent.
 fn rapid(clock: impl Fn() -> u64 + Send + Sync + 'static) -> Origin {
     Origin::new(move |request, number, wire| {
         let sent = request.header("authorization");
-        let time = sent.rsplit('=').next().unwrap().parse().unwrap_or(0_u64);
-        let hash = hex::encode(Sha512::digest(format!("{KEY}{SECRET}{time}")));
-        let expected = format!("EAN APIKey={KEY},Signature={hash},timestamp={time}");
-        match sent == expected && clock().abs_diff(time) <= 300 {
+        match is_signed_for_rapid(request, clock()) {
             true => wire.reply(200, &["Vary: Authorization"], number.to_string()),
             false => {
                 wire.reply(401, &[&format!("X-Seen: {sent}")], json!({"seen": sent}).to_string())
@@ -165,9 +130,7 @@ fn a_reply_that_repeats_the_credentials_is_blanked_in_any_status_and_coding() {
         let (echo, mut body) = (format!("X-Seen: {sent}"), format!("got {sent}.").into_bytes());
         let mut headers = vec![&*echo, "Transfer-Encoding: chunked"];
         if request.subject().ends_with("gzip") {
-            let mut coder = flate2::write::GzEncoder::new(Vec::new(), <_>::default());
-            coder.write_all(&body).unwrap();
-            body = coder.finish().unwrap();
+            body = gzip(body);
             headers.push("Content-Encoding: gzip");
         }
         wire.reply(request.subject()[1..4].parse().unwrap(), &headers, body);
@@ -188,6 +151,49 @@ fn a_reply_that_repeats_the_credentials_is_blanked_in_any_status_and_coding() {
             assert_hidden(&[&pair, SECRET], &node, &redis, &replies);
         }
     }
+}
+
+#[test]
+fn a_compressed_reply_is_blanked_however_large_it_is() {
+    // One is too long to be read ahead, and the other is short but grows too far.
+    let random = std::iter::repeat_with(fastrand::alphanumeric).take(700_000).collect();
+    for filler in [random, "a".repeat(1_200_000)] {
+        let blanked = format!("{filler}{}.", "*".repeat(SECRET.len()));
+        let coded = gzip(format!("{filler}{SECRET}."));
+        let origin = Origin::new(move |request, _, wire| {
+            let end = coded.len() - if request.subject() == "/cut" { 4 } else { 0 };
+            wire.reply(200, &["Content-Encoding: gzip", "Content-MD5: a"], &coded[..end]);
+        });
+        let node = Node::before(&origin, &Scheme::Basic.auth(&origin), "{ttl: 1h}", "");
+        for request in ["GET /a", "GET /a", "POST /a"] {
+            let reply = node.call(request, &[], "");
+            assert!(reply.text() == blanked && reply.header("content-md5").is_empty(), "{request}");
+        }
+        let cut = node.begin("POST /cut", &[], "").read();
+        assert!(cut.is_none_or(|reply| reply.subject() == "502"));
+    }
+}
+
+#[test]
+fn a_small_compressed_reply_without_a_secret_is_passed_on_as_it_came() {
+    let origin = Origin::new(|_, _, wire| wire.reply(200, &["Content-Encoding: gzip"], gzip("a")));
+    let node = Node::before(&origin, &Scheme::Basic.auth(&origin), "null", "");
+    assert_eq!(node.get("/").body, gzip("a"));
+}
+
+#[test]
+fn an_api_key_that_is_sent_as_a_username_is_blanked_in_an_upgrade_and_an_unknown_coding() {
+    let origin = Origin::new(|request, _, wire| match request.header("upgrade") {
+        "" => wire.reply(200, &["Content-Encoding: UTF-8"], KEY),
+        _ => wire.write(format!(
+            "HTTP/1.1 101 X\r\nConnection: upgrade\r\nUpgrade: websocket\r\nX-Seen: {KEY}\r\n\r\n"
+        )),
+    });
+    let auth = format!("auth: {{basic: {{username: {KEY}, password: ''}}}}");
+    let (node, blanked) = (Node::before(&origin, &auth, "null", ""), "*".repeat(KEY.len()));
+    assert_eq!(node.get("/").text(), blanked);
+    let switched = node.begin("GET /", &["Connection: upgrade", "Upgrade: websocket"], "").head();
+    assert_eq!(switched.unwrap().header("x-seen"), blanked);
 }
 
 #[test]
@@ -246,19 +252,25 @@ fn refresh_ahead_outlives_a_signature() {
 }
 
 #[test]
-fn warming_and_health_checks_are_signed() {
-    let origins = [hotelbeds(), hotelbeds()];
-    let node = Node::with(&format!(
-        "upstreams: {{up: {{urls: ['{}', '{}'], health_check: {{path: /status, every: 50ms}}, {}}}}}
-routes: {{upstream: up, cache: {{ttl: 1h}}}}",
-        origins[0].url,
-        origins[1].url,
-        hotelbeds_auth(SECRET)
-    ));
-    eventually("both are checked", || origins.iter().all(|origin| origin.calls() > 2));
-    assert_eq!(node.metric(r#"minibar_upstream_addresses{state="healthy",upstream="up"}"#), 2.0);
-    node.admin("POST /v1/warm", &[], r#"{"requests": [{"url": "http://127.0.0.1/a"}]}"#);
-    node.get("/a").expect("hit");
+fn health_checks_are_signed() {
+    // WS-Security has no place in a GET.
+    for scheme in Scheme::ALL.into_iter().filter(|scheme| *scheme != Scheme::WsSecurity) {
+        let accepted = [(); 2].map(|()| Arc::new(AtomicU16::new(0)));
+        let [first, second] = accepted.clone().map(|count| {
+            scheme.supplier(move |_, _, wire| {
+                count.fetch_add(1, SeqCst);
+                wire.reply(200, &[], "");
+            })
+        });
+        let _node = Node::with(&format!(
+            "upstreams: {{up: {{urls: ['{}', '{}'], health_check: {{path: /status, every: 50ms}}, {}}}}}
+routes: {{upstream: up}}",
+            first.url,
+            second.url,
+            scheme.auth(&first)
+        ));
+        eventually("both accept checks", || accepted.iter().all(|count| count.load(SeqCst) > 1));
+    }
 }
 
 #[test]
@@ -294,6 +306,7 @@ fn a_rotated_secret_keeps_the_entries_and_another_account_does_not() {
 fn check_names_what_is_wrong_with_credentials_and_repeats_none() {
     let folder = tempfile::tempdir().unwrap();
     std::fs::write(folder.path().join("password"), "hunter2\n").unwrap();
+    std::fs::write(folder.path().join("two-lines"), "hunter2\n\n").unwrap();
     let check = |listen: &str, upstream: &str, route: &str| {
         let file = folder.path().join("minibar.yaml");
         let yaml = format!(
@@ -314,6 +327,9 @@ routes: {{upstream: up, {route}}}"
         ("0.0.0.0:80", basic, "require_client_key: true", "is valid"),
         ("127.0.0.1:80", "auth: {}", "", "needs exactly one of"),
         ("127.0.0.1:80", &basic.replace(":password", ":gone"), "", "gone cannot be read"),
+        ("127.0.0.1:80", &basic.replace(":password", ":gone:-a"), "", "is valid"),
+        ("127.0.0.1:80", &basic.replace(":password", ":.:-a"), "", "cannot be read"),
+        ("127.0.0.1:80", &basic.replace(":password", ":two-lines"), "", "holds a line break"),
         (
             "127.0.0.1:80",
             &format!("{basic}, headers: {{Authorization: x}}"),

@@ -7,5 +7,8 @@ mod headers;
 mod oauth2;
 mod quotas;
 mod recipes;
+mod schemes;
+mod signed_searches;
+mod split_recipes;
 mod upstreams;
 mod ws_security;

@@ -1,10 +1,12 @@
-//! The example configs with `split`, each before a stand-in for its supplier.
+//! The example configs with `split`, each before a stand-in that checks its supplier's credentials.
 
 use std::sync::{Arc, Mutex};
 
 use serde_json::{Value, json};
 
 use super::recipes::aimed_at;
+use super::schemes::{KEY, SECRET, Scheme};
+use super::ws_security::{PASSWORD, SOAP_11, WSSE, own_token};
 use crate::harness::*;
 
 /// Every other hotel has rooms.
@@ -18,6 +20,9 @@ const TIMING_OUT: u32 = 9600;
 #[derive(Clone, Copy)]
 struct Dialect {
     recipe: &'static str,
+    scheme: Scheme,
+    /// The variables from which the recipe takes its credentials.
+    credentials: [(&'static str, &'static str); 2],
     /// In these and in a search, `CALL` stands for a number that differs on every call.
     headers: &'static [&'static str],
     /// What comes before a hotel's number in its code.
@@ -50,8 +55,6 @@ impl Dialect {
     fn answer(&self, hotels: &[u32], token: &str, is_own_call: bool) -> (u16, String) {
         if hotels.contains(&FAILING) {
             return (200, self.failure.into());
-        } else if self.max_ids.is_some_and(|most| hotels.len() > most) {
-            return (400, "Too many hotels".into());
         }
         let codes = |is_wanted: fn(&u32) -> bool| {
             hotels.iter().copied().filter(is_wanted).map(|hotel| self.code(hotel)).collect()
@@ -87,15 +90,20 @@ impl Scene {
     fn new(dialect: Dialect) -> Self {
         let (calls, clock) = (Arc::<Mutex<Vec<_>>>::default(), Clock::stopped());
         let seen = Arc::clone(&calls);
-        let origin = Origin::new(move |request, _, wire| {
+        let origin = dialect.scheme.supplier(move |request, _, wire| {
             let hotels = numbers(request, dialect.prefix, 4);
             let token = numbers(request, "t", 9).first().map(|number| format!("t{number}"));
-            let (status, body) = dialect.answer(&hotels, &token.unwrap_or_default(), true);
+            let (status, body) = match dialect.max_ids {
+                Some(most) if hotels.len() > most => (400, "Too many hotels".into()),
+                _ => dialect.answer(&hotels, &token.unwrap_or_default(), true),
+            };
             seen.lock().unwrap().push(hotels);
             wire.reply(status, &[], body);
         });
         let yaml = repository_file(&format!("config/examples/{}-split.yaml", dialect.recipe));
-        let node = Node::within(clock.environment(), &aimed_at(&origin, &yaml));
+        let mut environment = clock.environment();
+        environment.extend(dialect.credentials.map(|(name, value)| (name, value.to_owned())));
+        let node = Node::within(environment, &aimed_at(&origin, &yaml));
         Self { dialect, node, clock, calls }
     }
 
@@ -193,7 +201,9 @@ fn each(codes: &[String], write: impl Fn(&String) -> String) -> String {
 
 const HOTELBEDS: Dialect = Dialect {
     recipe: "hotelbeds",
-    headers: &["Api-key: k", "X-Signature: CALL", "Accept: application/json"],
+    scheme: Scheme::Hotelbeds,
+    credentials: [("HOTELBEDS_KEY", KEY), ("HOTELBEDS_SECRET", SECRET)],
+    headers: &["Api-key: CALL", "X-Signature: CALL", "Accept: application/json"],
     prefix: "1",
     search: |codes| {
         let hotels = format!(r#""hotels":{{"hotel":[{}]}}"#, codes.join(","));
@@ -211,7 +221,8 @@ const HOTELBEDS: Dialect = Dialect {
             reply["auditData"]["internal"] = "0|DE|06".into();
         }
         if !found.with_rooms.is_empty() {
-            let hotel = |code: &String| json!({"code": code.parse::<u32>().unwrap(), "minRate": "212.40"});
+            let hotel =
+                |code: &String| json!({"code": code.parse::<u32>().unwrap(), "minRate": "212.40"});
             reply["hotels"]["checkIn"] = "2030-06-15".into();
             reply["hotels"]["hotels"] = found.with_rooms.iter().map(hotel).collect();
         }
@@ -232,7 +243,7 @@ fn hotelbeds_in_json() {
 fn hotelbeds_in_xml() {
     const NAMESPACE: &str = "xmlns='http://www.hotelbeds.com/schemas/messages'";
     let scene = Scene::new(Dialect {
-        headers: &["Api-key: k", "X-Signature: CALL", "Accept: application/xml"],
+        headers: &["Accept: application/xml"],
         search: |codes| {
             let hotels = each(codes, |code| format!("<hotel>{code}</hotel>"));
             let body = format!(
@@ -266,7 +277,9 @@ fn hotelbeds_in_xml() {
 fn expedia_rapid() {
     Scene::new(Dialect {
         recipe: "expedia-rapid",
-        headers: &["Authorization: EAN apikey=k,signature=CALL,timestamp=CALL"],
+        scheme: Scheme::Rapid,
+        credentials: [("RAPID_KEY", KEY), ("RAPID_SECRET", SECRET)],
+        headers: &["Authorization: EAN apikey=CALL,signature=CALL,timestamp=CALL"],
         prefix: "5",
         search: |codes| {
             let ids = each(codes, |code| format!("&property_id={code}"));
@@ -310,19 +323,21 @@ fn amadeus_reply(found: &Found) -> (u16, String) {
 
 #[test]
 fn amadeus() {
-let scene = Scene::new(Dialect {
-    recipe: "amadeus",
-    headers: &["Authorization: Bearer t", "Accept: application/json, application/vnd.amadeus+json"],
-    prefix: "RTPA",
-    search: |codes| {
-        let ids = codes.join(",");
-        (format!("GET /v3/shopping/hotel-offers?hotelIds={ids}&currency=USD"), "".into())
-    },
-    booking: ("POST /v2/booking/hotel-orders", "{}"),
-    reply: amadeus_reply,
-    failure: r#"{"errors":[{"status":500,"code":141}]}"#,
-    max_ids: Some(20),
-});
+    let scene = Scene::new(Dialect {
+        recipe: "amadeus",
+        scheme: Scheme::Amadeus,
+        credentials: [("AMADEUS_CLIENT_ID", KEY), ("AMADEUS_CLIENT_SECRET", SECRET)],
+        headers: &["Authorization: Bearer CALL", "Accept: application/vnd.amadeus+json"],
+        prefix: "RTPA",
+        search: |codes| {
+            let ids = codes.join(",");
+            (format!("GET /v3/shopping/hotel-offers?hotelIds={ids}&currency=USD"), "".into())
+        },
+        booking: ("POST /v2/booking/hotel-orders", "{}"),
+        reply: amadeus_reply,
+        failure: r#"{"errors":[{"status":500,"code":141}]}"#,
+        max_ids: Some(20),
+    });
     scene.play();
     scene.time_out();
     for _ in 0..2 {
@@ -334,8 +349,9 @@ let scene = Scene::new(Dialect {
 fn ota() {
     let scene = Scene::new(Dialect {
         recipe: "ota-soap",
+        scheme: Scheme::WsSecurity,
+        credentials: [("OTA_USERNAME", "agency"), ("OTA_PASSWORD", PASSWORD)],
         headers: &[
-            "authorization: Basic dTpw",
             "concur-correlationid: CALL",
             "content-type: application/xml; charset=\"utf-8\"",
             "Cache-Control: no-cache",
@@ -345,15 +361,21 @@ fn ota() {
             let criteria = each(codes, |code| {
                 format!("\n <Criterion><HotelRef ChainCode='PF' HotelCode='{code}'/></Criterion>")
             });
+            let token = own_token("CALL");
             let body = format!(
-                "<Envelope><Body><OTA_HotelAvailRQ EchoToken='CALL' TimeStamp='CALL'>\
+                "<Envelope xmlns='{SOAP_11}' xmlns:s='{SOAP_11}' xmlns:o='{WSSE}'>\
+                <Header>{token}</Header><Body><OTA_HotelAvailRQ EchoToken='CALL' TimeStamp='CALL'>\
                 <AvailRequestSegments><AvailRequestSegment>\
                 <HotelSearchCriteria>{criteria}\n</HotelSearchCriteria>\
                 </AvailRequestSegment></AvailRequestSegments></OTA_HotelAvailRQ></Body></Envelope>"
             );
             ("POST /".into(), body)
         },
-        booking: ("POST /", "<Envelope><Body><OTA_HotelResRQ/></Body></Envelope>"),
+        booking: (
+            "POST /",
+            "<Envelope xmlns='http://schemas.xmlsoap.org/soap/envelope/'>\
+            <Body><OTA_HotelResRQ/></Body></Envelope>",
+        ),
         reply: |Found { with_rooms, timed_out, token, .. }| {
             let stays = each(with_rooms, |code| {
                 format!("<RoomStay><RoomRates/><BasicPropertyInfo HotelCode='{code}'/></RoomStay>")

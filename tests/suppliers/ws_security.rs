@@ -1,28 +1,28 @@
 //! WS-Security, against a supplier that checks a `UsernameToken` as the OASIS profile says.
 
 use std::collections::HashSet;
-use std::io::Write;
 use std::sync::Mutex;
-use std::time::SystemTime;
+use std::time::UNIX_EPOCH;
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use ring::digest::{SHA1_FOR_LEGACY_USE_ONLY as SHA1, digest};
 
 use super::credentials::assert_hidden;
+use super::schemes::now;
 use crate::harness::*;
 
-const SOAP_11: &str = "http://schemas.xmlsoap.org/soap/envelope/";
+pub const SOAP_11: &str = "http://schemas.xmlsoap.org/soap/envelope/";
 const SOAP_12: &str = "http://www.w3.org/2003/05/soap-envelope";
-const WSSE: &str =
+pub const WSSE: &str =
     "http://docs.oasis-open.org/wss/2004/01/oasis-200401-wss-wssecurity-secext-1.0.xsd";
 const WSU: &str =
     "http://docs.oasis-open.org/wss/2004/01/oasis-200401-wss-wssecurity-utility-1.0.xsd";
-const PASSWORD: &str = "p<ss&wörd-of-the-agency";
-const XML: &[&str] = &["Content-Type: text/xml"];
+pub const PASSWORD: &str = "p<ss&wörd-of-the-agency";
+pub const XML: &[&str] = &["Content-Type: text/xml"];
 
 /// The token's nonce, if the envelope has one valid token in its own header.
-fn verify(kind: &str, envelope: &str) -> Option<String> {
+pub fn verify(kind: &str, envelope: &str) -> Option<String> {
     let document = roxmltree::Document::parse(envelope).ok()?;
     let (root, header) = (document.root_element(), document.root_element().first_element_child()?);
     header.has_tag_name((root.tag_name().namespace()?, "Header")).then_some(())?;
@@ -33,7 +33,7 @@ fn verify(kind: &str, envelope: &str) -> Option<String> {
     let token = security.children().find(|node| node.has_tag_name((WSSE, "UsernameToken")))?;
     let field = |name: (&str, &str)| token.children().find(|node| node.has_tag_name(name));
     let (nonce, created) = (field((WSSE, "Nonce"))?.text()?, field((WSU, "Created"))?.text()?);
-    let age = SystemTime::now().duration_since(humantime::parse_rfc3339(created).ok()?).ok()?;
+    let made_at = humantime::parse_rfc3339(created).ok()?.duration_since(UNIX_EPOCH).ok()?;
     let hash = |secret: &[u8]| {
         let all = [&BASE64_STANDARD.decode(nonce).unwrap(), created.as_bytes(), secret].concat();
         BASE64_STANDARD.encode(digest(&SHA1, &all))
@@ -47,11 +47,11 @@ fn verify(kind: &str, envelope: &str) -> Option<String> {
     let is_valid = field((WSSE, "Username"))?.text()? == "agency"
         && password.text()? == expected
         && password.attribute("Type")?.ends_with(label)
-        && age.as_secs() < 300;
+        && now().abs_diff(made_at.as_secs()) < 300;
     is_valid.then(|| nonce.to_owned())
 }
 
-fn fault(code: &str, text: &str) -> String {
+pub fn fault(code: &str, text: &str) -> String {
     let text = text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;");
     let fault = format!("<faultcode>{code}</faultcode><detail>{text}</detail>");
     format!(
@@ -93,10 +93,19 @@ fn envelope(namespace: &str, header: &str) -> String {
     )
 }
 
-fn own_token(name: &str) -> String {
+pub fn own_token(name: &str) -> String {
     format!(
         "<o:Security s:mustUnderstand='1'><o:UsernameToken>{name}</o:UsernameToken></o:Security>"
     )
+}
+
+fn to_utf_16(text: &str) -> Vec<u8> {
+    "\u{feff}".encode_utf16().chain(text.encode_utf16()).flat_map(u16::to_le_bytes).collect()
+}
+
+fn from_utf_16(body: &[u8]) -> String {
+    let units = body.as_chunks().0.iter().skip(1).map(|unit| u16::from_le_bytes(*unit));
+    String::from_utf16(&units.collect::<Vec<_>>()).unwrap()
 }
 
 /// A body with `@` in place of the gateway's element.
@@ -155,25 +164,15 @@ fn an_envelope_is_signed_in_utf_16_in_gzip_and_among_attachments() {
     let (node, plain) = (node(&origin, "", ""), envelope(SOAP_11, ""));
     let expected = envelope(SOAP_11, "<s:Header>@</s:Header>");
 
-    let wide = "\u{feff}".encode_utf16().chain(plain.encode_utf16()).flat_map(u16::to_le_bytes);
-    node.call("POST /", XML, wide.collect::<Vec<_>>());
-    let units = origin
-        .last()
-        .body
-        .as_chunks()
-        .0
-        .iter()
-        .map(|it| u16::from_le_bytes(*it))
-        .collect::<Vec<_>>();
-    assert_eq!(marked(&String::from_utf16(&units[1..]).unwrap()), expected);
+    node.call("POST /", XML, to_utf_16(&plain));
+    assert_eq!(marked(&from_utf_16(&origin.last().body)), expected);
 
-    let mut coder = flate2::write::GzEncoder::new(Vec::new(), <_>::default());
-    coder.write_all(plain.as_bytes()).unwrap();
-    node.call("PUT /", &["Content-Encoding: gzip"], coder.finish().unwrap());
-    assert_eq!(
-        (marked(&origin.last().text()), origin.last().header("content-encoding")),
-        (expected.clone(), "")
-    );
+    let labels = ["Content-Encoding: gzip", "Content-MD5: a", "Content-Digest: sha-256=:a:"];
+    node.call("PUT /", &labels, gzip(&plain));
+    assert_eq!(marked(&origin.last().text()), expected);
+    for label in labels {
+        assert_eq!(origin.last().header(label.split(':').next().unwrap()), "", "{label}");
+    }
 
     let parts = |root: &str| {
         format!("--b\r\nContent-Type: text/xml\r\n\r\n{root}\r\n--b\r\n\r\nphoto\r\n--b--")
@@ -215,25 +214,13 @@ fn a_security_fault_is_a_502_and_no_fault_shows_the_password() {
 }
 
 #[test]
-fn the_parts_of_a_split_search_are_signed_and_shared() {
-    let nonces = Mutex::new(HashSet::new());
-    let origin = Origin::new(move |request, _, wire| {
-        let (sent, mut nonces) = (request.text(), nonces.lock().unwrap());
-        assert!(nonces.insert(verify("standard", &sent).unwrap()));
-        let ids = ["1", "2", "3"].into_iter().filter(|id| sent.contains(&format!("<id>{id}</id>")));
-        let hotels: String = ids.map(|id| format!("<hotel code='{id}'/>")).collect();
-        wire.reply(200, XML, format!("<hotels>{hotels}</hotels>"));
+fn faults_in_utf_16_are_read_and_blanked_too() {
+    let origin = Origin::new(|request, _, wire| {
+        let (code, sent) = (&request.subject()[1..], from_utf_16(&request.body));
+        wire.reply(500, XML, to_utf_16(&fault(code, &sent)));
     });
-    let auth = format!("auth: {{ws_security: {{username: agency, password: '{PASSWORD}'}}}}");
-    let split = "split: {ids: {body: //id}, items: //hotel, id: //@code, max_ids: 1}";
-    let node = Node::before(&origin, &auth, &format!("{{ttl: 1h, methods: POST, {split}}}"), "");
-    for (caller, ids) in [("ann", "<id>1</id><id>2</id>"), ("bob", "<id>2</id><id>3</id>")] {
-        let search = format!(
-            "<s:Envelope xmlns:s='{SOAP_11}' xmlns:o='{WSSE}'><s:Header>{}</s:Header>\
-             <s:Body><search>{ids}</search></s:Body></s:Envelope>",
-            own_token(caller)
-        );
-        assert_eq!(node.call("POST /", XML, search).text().matches("<hotel ").count(), 2);
-    }
-    assert_eq!(origin.calls(), 3);
+    let (node, body) = (node(&origin, "digest: none", ""), to_utf_16(&envelope(SOAP_11, "")));
+    assert_eq!(node.call("PUT /FailedAuthentication", XML, &body).problem(), "502 upstream_auth");
+    let passed_on = from_utf_16(&node.call("PUT /Client", XML, &body).body);
+    assert!(passed_on.contains("&gt;****") && !passed_on.contains("of-the-agency"), "{passed_on}");
 }
