@@ -45,6 +45,16 @@ fn a_hit_has_its_callers_token_in_any_charset() {
 }
 
 #[test]
+fn a_hit_has_no_digest_or_strong_validator_of_the_first_callers_body() {
+    const HEADERS: &str =
+        "ETag: \"1\"\r\nContent-MD5: a\r\nDigest: md5=a\r\nContent-Digest: md5=:a:";
+    let origin = echoing(HEADERS, "<RS Token='TOKEN'/>", utf_8);
+    let reply = second_reply(&origin, ["a", "b"]).expect("hit");
+    let names = ["etag", "content-md5", "digest", "content-digest"];
+    assert_eq!(names.map(|name| reply.header(name)), ["W/\"1\"", "", "", ""]);
+}
+
+#[test]
 fn a_multipart_hit_has_its_callers_token() {
     const REPLY: &str =
         "--p\r\nContent-Type: application/xop+xml\r\n\r\n<RS Token='TOKEN'/>\r\n--p--\r\n";
