@@ -108,3 +108,13 @@ fn a_compressed_reply_is_read_and_an_unreadable_one_is_passed_on_and_counted() {
     );
     node.get("/search?hotel=1").expect("stored");
 }
+
+#[test]
+fn a_request_that_is_too_large_to_read_is_passed_on_and_counted() {
+    let origin = supplier();
+    let trigger = "{when: {status: 2xx}, tags: [{name: hotel, from: request, select: $.hotel}]}";
+    let node = node(&origin, &format!("purge_on: [{trigger}]"), "");
+    let large = format!(r#"{{"hotel": 1, "note": "{}"}}"#, "x".repeat(1 << 20));
+    assert_eq!(node.call("POST /book", &[], &large).body.len(), large.len());
+    node.await_metric(r#"minibar_triggered_purges_total{result="unreadable",route="booking"} 1"#);
+}

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use bytes::Bytes;
-use http::{HeaderMap, StatusCode};
+use http::{HeaderMap, StatusCode, header};
 use minibar_config::{self as config, When};
 
 use super::condition::{self, Evidence};
@@ -108,10 +108,16 @@ impl Triggers {
     ) -> bool {
         let query = request.target.query;
         let mut add = |found: Result<BTreeSet<_>, _>| found.map(|found| tags.extend(found)).is_ok();
+        // A body whose length is over the limit is passed on without being read.
+        let is_unread = request.body.is_empty()
+            && request.headers.get(header::CONTENT_LENGTH).is_some_and(|length| length != "0");
         add(rules.of_request(query, None))
             && (!rules.reads_request_body(request)
-                || self.reader.request(request, |body| add(rules.of_request(query, Some(body))))
-                    == Ok(true))
+                || !is_unread
+                    && self
+                        .reader
+                        .request(request, |body| add(rules.of_request(query, Some(body))))
+                        == Ok(true))
     }
 }
 

@@ -1,11 +1,16 @@
 //! Purges that a node makes on its own account, while a client waits for something else.
 
+use std::time::Duration;
+
 use super::{Event, Purge, Purges};
 use crate::runtime::tasks::Tasks;
 
+/// The longest that a caller waits for a purge to reach the disk.
+const MAX_WAIT: Duration = Duration::from_millis(50);
+
 impl Purges {
     /// Applies a purge on this node at once, and publishes it in the background. It never waits for
-    /// Redis. If Redis is known to be away, it returns once the purge is safe in the outbox.
+    /// Redis. If Redis is known to be away, it gives the purge a moment to reach the outbox.
     pub(crate) async fn apply_and_publish(&self, purge: Purge, by: String, tasks: &Tasks) {
         let record = self.ledger.apply(Event::new(purge, Some(by), None), None);
         let Some(fleet) = self.fleet.clone() else { return };
@@ -18,7 +23,7 @@ impl Purges {
             }
         });
         if is_away {
-            _ = publishing.await;
+            _ = tokio::time::timeout(MAX_WAIT, publishing).await;
         }
     }
 }
