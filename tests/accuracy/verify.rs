@@ -107,3 +107,25 @@ fn a_sample_of_hits_gives_the_outdated_share() {
     assert_near(&report["verified"], trade.hits as f64 / 4.0, trade.hits as f64 / 12.0);
     assert_near(&report["outdated_ratio"], trade.outdated_ratio(), 0.08);
 }
+
+#[test]
+fn checks_purge_outdated_parts_on_the_other_nodes_but_do_not_flood_the_log() {
+    let (market, redis) = (Market::new(vec![f64::MAX; 350]), Redis::start());
+    let [other, checking] = ["0%", "100%"].map(|share| {
+        market.node(&format!("ttl: 1h, verify: {share}, {COMPARE}, {SPLIT}"), &redis.yaml())
+    });
+    let search = (0..350).map(|hotel| format!("hotel={hotel}")).collect::<Vec<_>>().join("&");
+    let search = format!("/?{search}");
+    for round in 1..=3 {
+        // After a purge this is a miss, which is not checked.
+        assert!(!checking.get(&search).says("hit"));
+        market.clock.advance(1);
+        (0..350).for_each(|hotel| market.change(hotel));
+        checking.get(&search).expect("hit");
+        await_checks(&checking, round * 350);
+    }
+    eventually("two of the three checks have purged", || {
+        other.admin("GET /v1/purges", &[], "").json()["purges"].as_array().unwrap().len() == 2
+    });
+    assert_eq!(checking.get(&search).expect("hit").json()["hotels"][0]["net"], 103);
+}

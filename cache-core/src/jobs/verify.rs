@@ -1,9 +1,11 @@
 //! `verify`: a sample of hits is fetched again as spare work, compared, and replaced.
 
 use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant};
 
 use futures::StreamExt;
 use http::StatusCode;
+use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot};
 
 use crate::fetch::parts::{self, PartResult, PartsOrder, Wanted};
@@ -26,6 +28,38 @@ use crate::store::purge::{Event, Purge};
 
 const CONCURRENT: usize = 32;
 
+/// The most keys that one route's checks purge in a minute for the sake of other nodes. If every
+/// reply has a token that `compare` counts, every check differs, and would flood the purge log.
+const MAX_PURGED: usize = 600;
+
+/// When the current minute began, and how many keys have been purged in it.
+struct PurgeLimit(Mutex<(Instant, usize)>);
+
+impl PurgeLimit {
+    /// Whether to purge this many keys on the other nodes. If not, their copies run out as usual.
+    /// While Redis is away, the outbox is kept for the purges that matter more.
+    fn allows(&self, context: &FetchContext, keys: usize) -> bool {
+        let (purges, (began, purged)) = (&context.store().purges, &mut *self.0.lock());
+        if began.elapsed() > Duration::from_secs(60) {
+            (*began, *purged) = (Instant::now(), 0);
+        }
+        let allows = purges.fleet_size() > 1 && purges.is_in_step() && *purged < MAX_PURGED;
+        *purged += if allows { keys } else { 0 };
+        allows
+    }
+}
+
+/// Where a part that was checked has given way to the current one.
+#[derive(Clone, Copy, PartialEq)]
+enum Replaced {
+    /// Another fetch had stored a newer one.
+    Earlier,
+    /// In this node's memory and in Redis, but not in other nodes' memory.
+    Here,
+    /// The current one may not be stored.
+    Nowhere,
+}
+
 /// Makes the route's checks for as long as the route lives, if it has `verify`.
 pub(crate) fn start(route: &Arc<Route>, checks: mpsc::Receiver<Check>) {
     if *route.context.policy.settings.verify > 0.0 {
@@ -34,16 +68,17 @@ pub(crate) fn start(route: &Arc<Route>, checks: mpsc::Receiver<Check>) {
 }
 
 async fn run(context: Weak<FetchContext>, mut checks: mpsc::Receiver<Check>) {
+    let limit = &PurgeLimit(Mutex::new((Instant::now(), 0)));
     let check = |Check { request, served, memory }| {
         let context = context.upgrade();
         async move {
             let (Some(context), _memory) = (context, memory) else { return };
             let counts = match served {
                 Checked::Whole(identity, entry) => {
-                    check_whole(&context, identity, entry, request).await
+                    check_whole(&context, identity, entry, request, limit).await
                 }
                 Checked::Parts(search, parts) => {
-                    check_parts(&context, search, parts, request).await
+                    check_parts(&context, search, parts, request, limit).await
                 }
             };
             if let Some(((hits, outdated), observer)) = counts.zip(context.observer.as_ref()) {
@@ -62,6 +97,7 @@ async fn check_whole(
     identity: Identity,
     served: Arc<CachedEntry>,
     request: Request,
+    limit: &PurgeLimit,
 ) -> Option<(u64, u64)> {
     let (key, meta, (reply, answer)) = (identity.key, &served.entry.meta, oneshot::channel());
     let order = Order {
@@ -91,14 +127,14 @@ async fn check_whole(
     {
         return None;
     }
-    let is_outdated = served.entry.body != current.entry.body
-        && digest(context, &served).await? != digest(context, &current).await?
-        || served.entry.status != current.entry.status;
+    let is_outdated = served.entry.status != current.entry.status
+        || served.entry.body != current.entry.body
+            && digest(context, &served).await? != digest(context, &current).await?;
     match outcome {
         Outcome::Fetched { stored: Stored::No(_), .. } if is_outdated => {
             purge(context, vec![key]).await
         }
-        Outcome::Fetched { .. } if is_outdated && context.store().purges.fleet_size() > 1 => {
+        Outcome::Fetched { .. } if is_outdated && limit.allows(context, 1) => {
             replace_everywhere(context, key, &current).await;
         }
         _ => {}
@@ -112,6 +148,7 @@ async fn check_parts(
     search: Arc<Search>,
     served: Vec<(usize, Arc<CachedEntry>)>,
     request: Request,
+    limit: &PurgeLimit,
 ) -> Option<(u64, u64)> {
     let wanted = served.iter().map(|(place, part)| Wanted {
         id: search.ids[*place].clone(),
@@ -121,17 +158,15 @@ async fn check_parts(
     let (asked, purpose) = (<_>::default(), Purpose::Check(context.store().clock.now()));
     let order = PartsOrder { search: Arc::clone(&search), request, asked, purpose, alone: false };
     let (flights, task) = parts::fetch(context, order, wanted.collect());
-    let (mut pairs, is_fleet) = (Vec::new(), context.store().purges.fleet_size() > 1);
+    let mut pairs = Vec::new();
     for ((place, served), flight) in served.into_iter().zip(flights) {
-        // Whether the outdated part lives on somewhere, unless it is purged.
-        let (current, lives_on) = match flight.wait().await {
-            PartResult::Found(current, _) => (current, false),
-            PartResult::Fetched(current, stored, _) => {
-                (current, is_fleet || *stored != Stored::Yes)
-            }
+        let (current, replaced) = match flight.wait().await {
+            PartResult::Found(current, _) => (current, Replaced::Earlier),
+            PartResult::Fetched(current, Stored::Yes, _) => (current, Replaced::Here),
+            PartResult::Fetched(current, ..) => (current, Replaced::Nowhere),
             PartResult::Lacking(_) | PartResult::Abandoned => continue,
         };
-        pairs.push((place, [served, Arc::clone(current)], lives_on));
+        pairs.push((place, [served, Arc::clone(current)], replaced));
     }
     if let Some(task) = task {
         _ = task.await;
@@ -145,11 +180,14 @@ async fn check_parts(
                 && digest(served).zip(digest(current)).is_some_and(|(a, b)| a != b)
         };
         let outdated = pairs.iter().filter(|(place, pair, _)| differs(*place, pair));
-        outdated.map(|(place, _, lives_on)| (search.ids[*place].key, *lives_on)).collect::<Vec<_>>()
+        outdated.map(|(place, _, replaced)| (search.ids[*place].key, *replaced)).collect::<Vec<_>>()
     });
     let outdated = outdated.await;
-    let keys: Vec<_> =
-        outdated.iter().filter(|(_, lives_on)| *lives_on).map(|(key, _)| *key).collect();
+    let keys_of = |wanted| outdated.iter().filter(move |it| it.1 == wanted).map(|(key, _)| *key);
+    let mut keys: Vec<_> = keys_of(Replaced::Nowhere).collect();
+    if limit.allows(context, keys_of(Replaced::Here).count()) {
+        keys.extend(keys_of(Replaced::Here));
+    }
     if !keys.is_empty() {
         purge(context, keys).await;
     }
