@@ -121,6 +121,7 @@ fn shadow_config(listen: SocketAddr, url: &str, ttl: &str) -> anyhow::Result<Con
     let mut config = single_route_config(listen, url, &cache)?;
     for upstream in config.upstreams.values_mut() {
         (upstream.breaker.failures, upstream.max_retry_after) = (u32::MAX, <_>::default());
+        upstream.timeout = std::time::Duration::from_secs(600);
     }
     Ok(config)
 }
