@@ -108,3 +108,110 @@ fn it_says_why_replies_were_not_stored() {
         (&json!(10), &json!(0.9))
     );
 }
+
+/// Makes 60 searches in shadow mode. `search` gives each one's body, and `answer` the
+/// reply to a body, given the call's number. `route` has further settings of the route.
+fn trial(
+    route: &str,
+    search: fn(u64) -> Value,
+    answer: fn(Value, usize) -> Value,
+) -> (Node, Origin) {
+    let origin = Origin::new(move |request, number, wire| {
+        wire.reply(200, &[], answer(request.json(), number).to_string());
+    });
+    let yaml =
+        Node::yaml(&origin, "", &format!("{{mode: shadow, ttl: 1h, methods: POST}}, {route}"), "");
+    let node = Node::with(&yaml);
+    (0..60).for_each(|number| _ = node.call("POST /", &[], search(number).to_string()));
+    node.report_of(60);
+    (node, origin)
+}
+
+fn advised(
+    route: &str,
+    search: fn(u64) -> Value,
+    answer: fn(Value, usize) -> Value,
+) -> Vec<String> {
+    settings(&trial(route, search, answer).0.report()["advice"])
+}
+
+#[test]
+fn a_date_is_known_by_its_value_and_an_id_by_what_it_belongs_to() {
+    let searches: [fn(u64) -> Value; 3] = [
+        |number| json!({"stay": {"in": format!("2027-06-{:02}", number % 28 + 1)}}),
+        |number| json!({"on": format!("{}/6/2027", number % 28 + 1)}),
+        |number| json!({"hotel": {"ref": number}}),
+    ];
+    for search in searches {
+        assert_eq!(advised("", search, |_, _| json!({"net": 80})), [""; 0], "{}", search(0));
+    }
+    let other = |number| json!({"ref": number});
+    assert_eq!(advised("", other, |_, _| json!({"net": 80})), ["key.ignore_body: $.ref"]);
+}
+
+#[test]
+fn replies_without_an_offer_do_not_show_that_a_field_is_needless() {
+    let search = |number| json!({"q": format!("place {number}"), "adults": number % 3});
+    assert_eq!(advised("", search, |_, _| json!({"hotels": {"total": 0}})), [""; 0]);
+    // All but the number of adults differs on every call, and no field is named like a price.
+    let terse = |search: Value, number| json!({"adults": search["adults"], "p": number});
+    assert_eq!(advised("", search, terse), [""; 0]);
+}
+
+#[test]
+fn a_document_within_a_string_is_never_ignored_as_a_whole() {
+    let search = |number| json!({"q": number % 4});
+    let answer = |search: Value, number| json!({"ok": true, "xml": format!("<a token='{number}'><net>{}</net></a>", search["q"])});
+    assert_eq!(advised("", search, answer), [""; 0]);
+    assert_eq!(advised("embedded: [$.xml]", search, answer), ["compare.ignore: /a/@token"]);
+}
+
+#[test]
+fn a_request_id_of_any_name_that_the_reply_repeats_gets_an_echo() {
+    let search = |number| json!({"hotel": number % 4 + 1, "ref": format!("r{number}")});
+    let answer = |search: Value, _| json!({"net": search["hotel"], "yours": search["ref"]});
+    let (node, origin) = trial("", search, answer);
+    let mut pasted: Value = serde_yaml::from_str(&node.command_line(&["report"]).1).unwrap();
+    let echo = json!([{"request": "$.ref", "response": "$.yours"}]);
+    assert_eq!(pasted["cache"], json!({"key": {"ignore_body": ["$.ref"]}, "echo": echo}));
+
+    (pasted["cache"]["ttl"], pasted["cache"]["methods"]) = ("1h".into(), "POST".into());
+    let serving = Node::start(&origin, &pasted["cache"].to_string(), "");
+    serving.call("POST /", &[], search(0).to_string());
+    assert_eq!(
+        serving.call("POST /", &[], search(4).to_string()).expect("hit").json()["yours"],
+        "r4"
+    );
+}
+
+#[test]
+fn a_signature_that_spoils_every_key_is_named_and_not_ignored() {
+    let node = Node::start(&Origin::counting(&[]), "{mode: shadow, ttl: 1h}", "");
+    (0..30).for_each(|at| _ = node.call("GET /", &[&format!("Authorization: EAN time={at}")], ""));
+    let report = node.report_of(30);
+    assert_eq!(report["always_new"], json!(["header authorization"]));
+    assert_eq!(report["advice"], json!([]));
+}
+
+#[test]
+fn a_route_that_serves_finds_a_header_in_its_refetches() {
+    let (origin, clock) = (supplier(false), Clock::stopped());
+    let cache = "{ttl: 5m, methods: POST, compare: {}}";
+    let node = Node::within(clock.environment(), &Node::yaml(&origin, "", cache, ""));
+    for number in 0..12 {
+        node.call("POST /", &[["X-Market: DE", "X-Market: USA"][number % 2]], r#"{"hotel": 1}"#);
+        clock.advance(400);
+    }
+    assert_eq!(settings(&node.report_of(12)["advice"]), ["key.headers: x-market"]);
+}
+
+#[test]
+fn a_route_that_has_a_ttl_is_told_when_the_origin_overrules_it() {
+    for headers in [&["Cache-Control: no-cache"][..], &["Cache-Control: max-age=0", "ETag: \"a\""]]
+    {
+        let origin = Origin::counting(headers);
+        let node = Node::start(&origin, "{mode: shadow, ttl: 1h}", "");
+        (0..10).for_each(|_| _ = node.get("/"));
+        assert_eq!(settings(&node.report_of(10)["advice"]), ["origin_headers: ignore"]);
+    }
+}

@@ -111,3 +111,15 @@ fn the_origin_and_the_rules_go_before_what_is_learned() {
         node.call(&format!("GET /{number}"), &[header], "").expect(status);
     }
 }
+
+#[test]
+fn what_is_learned_in_shadow_mode_carries_over_to_serving() {
+    let mut market = market();
+    let nodes = [market.node(&format!("mode: shadow, {COMPARE}, {LEARN}"), "")];
+    let trade = market.trade(&nodes, (150, 10), (5, 1));
+    nodes[0].report_of(trade.requests);
+    nodes[0].edit_config("mode: shadow", "mode: serve");
+    assert_eq!(nodes[0].admin("POST /v1/reload", &[], "").subject(), "200");
+    assert_eq!(nodes[0].report()["mode"], "serve");
+    assert!(ttl(&nodes[0], 0) * 3 < ttl(&nodes[0], 1));
+}

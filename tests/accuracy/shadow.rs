@@ -134,3 +134,39 @@ fn a_route_that_measures_nothing_is_not_reported_and_writes_nothing() {
     assert_eq!(node.admin("GET /v1/report", &[], "").json(), json!({"routes": []}));
     assert_eq!(redis.run::<Vec<String>>(&["KEYS", "*accuracy*"]), [""; 0]);
 }
+
+#[test]
+fn calls_that_fail_are_misses_at_every_ttl() {
+    let origin = Origin::obliging();
+    for mode in ["serve", "shadow"] {
+        for cache in [COMPARE.to_owned(), format!("{COMPARE}, {SPLIT}")] {
+            let node = Node::start(&origin, &format!("{{mode: {mode}, ttl: 1h, {cache}}}"), "");
+            // With `serve`, the breaker refuses the last of these.
+            let count = if mode == "serve" { 10 } else { 4 };
+            (0..count).for_each(|_| _ = node.call("GET /?hotel=1", &["X-Status: 503"], ""));
+            let report = node.report_of(count);
+            assert_eq!(
+                [&report["hit_ratio"], &rung(&report, 60)["hit_ratio"]],
+                [0.0; 2],
+                "{report}"
+            );
+        }
+    }
+}
+
+#[test]
+fn sold_out_is_a_change_and_a_refusal_is_not() {
+    for (mode, wait) in [("shadow", 1), ("serve", 100)] {
+        for (status, changed) in [("X-Status: 404", 1), ("X-Status: 403", 0)] {
+            let (origin, clock) = (Origin::obliging(), Clock::stopped());
+            let yaml =
+                Node::yaml(&origin, "", &format!("{{mode: {mode}, ttl: 60s, {COMPARE}}}"), "");
+            let node = Node::within(clock.environment(), &yaml);
+            node.get("/");
+            node.report_of(1);
+            clock.advance(wait);
+            node.call("GET /", &[status], "");
+            assert_eq!(node.report_of(2)["changed"], changed, "{mode}, {status}");
+        }
+    }
+}

@@ -148,8 +148,9 @@ impl Fetch {
         };
         let steps = async {
             let mut feed = Feed::new(self.context.store().budget.share());
+            let variant = self.expected_variant(&request.headers);
             let mut called = self.call(request, &mut feed).await;
-            self.observe(&mut called);
+            self.observe(&mut called, variant);
             let commit = self.deliver(called, feed);
             self.commit(commit, lease.as_ref()).await;
         };

@@ -1,20 +1,16 @@
 //! What a fetch shows to a route that measures itself.
 
+use http::HeaderMap;
+
 use super::call::Called;
 use super::draft::Built;
 use super::{Fetch, Purpose};
-use crate::fleet::accuracy::{ObservedCall, Occasion};
-use crate::message::outcome::Stored;
-use crate::policy::compare::Sample;
+use crate::fleet::accuracy::{ObservedCall, Occasion, Unread};
+use crate::policy::rfc::Variant;
 
 impl Built {
     pub(super) fn add_to(&mut self, call: &mut ObservedCall) {
-        let not_stored = if let Stored::No(why) = self.stored {
-            Some((self.entry.entry.status, why))
-        } else {
-            None
-        };
-        call.add(self.sample.take().map(|sample| *sample), Some(&self.entry), not_stored);
+        call.add(self.sample.take(), &self.entry, self.stored);
     }
 }
 
@@ -29,23 +25,30 @@ impl Purpose {
 }
 
 impl Fetch {
-    pub(super) fn observe(&self, called: &mut Called) {
+    pub(super) fn observe(&self, called: &mut Called, variant: Variant) {
         let Some(observer) = &self.context.observer else { return };
-        let began = match called {
-            Called::Whole(head, _) | Called::Unshared(head, ..) => head.began,
-            Called::Rescued | Called::Failed(_) => self.context.store().table.snapshot(),
+        let store = self.context.store();
+        let (began, at) = match called {
+            Called::Whole(head, _) | Called::Unshared(head, ..) => (head.began, head.times.0),
+            Called::Rescued | Called::Failed(_) => (store.table.snapshot(), store.clock.now()),
         };
-        let (key, mut call) =
-            (&self.order.identity.key, ObservedCall::new(self.purpose().occasion(), began));
+        let mut call = ObservedCall::new(self.purpose().occasion(), began, at);
+        let key = (&self.order.identity.key, variant);
         match called {
             Called::Whole(_, built) => built.add_to(&mut call),
             Called::Unshared(head, why, _) => {
-                let sample =
-                    self.context.policy.samples(key).then(|| Sample::unread(key, head.times.0));
-                call.add(sample, None, Some((head.status, *why)));
+                call.add_unread(observer, key, Unread::Reply(head.status, *why));
             }
-            Called::Rescued | Called::Failed(_) => call.add(None, None, None),
+            Called::Rescued | Called::Failed(_) => call.add_unread(observer, key, Unread::Failed),
         }
         observer.call(call);
+    }
+
+    /// The variant that the reply to `request` is expected to be, for the history of its key.
+    pub(super) fn expected_variant(&self, request: &HeaderMap) -> Variant {
+        if self.context.observer.is_none() {
+            return Variant::default();
+        }
+        self.held.vary.union(self.context.policy.keys.implied_vary()).variant(request)
     }
 }

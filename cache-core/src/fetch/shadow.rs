@@ -8,13 +8,12 @@ use http::{HeaderMap, Method, StatusCode, header};
 use super::FetchContext;
 use super::draft::Draft;
 use super::parts::{self, PartsDraft};
-use crate::fleet::accuracy::{ObservedCall, Occasion};
+use crate::fleet::accuracy::{ObservedCall, Occasion, Unread};
 use crate::message::body::{Tap, Tapped};
 use crate::message::compression::Coding;
 use crate::message::origin::OriginResponse;
 use crate::message::outcome::Unstorable;
 use crate::message::request::Request;
-use crate::policy::compare::Sample;
 use crate::policy::rfc::{Directives, Exchange};
 use crate::runtime::budget::Share;
 use crate::runtime::clock::Timestamp;
@@ -35,8 +34,14 @@ struct BodyCopy {
     exchange: Option<(Shadow, Head)>,
     length: Option<usize>,
     /// Or why it is no longer kept.
-    body: Result<Vec<u8>, Unstorable>,
-    share: Arc<Share>,
+    body: Result<Gathered, Unstorable>,
+}
+
+/// Its memory is a loan, so that copies which wait to be looked at leave room for requests.
+#[derive(Default)]
+struct Gathered {
+    bytes: Vec<u8>,
+    loan: Option<Arc<Share>>,
 }
 
 struct Head {
@@ -61,9 +66,8 @@ impl Shadow {
             length: length.and_then(|length| length.to_str().ok()?.parse().ok()),
             body: match self.exchange(&head).prohibition(&self.context.policy.settings) {
                 Some(Unstorable::EventStream) => Err(Unstorable::EventStream),
-                _ => Ok(Vec::new()),
+                _ => Ok(Gathered::default()),
             },
-            share: store.budget.share(),
             exchange: Some((self, head)),
         };
         OriginResponse {
@@ -91,8 +95,8 @@ impl Shadow {
         if asked.no_store {
             return None;
         }
-        let new_call =
-            || ObservedCall::new(Occasion::Shadow { refuses_cache: asked.no_cache }, began);
+        let occasion = Occasion::Shadow { refuses_cache: asked.no_cache };
+        let new_call = || ObservedCall::new(occasion, began, requested_at);
         let Head { status, headers, received_at } = head;
         let times = (requested_at, received_at);
         match (policy.search(request.as_ref()).await.ok()?, &body) {
@@ -124,10 +128,9 @@ impl Shadow {
             _ => {}
         }
         let identity = policy.identify(request.as_ref()).await.ok()?;
-        let key = identity.key;
+        let (key, variant) = (identity.key, policy.keys.implied_vary().variant(&request.headers));
         let built = match body {
             None => {
-                let variant = policy.keys.implied_vary().variant(&request.headers);
                 observer.unseen(&key, variant, requested_at);
                 return Some(());
             }
@@ -155,14 +158,31 @@ impl Shadow {
         let mut call = new_call();
         match built {
             Ok(mut built) => built.add_to(&mut call),
-            Err(why) => call.add(
-                policy.samples(&key).then(|| Sample::unread(&key, requested_at)),
-                None,
-                Some((status, why)),
-            ),
+            Err(why) => call.add_unread(observer, (&key, variant), Unread::Reply(status, why)),
         }
         observer.call(call);
         Some(())
+    }
+}
+
+impl Gathered {
+    fn push(&mut self, chunk: &[u8], shadow: &Shadow) -> Result<(), Unstorable> {
+        let size = self.bytes.len() + chunk.len();
+        if size > shadow.context.policy.max_entry_size {
+            return Err(Unstorable::TooLarge);
+        } else if size > self.bytes.capacity() {
+            let capacity = size.max(self.bytes.capacity() * 2);
+            self.loan = None;
+            let loan = shadow.context.store().budget.lend(capacity + shadow.request.body.len());
+            self.loan = Some(loan.ok_or(Unstorable::NoMemory)?);
+            self.bytes.reserve_exact(capacity - self.bytes.len());
+        }
+        self.bytes.extend_from_slice(chunk);
+        Ok(())
+    }
+
+    fn into_bytes(self) -> Bytes {
+        self.loan.map_or_else(Bytes::new, |loan| loan.cover(self.bytes.into()))
     }
 }
 
@@ -172,7 +192,7 @@ impl BodyCopy {
         let is_partial = shadow.request.method == Method::HEAD
             || matches!(head.status.as_u16(), 206 | 304 | 412 | 416);
         let body = std::mem::replace(&mut self.body, Err(Unstorable::Unreadable));
-        let body = body.map(|body| self.share.cover(body.into()));
+        let body = body.map(Gathered::into_bytes);
         let body = Some(body).filter(|body| !is_partial && (is_whole || body.is_err()));
         // A body may be dropped while the runtime shuts down.
         if tokio::runtime::Handle::try_current().is_ok() {
@@ -185,20 +205,11 @@ impl BodyCopy {
 impl Tap for BodyCopy {
     fn chunk(&mut self, chunk: &[u8]) {
         let (Some((shadow, _)), Ok(body)) = (&self.exchange, &mut self.body) else { return };
-        let size = body.len() + chunk.len();
-        if size > shadow.context.policy.max_entry_size {
-            self.body = Err(Unstorable::TooLarge);
-        } else if !self.share.reach(size * 2 + shadow.request.body.len()) {
-            self.body = Err(Unstorable::NoMemory);
-        } else {
-            body.extend_from_slice(chunk);
-        }
-        if self.body.is_err() {
-            self.share.shrink(0);
-        }
-        // A caller that has all it expects may hang up before the end is read.
-        if Some(size) == self.length {
-            self.end();
+        match body.push(chunk, shadow) {
+            Err(why) => self.body = Err(why),
+            // A caller that has all it expects may hang up before the end is read.
+            Ok(()) if Some(body.bytes.len()) == self.length => self.end(),
+            Ok(()) => {}
         }
     }
 

@@ -55,6 +55,7 @@ fn of_route(name: &str, settings: &config::Cache, report: accuracy::RouteReport)
         partial: report.is_partial,
         ttls: ttls.collect(),
         not_stored: report.not_stored,
+        always_new: report.always_new,
         learned,
         advice: advice.collect(),
     }

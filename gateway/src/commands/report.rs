@@ -9,8 +9,14 @@ use crate::admin::api::{self, Advice, LearnedReport, RouteReport};
 const THIN: u64 = 100;
 
 /// The settings that advice adds an item to. It replaces the others.
-const LISTS: [&str; 5] =
-    ["key.ignore_query", "key.ignore_body", "key.headers", "compare.ignore", "drop_headers"];
+const LISTS: [&str; 6] = [
+    "key.ignore_query",
+    "key.ignore_body",
+    "key.headers",
+    "compare.ignore",
+    "drop_headers",
+    "echo",
+];
 
 pub fn report(admin: &AdminClient) -> anyhow::Result<()> {
     admin.call_and_print(api::report(), &(), |report| match &report.routes[..] {
@@ -50,6 +56,8 @@ fn lines(report: &RouteReport) -> Vec<String> {
     notes.extend(
         report.not_stored.iter().map(|(why, count)| format!("Not stored: {count} ({why})")),
     );
+    let splits = |name| format!("In the key, and new in nearly every request: {name}");
+    notes.extend(report.always_new.iter().map(splits));
     let row = |cells: [String; 3]| cells.map(|cell| format!("{cell:>10}")).concat();
     notes.push(row(["ttl", "hits", "outdated"].map(String::from)));
     notes.extend(report.ttls.iter().map(|it| {
@@ -61,11 +69,11 @@ fn lines(report: &RouteReport) -> Vec<String> {
 }
 
 fn reason(Advice { setting, value, why, hit_ratio_gain, outdated_ratio_gain }: &Advice) -> String {
-    let gain = match hit_ratio_gain >= outdated_ratio_gain {
-        true => format!("{:.1} points more hits", hit_ratio_gain * 100.0),
-        false => format!("{:.1} points fewer outdated hits", outdated_ratio_gain * 100.0),
-    };
-    format!("{setting}: {value}: {why}. Expect about {gain}.")
+    let gains = [(hit_ratio_gain, "more hits"), (outdated_ratio_gain, "fewer outdated hits")];
+    let gain = gains.iter().find(|(gain, _)| **gain >= 0.0005);
+    let gain =
+        gain.map(|(gain, what)| format!(" Expect about {:.1} points {what}.", *gain * 100.0));
+    format!("{setting}: {value}: {why}.{}", gain.unwrap_or_default())
 }
 
 /// The settings to add: a route's under `cache`, and the node's own at the top.
@@ -80,10 +88,14 @@ fn yaml(advice: &[Advice]) -> String {
             }
             &mut place[step]
         });
+        let value = match setting.as_str() {
+            "echo" | "max_tags" => serde_yaml::from_str(value).unwrap_or_default(),
+            _ => Value::from(value.as_str()),
+        };
         match place {
-            Value::Sequence(list) => list.push(value.as_str().into()),
-            _ if LISTS.contains(&setting.as_str()) => *place = vec![value.as_str()].into(),
-            _ => *place = value.parse::<u64>().map_or_else(|_| value.as_str().into(), Value::from),
+            Value::Sequence(list) => list.push(value),
+            _ if LISTS.contains(&setting.as_str()) => *place = vec![value].into(),
+            _ => *place = value,
         }
     }
     serde_yaml::to_string(&all).ok().filter(|_| !advice.is_empty()).unwrap_or_default()

@@ -79,7 +79,7 @@ impl PartsFetch {
         let (context, search) = (&self.context, &self.order.search);
         let ids: Vec<_> = claims.iter().map(|claim| claim.wanted.id.clone()).collect();
         let is_own = claims.iter().all(|claim| Arc::ptr_eq(&claim.by, search));
-        let snapshot = context.store().table.snapshot();
+        let (snapshot, at) = (context.store().table.snapshot(), context.store().clock.now());
         let began = snapshot.count;
         let (answer, mut parts) = self
             .obtain(&ids, is_own)
@@ -90,7 +90,7 @@ impl PartsFetch {
         if let Some(observer) = &context.observer {
             observe(
                 observer,
-                ObservedCall::new(self.order.purpose.occasion(), snapshot),
+                ObservedCall::new(self.order.purpose.occasion(), snapshot, at),
                 &ids,
                 &mut parts,
             );

@@ -5,11 +5,10 @@ use std::sync::Arc;
 use super::PartsDraft;
 use super::build::BuiltPart;
 use crate::fetch::FetchContext;
-use crate::fleet::accuracy::{ObservedCall, Observer};
-use crate::message::outcome::Stored;
+use crate::fleet::accuracy::{ObservedCall, Observer, Unread};
 use crate::policy::split::Id;
 
-/// Adds the part of each of `ids`. An id that the reply gave no part for is only counted.
+/// Adds the part of each of `ids`, or that the call gave none.
 pub(super) fn observe(
     observer: &Observer,
     mut call: ObservedCall,
@@ -17,14 +16,11 @@ pub(super) fn observe(
     parts: &mut [Option<BuiltPart>],
 ) {
     let mut parts = parts.iter_mut();
-    for _ in ids {
-        let Some(Some(BuiltPart { entry, stored, sample, .. })) = parts.next() else {
-            call.add(None, None, None);
-            continue;
-        };
-        let not_stored =
-            if let Stored::No(why) = *stored { Some((entry.entry.status, why)) } else { None };
-        call.add(sample.take().map(|sample| *sample), Some(entry), not_stored);
+    for id in ids {
+        match parts.next() {
+            Some(Some(part)) => call.add(part.sample.take(), &part.entry, part.stored),
+            _ => call.add_unread(observer, (&id.key, <_>::default()), Unread::NoPart),
+        }
     }
     observer.call(call);
 }
@@ -39,7 +35,7 @@ pub(in crate::fetch) async fn shadow(
     match draft.build(&context.policy).await {
         (draft, Ok(mut built)) => observe(observer, call, &draft.ids, &mut built.parts),
         (draft, Err(_)) if !draft.status.is_success() => {
-            draft.ids.iter().for_each(|id| observer.unseen(&id.key, <_>::default(), draft.times.0));
+            observe(observer, call, &draft.ids, &mut []);
         }
         (_, Err(_)) => return false,
     }

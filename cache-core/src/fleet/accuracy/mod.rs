@@ -6,6 +6,7 @@ mod requests;
 mod table;
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use http::StatusCode;
 use tokio::sync::{mpsc, oneshot};
@@ -13,9 +14,9 @@ use tokio::sync::{mpsc, oneshot};
 pub use self::report::{Learned, LearnedTtl, RouteReport, Rung};
 pub(crate) use self::requests::RequestLog;
 pub(crate) use self::table::Table;
-use crate::message::outcome::Unstorable;
+use crate::message::outcome::{Stored, Unstorable};
 use crate::message::url::Locator;
-use crate::policy::compare::{Model, Requests, Sample, history_id};
+use crate::policy::compare::{Life, Model, Requests, Sample, history_id};
 use crate::policy::key::Key;
 use crate::policy::rfc::Variant;
 use crate::runtime::budget::{Budget, Share};
@@ -70,14 +71,28 @@ pub(crate) struct ObservedCall {
     /// Those that are sampled.
     pub notes: Vec<Note>,
     /// For each key whose reply was not stored, why.
-    pub not_stored: Vec<Unstorable>,
+    pub not_stored: Vec<&'static str>,
+    /// The purges and the time when it began.
     began: Snapshot,
+    at: Timestamp,
+}
+
+/// Why a call has left no entry for a key.
+#[derive(Clone, Copy)]
+pub(crate) enum Unread {
+    /// Its head, or its size, showed that it could not be stored.
+    Reply(StatusCode, Unstorable),
+    Failed,
+    /// A call for parts failed, could not be cut, or was `incomplete`.
+    NoPart,
 }
 
 /// A sample, with what it takes to tell whether a purge has covered its key.
 pub(crate) struct Note {
     pub sample: Sample,
     covered_by: Option<(Subjects, Locator)>,
+    /// Set by the job, if the route's own cache would have answered this shadowed request.
+    pub would_hit: AtomicBool,
 }
 
 impl Occasion {
@@ -86,44 +101,73 @@ impl Occasion {
     }
 }
 
+/// The report's word for why a reply was not stored.
+fn reason(status: StatusCode, why: Unstorable) -> &'static str {
+    let is_for_status = why == Unstorable::NoLifetime && status != StatusCode::OK;
+    if is_for_status { Unstorable::Status.into() } else { why.into() }
+}
+
 impl ObservedCall {
-    pub fn new(occasion: Occasion, began: Snapshot) -> Self {
-        Self { occasion, keys: 0, notes: Vec::new(), not_stored: Vec::new(), began }
+    pub fn new(occasion: Occasion, began: Snapshot, at: Timestamp) -> Self {
+        Self { occasion, keys: 0, notes: Vec::new(), not_stored: Vec::new(), began, at }
     }
 
-    /// Adds one key's reply. `not_stored` has its status, and why it was not stored.
-    pub fn add(
-        &mut self,
-        sample: Option<Sample>,
-        entry: Option<&CachedEntry>,
-        not_stored: Option<(StatusCode, Unstorable)>,
-    ) {
+    /// Adds a key whose reply has been made into an entry. It has a `sample` if it is sampled.
+    pub fn add(&mut self, sample: Option<Box<Sample>>, entry: &CachedEntry, stored: Stored) {
+        let (status, meta) = (entry.entry.status, &entry.entry.meta);
+        let is_stale = sample.as_ref().is_some_and(|sample| sample.reply.life == Life::Unstored);
         self.keys += 1;
-        self.not_stored.extend(not_stored.map(|(status, why)| match why {
-            // It is for the sake of its status that an error has no lifetime.
-            Unstorable::NoLifetime if !status.is_success() => Unstorable::Status,
-            why => why,
-        }));
-        let Some(mut sample) = sample else { return };
+        self.not_stored.extend(match stored {
+            Stored::No(why) => Some(reason(status, why)),
+            _ => is_stale.then(|| reason(status, Unstorable::NoLifetime)),
+        });
+        if let Some(sample) = sample {
+            self.note(*sample, Some((meta.subjects.clone(), meta.locator.clone())));
+        }
+    }
+
+    /// Adds a key that has got no entry. For each simulated cache that lacks it, that is a miss.
+    pub fn add_unread(
+        &mut self,
+        observer: &Observer,
+        (key, variant): (&Key, Variant),
+        why: Unread,
+    ) {
+        let (status, why) = match why {
+            Unread::Reply(status, why) => (Some(status), reason(status, why)),
+            Unread::Failed => (None, "failed"),
+            Unread::NoPart => (None, "no-part"),
+        };
+        self.keys += 1;
+        self.not_stored.push(why);
+        if observer.model.is_sampled(key) {
+            // A check replays a request, which may be refused for that alone.
+            let status = status.filter(|_| self.occasion.is_request());
+            self.note(Sample::unread(history_id(key, variant), self.at, status), None);
+        }
+    }
+
+    fn note(&mut self, mut sample: Sample, covered_by: Option<(Subjects, Locator)>) {
         let Snapshot { count, position: Position { epoch, id } } = self.began;
         // Without a log, only this node's own count of purges says when the call began.
         sample.reply.purges =
             if epoch == 0 { [0, 0, count] } else { [epoch, id.millis, id.sequence] };
-        let meta = entry.map(|entry| &entry.entry.meta);
-        let covered_by = meta.map(|meta| (meta.subjects.clone(), meta.locator.clone()));
-        self.notes.push(Note { sample, covered_by });
+        self.notes.push(Note { sample, covered_by, would_hit: AtomicBool::new(false) });
     }
 }
 
 impl Note {
     /// Whether a purge has covered the key since an earlier reply's `purges`.
     pub fn is_purged_since(&self, purges: [u64; 3], table: &purge::Table, scope: &Scope) -> bool {
-        let Some((subjects, locator)) = &self.covered_by else { return false };
         let since = match purges {
             [0, _, count] => Some(count),
             [epoch, millis, sequence] => {
                 table.count_at(Position { epoch, id: StreamId { millis, sequence } })
             }
+        };
+        let Some((subjects, locator)) = &self.covered_by else {
+            // Its tags are unknown, so any purge may have been for it.
+            return self.sample.reply.digest.is_some() && since != Some(table.count());
         };
         let candidate = Candidate { subjects, locator, version: None };
         since.is_none_or(|since| table.judge(scope, candidate, since).0 != Verdict::Alive)

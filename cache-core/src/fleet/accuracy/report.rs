@@ -27,6 +27,8 @@ pub struct RouteReport {
     pub is_partial: bool,
     pub ttls: Vec<Rung>,
     pub not_stored: BTreeMap<String, u64>,
+    /// The fields and headers in the key that have a new value in nearly every request.
+    pub always_new: Vec<String>,
     pub learned: Option<Learned>,
     pub advice: Vec<Advice>,
 }
@@ -97,7 +99,8 @@ impl RouteReport {
             is_partial,
             ttls,
             learned: settings.learn.as_ref().map(|learn| Learned::new(learn, comparer)),
-            advice: advise(&totals, outdated_ratio),
+            advice: advise(&totals, outdated_ratio, comparer.ttl().is_some()),
+            always_new: totals.votes.always_new(),
             not_stored: totals.not_stored,
         }
     }

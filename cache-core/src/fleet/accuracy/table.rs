@@ -19,8 +19,11 @@ const MAGIC: &[u8] = b"MA\x01";
 /// Records that no node has written for this long are dropped.
 const KEPT_FOR: Duration = Duration::from_secs(7 * 86_400);
 
-/// The most records in one command.
+/// The most records that one command reads.
 const PAGE: usize = 500;
+
+/// The most records that are changed before the thread serves others again.
+const WRITE_PAGE: usize = 64;
 
 /// How often a change is made again when other nodes come first.
 const TRIES: usize = 6;
@@ -36,6 +39,10 @@ pub(crate) struct Table {
     /// The last write that [`Self::pull`] has read.
     cursor: u64,
 }
+
+pub(crate) trait Record: Clone + Default + Serialize + DeserializeOwned {}
+
+impl<T: Clone + Default + Serialize + DeserializeOwned> Record for T {}
 
 fn encode(record: &impl Serialize) -> Vec<u8> {
     let body = postcard::to_stdvec(record).unwrap_or_default();
@@ -59,24 +66,23 @@ impl Table {
         Self { keys: [records.clone(), format!("{records}:order")], redis, capacity, cursor: 0 }
     }
 
-    /// Changes the records of `ids`, here and in Redis, and returns what each change gave. If Redis
-    /// does not take a change, it is made here alone if `may_diverge`, and otherwise not at all.
-    pub async fn update<T: Clone + Default + Serialize + DeserializeOwned, R>(
+    /// Changes the records of `ids`, here and in Redis, and returns what the changes gave. A change
+    /// that Redis does not take is made here alone.
+    pub async fn update<T: Record, R>(
         &self,
         copy: &Records<T>,
         ids: &[Id],
-        may_diverge: bool,
         change: impl Fn(Id, &mut T) -> R,
-    ) -> Vec<(Id, R)> {
+    ) -> Vec<R> {
         let mut results = Vec::new();
-        for page in ids.chunks(PAGE) {
+        for page in ids.chunks(WRITE_PAGE) {
             let mut left = page.to_vec();
             if let Some(redis) = &self.redis {
                 self.update_shared(redis, copy, &mut left, &change, &mut results).await;
             }
-            for id in left.into_iter().filter(|_| may_diverge || self.redis.is_none()) {
+            for id in left {
                 let mut record = copy.get(id, T::clone).unwrap_or_default();
-                results.push((id, change(id, &mut record)));
+                results.push(change(id, &mut record));
                 copy.insert(id, record);
             }
             tokio::task::yield_now().await;
@@ -84,14 +90,31 @@ impl Table {
         results
     }
 
+    /// Changes one record here and in Redis, or in neither. Says whether it has.
+    pub async fn update_or_leave<T: Record>(
+        &self,
+        copy: &Records<T>,
+        id: Id,
+        change: impl Fn(Id, &mut T),
+    ) -> bool {
+        let mut left = vec![id];
+        match &self.redis {
+            Some(redis) => {
+                self.update_shared(redis, copy, &mut left, &change, &mut Vec::new()).await
+            }
+            None => _ = self.update(copy, &std::mem::take(&mut left), change).await,
+        }
+        left.is_empty()
+    }
+
     /// Leaves in `ids` those that it could not write.
-    async fn update_shared<T: Clone + Default + Serialize + DeserializeOwned, R>(
+    async fn update_shared<T: Record, R>(
         &self,
         redis: &Redis,
         copy: &Records<T>,
         ids: &mut Vec<Id>,
         change: &impl Fn(Id, &mut T) -> R,
-        results: &mut Vec<(Id, R)>,
+        results: &mut Vec<R>,
     ) {
         let mut theirs = HashMap::<Id, Vec<u8>>::default();
         for _ in 0..TRIES {
@@ -115,7 +138,7 @@ impl Table {
                 changes.into_iter().filter(|(id, ..)| !theirs.contains_key(id))
             {
                 copy.insert(id, record);
-                results.push((id, result));
+                results.push(result);
             }
             ids.retain(|id| theirs.contains_key(id));
             if ids.is_empty() {
@@ -153,9 +176,9 @@ mod tests {
     use crate::policy::compare::{Context, Event, Group, History, Life, Reply, Summary};
     use crate::runtime::clock::Timestamp;
 
-    const HISTORY_1: &str = "4d4101e0f8322d0189897a010803023c000000803f0000803e04050689897a000000000000f03f00000000000000400000000000000000000000000000000009e0d4030107098827010709904e0107099875010709b0ea01010709e0d403010709c0a907010709e0a712010709c0cf24010709c0ee6d01070980dddb010107";
-    const GROUP_1: &str = "4d41019a347e510000000000000040000000000000000003000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000";
-    const SUMMARY_1: &str = "4d4101277b009c0000010100000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000400000000000000040000000000000004000000000000000400000000000000040000000000000004000000000000000400000000000000040000000000000004000000000000000400000000000000040000000000000004000000000000000400000000000000040000000000000004000000000000000400000000000000040000000000000004000000000000000400000000000000040000000000000004000000000000000400000000000000040000000000000004000000000000000400000000000000040000000000000004000000000000000400000000000000040000000000000004000000000000000400000000000000040000000000000004000000107707269766174650101016101020103010405060000000000001c40000000000000000000000000010162080900000000000024400101630b0c00000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000040000000000000e03f000000000000f03f0000";
+    const HISTORY_1: &str = "4d4101faa554220189897a01080103023c000000803f0000803e04050689897a000000000000f03f00000000000000400000000000000000000000000000000009e0d4030107098827010709904e0107099875010709b0ea01010709e0d403010709c0a907010709e0a712010709c0cf24010709c0ee6d01070980dddb010107";
+    const GROUP_1: &str = "4d41017b462a770000000000000040000000000000000003000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000";
+    const SUMMARY_1: &str = "4d4101a02dbf8c000001010000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000040000000000000004000000000000000400000000000000040000000000000004000000000000000400000000000000040000000000000004000000000000000400000000000000040000000000000004000000000000000400000000000000040000000000000004000000000000000400000000000000040000000000000004000000000000000400000000000000040000000000000004000000000000000400000000000000040000000000000004000000000000000400000000000000040000000000000004000000000000000400000000000000040000000000000004000000000000000400000000000000040000000000000004000000000000000400000010770726976617465010101610102010301040105060000000000001c400000000000000000000000000001640d010162080900000000000024400101630b0c00000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000040000000000000e03f000000000000f03f0000";
 
     fn assert_golden<T: Serialize + DeserializeOwned + PartialEq + std::fmt::Debug>(
         record: T,
@@ -175,8 +198,15 @@ mod tests {
             Context { rate: 0.5, ttl, stale_while_revalidate, weight: 2.0, is_purged: false };
         for (micros, digest) in [(9, Some(7)), (2_000_009, Some(8))] {
             let (at, life) = (Timestamp::from_micros(micros), Life::Own(ttl));
-            let reply =
-                Reply { at, digest, group: 3, life, jitter: 1.0, planned: 0.25, purges: [4, 5, 6] };
+            let reply = Reply {
+                at,
+                digest,
+                group: Some(3),
+                life,
+                jitter: 1.0,
+                planned: 0.25,
+                purges: [4, 5, 6],
+            };
             history.apply(Event::Shadowed { reply, refuses_cache: false }, &context, &mut summary);
         }
         summary.today.not_stored.insert("private".into(), 1);

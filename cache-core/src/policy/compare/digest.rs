@@ -3,11 +3,12 @@
 //! Nodes of a fleet compare these digests, so a change here needs a new version of the records in
 //! `fleet::accuracy`.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use http::{HeaderMap, StatusCode};
 use minibar_config::{self as config, EchoRule, Selector};
 
+use super::names::{is_code, is_date, is_document, is_field_name, is_price};
 use crate::message::document::{Format, Kind, NodeId, ReadError, Reader, Tree};
 
 /// The most paths of one document that get a digest of their own, and the longest.
@@ -35,11 +36,15 @@ pub(crate) struct Content<'a> {
     pub is_part: bool,
 }
 
+#[derive(Default)]
 pub(super) struct Digested {
     pub digest: u64,
     pub paths: Paths,
+    /// A digest of the status, and of the values that `paths` lacks.
+    pub unlisted: u64,
     /// It is a success that holds something.
     pub has_content: bool,
+    pub has_price: bool,
 }
 
 /// A pass over a tree.
@@ -53,10 +58,16 @@ pub(super) struct Walk<'a> {
     /// The node being read counts.
     is_selected: bool,
     is_ordered: bool,
+    /// The documents that a selector can reach into. Sorted.
+    roots: Vec<NodeId>,
     path: String,
     pub paths: Paths,
-    /// The digest of the values whose paths are too many or too long.
+    /// The paths whose first value is a date.
+    pub dates: BTreeSet<String>,
+    /// The digest of the values that no advice may name, or that `paths` has no room for.
     pub unlisted: u64,
+    /// A field that is named like a price holds a number above zero.
+    has_price: bool,
     has_items: bool,
     has_empty_list: bool,
 }
@@ -84,14 +95,6 @@ pub(super) fn of_text(text: &str) -> u64 {
     words.iter().map(|word| u64::from_le_bytes(*word)).chain([rest]).fold(text.len() as u64, mix)
 }
 
-/// Whether a name is a field's, and not itself a value, such as an id or a date used as a key.
-pub(super) fn is_field_name(name: &str) -> bool {
-    name.starts_with(|c: char| c.is_ascii_alphabetic() || c == '_')
-        && name.len() <= 40
-        && name.chars().all(|c| c.is_ascii_alphanumeric() || "_-.".contains(c))
-        && name.chars().filter(char::is_ascii_digit).count() <= 2
-}
-
 impl Digester {
     pub fn new(cache: &config::Cache) -> Self {
         let config::Compare { mut ignore, select, ordered } =
@@ -110,29 +113,43 @@ impl Digester {
     pub fn read(&self, reader: &Reader, content: Content<'_>) -> Result<Digested, ReadError> {
         let Content { status, headers, plain, is_part } = content;
         let tree = reader.reply(headers, plain)?;
+        let mut read = if !tree.has_no_document() && !tree.is_damaged {
+            self.read_document(&tree, is_part)?
+        } else if plain.trim_ascii().is_empty() {
+            Digested::default()
+        } else {
+            Digested { digest: hash(&[plain]), has_content: true, ..Digested::default() }
+        };
         // A part without items is the same whether its call found other ids or none.
         let status = if is_part { StatusCode::OK } else { status };
-        let (mut digest, mut paths, mut is_empty) =
-            (0, Paths::new(), plain.trim_ascii().is_empty());
-        if !tree.has_no_document() && !tree.is_damaged {
-            let mut walk = Walk::new(&tree, &self.ignore, self.is_ordered)?;
-            let applies = |selector| tree.roots(Format::of(selector)).next().is_some();
-            if self.select.iter().any(applies) {
-                walk.select(&self.select)?;
-            } else if is_part {
-                walk.select(&self.items)?;
-            }
-            digest = walk.documents();
-            is_empty = match &walk.selection {
-                Some(selection) => selection.is_empty(),
-                None => walk.has_empty_list && !walk.has_items || tree.len() <= 1,
-            };
-            paths = walk.paths;
-        } else if !is_empty {
-            digest = hash(&[plain]);
+        read.digest = mix(status.as_u16().into(), read.digest);
+        read.unlisted = mix(status.as_u16().into(), read.unlisted);
+        read.has_content &= status.is_success();
+        Ok(read)
+    }
+
+    fn read_document(&self, tree: &Tree<'_>, is_part: bool) -> Result<Digested, ReadError> {
+        let (mut walk, selected) =
+            (Walk::new(tree, &self.ignore, self.is_ordered)?, find(tree, &self.select)?);
+        let applies = |selector| tree.roots(Format::of(selector)).next().is_some();
+        let has_found_nothing = selected.is_empty() && self.select.iter().any(applies);
+        if !selected.is_empty() {
+            walk.select(selected);
+        } else if is_part {
+            walk.select(find(tree, &self.items)?);
         }
-        let has_content = status.is_success() && !is_empty;
-        Ok(Digested { digest: mix(status.as_u16().into(), digest), paths, has_content })
+        let digest = walk.documents();
+        // If `select` finds nothing in a reply with prices, it is misspelt or the supplier has moved
+        // them. Such a reply is compared in full, or all replies would pass for the same.
+        if has_found_nothing && !walk.has_price {
+            return Ok(Digested::default());
+        }
+        let is_empty = match &walk.selection {
+            Some(selection) => selection.is_empty(),
+            None => walk.has_empty_list && !walk.has_items || tree.len() <= 1,
+        };
+        let Walk { paths, unlisted, has_price, .. } = walk;
+        Ok(Digested { digest, paths, unlisted, has_content: !is_empty, has_price })
     }
 }
 
@@ -155,8 +172,11 @@ impl<'a> Walk<'a> {
         ignore: impl IntoIterator<Item = &'s Selector>,
         is_ordered: bool,
     ) -> Result<Self, ReadError> {
+        let mut roots: Vec<_> = tree.roots(Format::Json).chain(tree.roots(Format::Xml)).collect();
+        roots.sort_unstable();
         Ok(Self {
             tree,
+            roots,
             ignored: find(tree, ignore)?,
             selection: None,
             selected: 0,
@@ -164,30 +184,38 @@ impl<'a> Walk<'a> {
             is_ordered,
             path: String::new(),
             paths: Paths::new(),
+            dates: BTreeSet::new(),
             unlisted: 0,
+            has_price: false,
             has_items: false,
             has_empty_list: false,
         })
     }
 
-    fn select(&mut self, selectors: &[Selector]) -> Result<(), ReadError> {
-        (self.selection, self.is_selected) = (Some(find(self.tree, selectors)?), false);
-        Ok(())
+    fn select(&mut self, nodes: Vec<NodeId>) {
+        (self.selection, self.is_selected) = (Some(nodes), false);
     }
 
     /// The digest of all the tree's documents. It notes their paths too.
     pub fn documents(&mut self) -> u64 {
         let (mut root, mut digest) = (0, 0);
         while root < self.tree.len() {
-            self.path.clear();
-            match self.tree.kind(root) {
-                Kind::Element => self.step(Kind::Element, root),
-                _ => self.path.push('$'),
-            }
-            digest = mix(digest, self.node(root, true));
+            digest = mix(digest, self.document(root));
             root = self.tree.descendants(root).end;
         }
         if self.selection.is_some() { self.selected } else { digest }
+    }
+
+    /// An embedded document's paths start at its own root, as selectors do.
+    fn document(&mut self, root: NodeId) -> u64 {
+        let outer = std::mem::take(&mut self.path);
+        match self.tree.kind(root) {
+            Kind::Element => self.step(Kind::Element, root),
+            _ => self.path.push('$'),
+        }
+        let digest = self.node(root, self.roots.binary_search(&root).is_ok());
+        self.path = outer;
+        digest
     }
 
     /// Adds an item of a list to the digest of those before it.
@@ -195,8 +223,8 @@ impl<'a> Walk<'a> {
         if self.is_ordered { mix(list, item) } else { list.wrapping_add(item) }
     }
 
-    /// An embedded document has no paths of its own, since a selector may not reach into it.
-    fn node(&mut self, id: NodeId, has_path: bool) -> u64 {
+    /// It `is_reachable` if a selector can name it.
+    fn node(&mut self, id: NodeId, is_reachable: bool) -> u64 {
         let (tree, kind) = (self.tree, self.tree.kind(id));
         let (is_host, length) = (tree.is_host(id), self.path.len());
         let is_in = |nodes: &[NodeId], id| nodes.binary_search(&id).is_ok();
@@ -209,9 +237,12 @@ impl<'a> Walk<'a> {
             if is_in(&self.ignored, child) {
                 continue;
             }
-            self.step(kind, child);
-            let digest =
-                self.node(child, has_path && (!is_host || tree.kind(child) == Kind::Attribute));
+            let digest = if is_host && tree.kind(child) != Kind::Attribute {
+                self.document(child)
+            } else {
+                self.step(kind, child);
+                self.node(child, is_reachable)
+            };
             self.path.truncate(length);
             if kind == Kind::Array || tree.kind(child) == Kind::Element {
                 items = self.add_item(items, digest);
@@ -231,8 +262,9 @@ impl<'a> Walk<'a> {
             }
             None => 0,
         };
-        if has_path && self.is_selected && (text.is_some() || is_host || kind == Kind::Null) {
-            self.note(if is_host { mix(members, items) } else { value });
+        if self.is_selected && (text.is_some() || value != 0 || kind == Kind::Null) {
+            let is_nameable = is_reachable && (text.is_some() || kind == Kind::Null);
+            self.note(text.as_deref().unwrap_or_default(), value, is_nameable);
         }
         let digest =
             [kind as u64, value, members, items].into_iter().fold(of_text(&tree.name(id)), mix);
@@ -245,7 +277,8 @@ impl<'a> Walk<'a> {
     /// Extends the path from a node of the kind `parent` to its `child`.
     fn step(&mut self, parent: Kind, child: NodeId) {
         let name = self.tree.name(child);
-        let name = if is_field_name(&name) { &name } else { "*" };
+        let is_value = !is_field_name(&name) || parent == Kind::Object && is_code(&name);
+        let name = if is_value { "*" } else { &name };
         match (parent, self.tree.kind(child)) {
             (Kind::Array, _) => self.path.push_str("[*]"),
             (_, Kind::Element) => self.path.extend(["/", name]),
@@ -255,13 +288,22 @@ impl<'a> Walk<'a> {
         }
     }
 
-    fn note(&mut self, value: u64) {
-        let has_room = self.paths.len() < MAX_PATHS && self.path.len() <= MAX_PATH;
-        match self.paths.get_mut(&self.path) {
-            Some(all) if self.is_ordered => *all = mix(*all, value),
-            Some(all) => *all = all.wrapping_add(value),
-            None if has_room => _ = self.paths.insert(self.path.clone(), value),
-            None => self.unlisted = self.unlisted.wrapping_add(mix(of_text(&self.path), value)),
+    /// Adds a value, with its digest, to the current path.
+    fn note(&mut self, text: &str, value: u64, is_nameable: bool) {
+        let path = &self.path;
+        if let Some(all) = self.paths.get_mut(path).filter(|_| is_nameable) {
+            *all = if self.is_ordered { mix(*all, value) } else { all.wrapping_add(value) };
+            return;
+        }
+        self.has_price =
+            self.has_price || text.parse().is_ok_and(|it: f64| it > 0.0) && is_price(path);
+        let has_room = self.paths.len() < MAX_PATHS && path.len() <= MAX_PATH;
+        // To ignore a final `*`, or a document within a string, would ignore far more than a field.
+        if is_nameable && has_room && !path.ends_with('*') && !is_document(text) {
+            self.paths.insert(path.clone(), value);
+            self.dates.extend(is_date(text).then(|| path.clone()));
+        } else {
+            self.unlisted = self.unlisted.wrapping_add(mix(of_text(path), value));
         }
     }
 }
@@ -295,6 +337,8 @@ mod tests {
             ("{ignore: $.audit}", r#"{"a":1,"audit":{"t":1}}"#, r#"{"a":1}"#, true),
             ("{select: $..net}", r#"{"net":1,"b":1}"#, r#"{"net":1,"b":2}"#, true),
             ("{select: $..net}", r#"{"net":1}"#, r#"{"net":2}"#, false),
+            ("{select: $..net}", r#"{"total":0,"b":1}"#, r#"{"total":0,"b":2}"#, true),
+            ("{select: $..nett}", r#"{"net":1}"#, r#"{"net":2}"#, false),
             ("{select: $..net}", "<a>1</a>", "<a>2</a>", false),
             ("{}", "<a x='1' y='2'><b/><c>3</c></a>", "<a y='2' x='1'>\n<c>3</c><b/></a>", true),
             ("{}", "<a>1<b/></a>", "<a>2<b/></a>", false),
@@ -311,6 +355,7 @@ mod tests {
     fn paths_hold_no_value() {
         let paths = |body| read("{}", body).paths.into_keys().collect::<Vec<_>>();
         assert_eq!(paths(r#"{"6619":[{"net":1}],"a-b":2}"#), ["$.*[*].net", "$['a-b']"]);
+        assert_eq!(paths(r#"{"MCLONGHM":{"net":1},"EUR":2,"xml":"<a/>"}"#), ["$.*.net"]);
         assert_eq!(paths("<s:a t='1'><b>2</b></s:a>"), ["/a/@t", "/a/b"]);
     }
 }

@@ -1,8 +1,11 @@
 //! An exchange as advice sees it: a digest for each field, under the field's name.
 
+use std::collections::BTreeSet;
+
 use minibar_config as config;
 
-use super::digest::{Digested, Paths, Walk, hash, is_field_name, mix, of_text};
+use super::digest::{Digested, Paths, Walk, hash, mix, of_text};
+use super::names::{is_date, is_document, is_field_name};
 use crate::message::document::{ParsedRequest, Reader, Shape};
 use crate::message::request::RequestRef;
 use crate::message::url;
@@ -35,9 +38,11 @@ pub(crate) struct Fields {
     pub(super) keyed: Paths,
     /// A digest of all else that the key and the variant hold.
     pub(super) rest: u64,
-    /// The fields of `keyed` whose value is a day.
-    pub(super) dates: Vec<String>,
-    /// The headers that neither holds.
+    /// The fields of `keyed` whose value is a date.
+    pub(super) dates: BTreeSet<String>,
+    /// The headers that the key holds, each as `header NAME`. They are in `rest` too.
+    pub(super) keyed_headers: Paths,
+    /// The headers that neither the key nor the variant holds.
     pub(super) headers: Paths,
     pub(super) reply: Digested,
 }
@@ -45,8 +50,8 @@ pub(crate) struct Fields {
 impl Fields {
     /// About the bytes that it takes.
     pub(super) fn weight(&self) -> usize {
-        let names = self.keyed.keys().chain(self.headers.keys()).chain(self.reply.paths.keys());
-        names.map(|name| name.len() + 64).sum()
+        let all = [&self.keyed, &self.keyed_headers, &self.headers, &self.reply.paths];
+        all.into_iter().flat_map(Paths::keys).map(|name| name.len() + 64).sum()
     }
 
     pub(super) fn new(
@@ -57,8 +62,8 @@ impl Fields {
         reply: Digested,
     ) -> Self {
         let rest = hash(&[vary.variant(request.headers).as_bytes()]);
-        let (keyed, dates, headers) = <_>::default();
-        let mut fields = Self { keyed, rest, dates, headers, reply };
+        let (keyed, dates, keyed_headers, headers) = <_>::default();
+        let mut fields = Self { keyed, rest, dates, keyed_headers, headers, reply };
         fields.add_parameters(keys, request.target.query.unwrap_or_default());
         let has_body = !request.body.is_empty()
             && reader.request(request, |parsed| fields.add_body(settings, keys, parsed))
@@ -69,15 +74,16 @@ impl Fields {
         for part in parts.iter().filter(|part| !is_in_fields(&part.name)) {
             fields.rest = mix(fields.rest, mix(of_text(&part.name), of_text(&part.value)));
         }
-        let is_unkeyed = |name: &str| {
-            !TRANSPORT.contains(&name)
-                && parts.iter().all(|part| part.name != name)
-                && vary.0.split(',').all(|varied| varied != name)
-        };
         let names = request.headers.keys().map(http::HeaderName::as_str);
-        for name in names.filter(|name| is_field_name(name) && is_unkeyed(name)).take(MAX_FIELDS) {
+        let names = names.filter(|name| is_field_name(name) && !TRANSPORT.contains(name));
+        for name in names.take(MAX_FIELDS) {
             let values = request.headers.get_all(name).iter().map(http::HeaderValue::as_bytes);
-            fields.headers.insert(name.to_owned(), hash(&values.collect::<Vec<_>>()));
+            let value = hash(&values.collect::<Vec<_>>());
+            if parts.iter().any(|part| part.name == name) || vary.names().any(|it| it == name) {
+                fields.keyed_headers.insert(format!("header {name}"), value);
+            } else {
+                fields.headers.insert(name.to_owned(), value);
+            }
         }
         fields
     }
@@ -94,10 +100,9 @@ impl Fields {
     fn add_parameters(&mut self, keys: &KeyRules, query: &str) {
         for parameter in url::parameters(query).filter(|one| !keys.query_filter().ignores(one)) {
             let (name, value) = (parameter.decoded_name(), parameter.decoded_value());
-            self.add(&name, of_text(&value), is_field_name(&name));
-            let is_day = value.len() == "2027-06-01".len() && value.split('-').count() == 3;
-            if is_day && self.keyed.contains_key(&*name) && self.dates.len() < MAX_FIELDS {
-                self.dates.push(name.into());
+            self.add(&name, of_text(&value), is_field_name(&name) && !is_document(&value));
+            if is_date(&value) && self.keyed.contains_key(&*name) {
+                self.dates.insert(name.into());
             }
         }
     }
@@ -117,9 +122,8 @@ impl Fields {
                 let Ok(mut walk) = Walk::new(&parsed.tree, ignored, true) else { return false };
                 walk.documents();
                 self.rest = self.rest.wrapping_add(walk.unlisted);
-                for (path, value) in &walk.paths {
-                    self.add(path, *value, !path.ends_with(".*") && !path.ends_with("/*"));
-                }
+                walk.paths.iter().for_each(|(path, value)| self.add(path, *value, true));
+                self.dates.append(&mut walk.dates);
             }
             _ => return false,
         }

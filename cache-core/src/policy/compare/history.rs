@@ -16,7 +16,7 @@ pub(crate) const LADDER: [u64; 10] = [5, 10, 15, 30, 60, 120, 300, 600, 1800, 36
 /// The route's own lifetimes come first, and then the ladder.
 pub(super) const RUNGS: usize = LADDER.len() + 1;
 
-/// The rate of requests is halved in weight once it rests on this many, over this many seconds.
+/// Old requests fade: both sums of their rate are halved at this many requests and seconds.
 const RATE_MEMORY: (f64, f64) = (64.0, 600.0);
 
 /// Replies that are closer in time say nothing about a rate of change.
@@ -42,7 +42,8 @@ pub(crate) struct Reply {
     pub at: Timestamp,
     /// `None` if there is nothing to compare, as after a failure.
     pub digest: Option<u64>,
-    pub group: Id,
+    /// `None` if the key is a group of its own.
+    pub group: Option<Id>,
     pub life: Life,
     /// What the key's TTLs are multiplied by.
     pub jitter: f32,
@@ -113,7 +114,7 @@ pub(crate) struct Context {
 
 /// What an event has shown.
 #[derive(Default)]
-pub(crate) struct Findings {
+pub(crate) struct Applied {
     pub observation: Option<Observation>,
     /// The route's own cache would have answered a shadowed request.
     pub is_hit: bool,
@@ -176,7 +177,7 @@ impl History {
         self.span + now.since(self.asked_at).as_secs_f64()
     }
 
-    pub fn apply(&mut self, event: Event, context: &Context, summary: &mut Summary) -> Findings {
+    pub fn apply(&mut self, event: Event, context: &Context, summary: &mut Summary) -> Applied {
         if context.is_purged {
             // The purge may have come with a change, but no hit after it was outdated by that.
             (self.last, self.hits, self.ages, self.rungs) = <_>::default();
@@ -191,12 +192,12 @@ impl History {
         match event {
             Event::Asked(Requests { at, count, answered_from }) => {
                 self.count_requests(at, count);
-                self.simulate_unseen(at, count.into(), context, summary);
+                self.simulate_unseen((at, count.into()), self.last, context, summary);
                 if let Some(last) = self.last.filter(|last| Some(last.at) <= answered_from) {
                     self.hits += f64::from(count);
                     self.ages += f64::from(count) * at.since(last.at).as_secs_f64();
                 }
-                Findings::default()
+                Applied::default()
             }
             Event::Fetched { reply, is_miss, is_check } => {
                 if let Some(has_changed) =
@@ -207,14 +208,14 @@ impl History {
                 let observation = self.replace_last(reply);
                 if is_miss {
                     self.count_requests(reply.at, 1);
-                    self.simulate_unseen(reply.at, 1.0, context, summary);
+                    self.simulate_unseen((reply.at, 1.0), Some(reply), context, summary);
                 }
-                Findings { observation, is_hit: false }
+                Applied { observation, is_hit: false }
             }
             Event::Shadowed { reply, refuses_cache } => {
                 self.count_requests(reply.at, 1);
                 let is_hit = self.simulate(reply, refuses_cache, context, summary);
-                Findings { observation: self.replace_last(reply), is_hit }
+                Applied { observation: self.replace_last(reply), is_hit }
             }
         }
     }
@@ -238,10 +239,12 @@ impl History {
         if reply.at < last.at || reply.digest.is_none() && last.digest.is_some() {
             return None;
         }
+        // A reply that was not read does not tell its group.
+        let reply = Reply { group: reply.group.or(last.group), ..reply };
         (self.last, self.hits, self.ages) = (Some(reply), 0.0, 0.0);
         let seconds = reply.at.since(last.at).as_secs_f64();
         let has_changed = last.digest? != reply.digest?;
-        (seconds >= MIN_INTERVAL).then_some(Observation { seconds, has_changed })
+        (seconds >= MIN_INTERVAL).then_some(Observation { at: reply.at, seconds, has_changed })
     }
 
     /// If the reply is the same, the hits since the last one were right. If not, they were
@@ -263,16 +266,17 @@ impl History {
         Some(old != new)
     }
 
-    /// Simulates requests whose true reply is unknown, so the rate of change stands in for it.
+    /// Simulates requests whose true reply is unknown, so the rate of change stands in for it. A
+    /// miss among them is taken to fetch a reply that lives as `like` does.
     fn simulate_unseen(
         &mut self,
-        at: Timestamp,
-        count: f64,
+        (at, count): (Timestamp, f64),
+        like: Option<Reply>,
         context: &Context,
         summary: &mut Summary,
     ) {
         let (life, jitter) =
-            self.last.map_or((Life::Own(context.ttl), 1.0), |last| (last.life, last.jitter));
+            like.map_or((Life::Own(context.ttl), 1.0), |reply| (reply.life, reply.jitter));
         for (rung, (held, tally)) in self.rungs.iter_mut().zip(&mut summary.today.rungs).enumerate()
         {
             let outdated = chance(context.rate * at.since(held.fetched_at).as_secs_f64());

@@ -10,6 +10,7 @@ mod fields;
 mod group;
 mod history;
 mod model;
+mod names;
 mod plan;
 mod sample;
 mod totals;
@@ -125,7 +126,7 @@ impl Comparer {
     }
 
     /// The lifetime that `learn` gives a 200, before its jitter. `None` without `learn`.
-    pub fn learned_ttl(&self, id: Id, group: Id) -> Option<Duration> {
+    pub fn learned_ttl(&self, id: Id, group: Option<Id>) -> Option<Duration> {
         let learn = self.settings.learn.as_ref()?;
         Some(self.model.lifetime(id, group).or(self.ttl())?.clamp(learn.min, learn.max))
     }

@@ -10,7 +10,7 @@ use parking_lot::{Mutex, RwLock};
 use serde::{Deserialize, Serialize};
 
 use super::group::Group;
-use super::history::{History, LADDER};
+use super::history::{History, LADDER, Life};
 use super::plan::{Demand, Plan, Steering};
 use super::totals::Summary;
 use crate::policy::key::Key;
@@ -145,18 +145,19 @@ impl Model {
 
     /// A group's changes a second.
     pub fn rate(&self, group: Id, plan: &Plan) -> f64 {
-        self.groups.get(group, |group| group.evidence).unwrap_or_default().rate(plan.prior)
+        let of = |group: &Group| group.rate(plan.prior);
+        self.groups.get(group, of).unwrap_or_else(|| of(&Group::default()))
     }
 
     /// A key's lifetime before `min` and `max`, if there is a plan yet.
-    pub fn lifetime(&self, id: Id, group: Id) -> Option<Duration> {
+    pub fn lifetime(&self, id: Id, group: Option<Id>) -> Option<Duration> {
         let plan = self.plan();
         let typical = plan.typical_requests;
         // The latest hits may not have been counted yet, so the time since the last one is left out.
         let requests =
             self.histories.get(id, |history| history.request_rate(typical, history.asked_at));
         plan.lifetime(Demand {
-            changes: self.rate(group, &plan),
+            changes: self.rate(group.unwrap_or(id), &plan),
             requests: requests.unwrap_or(typical),
         })
     }
@@ -176,12 +177,14 @@ impl Model {
             plan.typical_requests = *rates.select_nth_unstable_by(middle, f64::total_cmp).1;
             let keys = self.histories.collect(|id, history| {
                 history.own_request_rate(now).filter(|_| id % one_in == 0)?;
-                Some((history.last?.group, history.request_rate(plan.typical_requests, now)))
+                let last = history.last.filter(|last| last.life != Life::Unstored)?;
+                Some((last.group.unwrap_or(id), history.request_rate(plan.typical_requests, now)))
             });
             let demand = |(group, requests)| Demand { changes: self.rate(group, &plan), requests };
             let keys: Vec<_> = keys.into_iter().map(demand).collect();
             if !keys.is_empty() {
-                plan.solve(learn, &keys, steering);
+                let is_serving = settings.mode == config::CacheMode::Serve;
+                plan.solve(learn, if is_serving { *settings.verify } else { 0.0 }, &keys, steering);
             }
         }
         *self.plan.lock() = plan;

@@ -12,12 +12,12 @@ use serde::{Deserialize, Serialize};
 
 use super::group::{Evidence, chance};
 
-/// The least and the most changes that the route's own rate is worth, in the rate of one group.
+/// In a group's rate, the route's rate weighs as much as this many changes: at least, and at most.
 const SHRINKAGE: (f64, f64) = (0.3, 50.0);
 
-/// The changes that the measured share rests on, and those from which it is half believed.
+/// The measured share rests on about this many changes. With this few it is only half believed.
 const STEERING_MEMORY: f64 = 300.0;
-const STEERING_DOUBT: f64 = 30.0;
+const STEERING_DOUBT: f64 = 60.0;
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Plan {
@@ -62,8 +62,8 @@ impl Steering {
         self.changes = self.changes * kept + news.changes;
     }
 
-    /// By how much plans fall short of the measured share. Changes that come in bursts, or that
-    /// `verify` catches early, make it differ from one.
+    /// By how much plans fall short of the measured share. Requests or changes that come in bursts,
+    /// and lifetimes that a rule or the origin sets, make it differ from one.
     fn error(self) -> f64 {
         let ratio = if self.expected > 0.0 { self.measured / self.expected } else { 1.0 };
         ratio.clamp(0.5, 4.0).powf(self.changes / (self.changes + STEERING_DOUBT))
@@ -74,6 +74,17 @@ impl Demand {
     fn lifetime(self, constant: f64) -> f64 {
         let Self { changes, requests } = self;
         2.0 * constant / changes / ((1.0 + 2.0 * constant * requests / changes).sqrt() + 1.0)
+    }
+
+    /// The hits a second that `lifetime` gives, and the share of them that is outdated. `verify`
+    /// checks a share of the hits, and each check starts the entry's life again.
+    fn outcome(self, lifetime: f64, verify: f64) -> (f64, f64) {
+        // The mean time until the lifetime ends, or until something happens at this rate.
+        let until = |rate: f64| if rate > 0.0 { chance(rate * lifetime) / rate } else { lifetime };
+        let checks = verify * self.requests;
+        let hits_per_call = self.requests * until(checks);
+        let hits = self.requests * hits_per_call / (1.0 + hits_per_call);
+        (hits, 1.0 - until(checks + self.changes) / until(checks))
     }
 }
 
@@ -103,17 +114,21 @@ impl Plan {
         self.prior = Evidence { changes: worth, exposure: worth / pooled };
     }
 
-    /// Finds the constant for a sample of the route's keys.
-    pub(super) fn solve(&mut self, learn: &config::Learn, keys: &[Demand], steering: Steering) {
+    /// Finds the constant for a sample of the route's keys, by bisection.
+    pub(super) fn solve(
+        &mut self,
+        learn: &config::Learn,
+        verify: f64,
+        keys: &[Demand],
+        steering: Steering,
+    ) {
         let (min, max) = (learn.min.as_secs_f64(), learn.max.as_secs_f64());
         let share = |constant| {
             let (mut hits, mut outdated) = (f64::MIN_POSITIVE, 0.0);
             for key in keys {
-                let life = key.lifetime(constant).clamp(min, max);
-                let (per_life, changes) = (key.requests * life, key.changes * life);
-                let per_second = key.requests * per_life / (1.0 + per_life);
-                hits += per_second;
-                outdated += per_second * (1.0 - chance(changes) / changes);
+                let (own_hits, share) = key.outcome(key.lifetime(constant).clamp(min, max), verify);
+                hits += own_hits;
+                outdated += own_hits * share;
             }
             outdated / hits
         };

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use http::StatusCode;
 
+use super::digest::mix;
 use super::fields::Fields;
 use super::{Content, Id, Life, Reply, history_id};
 use crate::message::outcome::Unstorable;
@@ -12,7 +13,7 @@ use crate::message::request::RequestRef;
 use crate::policy::Policy;
 use crate::policy::inspect::header_tags;
 use crate::policy::key::Key;
-use crate::policy::rfc::{self, Exchange, Lifetime, Variant, Vary};
+use crate::policy::rfc::{self, Exchange, Lifetime, Usability, Vary};
 use crate::runtime::clock::Timestamp;
 
 /// An exchange that is to become an entry or a part.
@@ -37,12 +38,19 @@ pub(crate) struct Sample {
     pub(super) fields: Option<Fields>,
 }
 
+/// Whether a status is about the caller or the call, and says nothing of what was asked for.
+fn is_refusal(status: StatusCode) -> bool {
+    matches!(status.as_u16(), 401 | 403 | 407 | 408 | 412 | 416 | 429)
+}
+
 impl Sample {
-    /// For a reply that was not read, and so not stored.
-    pub fn unread(key: &Key, at: Timestamp) -> Self {
-        let (id, life) = (history_id(key, Variant::default()), Life::Unstored);
-        let reply =
-            Reply { at, digest: None, group: id, life, jitter: 1.0, planned: 0.0, purges: [0; 3] };
+    /// For a call that gave no reply, or one with this `status` whose body was not read.
+    pub fn unread(id: Id, at: Timestamp, status: Option<StatusCode>) -> Self {
+        // An error in place of an offer is a change, whatever its body says.
+        let error = status.filter(|status| status.is_client_error() && !is_refusal(*status));
+        let digest = error.map(|status| mix(status.as_u16().into(), 0));
+        let (group, life) = (None, Life::Unstored);
+        let reply = Reply { at, digest, group, life, jitter: 1.0, planned: 0.0, purges: [0; 3] };
         Self { id, reply, fields: None }
     }
 
@@ -86,6 +94,11 @@ impl Policy {
     ) -> Option<Sample> {
         let comparer = self.comparer.as_ref().filter(|_| self.samples(candidate.key))?;
         let Candidate { exchange, request, vary, .. } = *candidate;
+        let content = content.filter(|content| lifetime.is_some() || !is_refusal(content.status));
+        // An entry that is stale on arrival is only kept to be revalidated, and gives no hit.
+        let lifetime = lifetime.filter(|lifetime| {
+            lifetime.usability(exchange.received_at, &<_>::default()) != Usability::Stale
+        });
         let digested =
             content.and_then(|content| comparer.digester.read(&comparer.reader, content).ok());
         let (at, (id, group)) = (exchange.requested_at, self.ids(candidate));
@@ -100,7 +113,7 @@ impl Policy {
                 Some(life) => Life::Fixed(life),
             },
             jitter: rfc::jitter(&self.settings, candidate.jitter_key) as f32,
-            planned: if is_own { comparer.model.plan().expected_share as f32 } else { 0.0 },
+            planned: comparer.model.plan().expected_share as f32,
             purges: [0; 3],
         };
         let fields = |reply| {
@@ -109,14 +122,14 @@ impl Policy {
         Some(Sample { id, reply, fields: digested.filter(|_| candidate.is_evidence).map(fields) })
     }
 
-    /// Those of its history and of its group.
-    fn ids(&self, candidate: &Candidate<'_>) -> (Id, Id) {
+    /// The ids of its history and of its group.
+    fn ids(&self, candidate: &Candidate<'_>) -> (Id, Option<Id>) {
         let Candidate { key, vary, request, exchange, tags, .. } = *candidate;
         let id = history_id(key, vary.variant(request.headers));
         let tags = tags.iter().cloned().chain(header_tags(exchange.headers));
         let group =
             self.comparer.as_ref().and_then(|it| it.group(request, tags, exchange.received_at));
-        (id, group.unwrap_or(id))
+        (id, group)
     }
 }
 

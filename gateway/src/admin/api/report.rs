@@ -46,6 +46,8 @@ pub struct RouteReport {
     pub ttls: Vec<TtlReport>,
     /// Replies, by why they were not stored.
     pub not_stored: BTreeMap<String, u64>,
+    /// The fields and headers in the key that have a new value in nearly every request.
+    pub always_new: Vec<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub learned: Option<LearnedReport>,
     /// The largest gain first.
