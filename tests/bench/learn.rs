@@ -4,40 +4,49 @@ use crate::harness::*;
 
 const HOTELS: usize = 40;
 
-/// Each hotel is asked for every `STEP` seconds on average, so `STEPS` of them take 22 hours.
+/// Each hotel is asked for every `STEP` seconds on average. A phase of `STEPS` takes 5½ hours.
 const STEP: u64 = 10;
-const STEPS: u32 = 8000;
+const STEPS: u32 = 2000;
 
 const BUDGET: f64 = 0.02;
 
 pub fn run() {
     let uneven = (0..HOTELS).map(|hotel| if hotel % 5 == 0 { 1000.0 } else { 100_000.0 }).collect();
-    measure("A fifth change a hundred times as often", uneven);
-    measure("All change alike", vec![4000.0; HOTELS]);
+    let markets =
+        [("A fifth change 100× as often", uneven), ("All change alike", vec![4000.0; HOTELS])];
+    println!(
+        "The budget is {}% outdated, and calls include those of `verify: 1%`.\n",
+        BUDGET * 100.0
+    );
+    println!(
+        "| Hotels | Phase | Outdated, counted | Outdated, by age | Calls | Best fixed TTL at that share | Its calls | Difference |"
+    );
+    println!("|---|---|---|---|---|---|---|---|");
+    // It counts calls and not time, so the two markets may run side by side.
+    let runs = markets.map(|(title, pace)| std::thread::spawn(move || measure(title, pace)));
+    runs.into_iter().for_each(|run| println!("{}", run.join().unwrap()));
 }
 
-fn measure(title: &str, pace: Vec<f64>) {
+fn measure(title: &str, pace: Vec<f64>) -> String {
     let mut market = Market::new(pace.clone());
     let learn = format!("{{max_outdated: {BUDGET}, min: 10s, max: 1h, by: [{{tag: hotel}}]}}");
     let node = [market
         .node(&format!("compare: {{ignore: $.audit}}, ttl: 60s, verify: 1%, learn: {learn}"), "")];
-    let mut phase = |name: &str| {
+    let phase = |name: &str| {
         let before = market.origin.calls();
-        let trade = market.trade(&node, (STEPS / 2, STEP), (HOTELS as u32, 1));
-        let (calls, share) = ((market.origin.calls() - before) as f64, trade.outdated_ratio());
+        let trade = market.trade(&node, (STEPS, STEP), (HOTELS as u32, 1));
+        let calls = (market.origin.calls() - before) as f64;
+        let share = trade.expected_outdated / trade.hits as f64;
         let (ttl, miss_ratio) = best_fixed(&pace, share);
         let fixed = miss_ratio * trade.requests as f64;
-        println!(
-            "{title}, {name}: {} requests, {calls} calls, {:.2}% outdated ({:.2}× the budget); \
-             a fixed {ttl} s makes {fixed:.0} calls at that share: {:+.0}%",
-            trade.requests,
+        format!(
+            "| {title} | {name} | {:.2}% | {:.2}% | {calls} | {ttl} s | {fixed:.0} | {:+.0}% |",
+            trade.outdated_ratio() * 100.0,
             share * 100.0,
-            share / BUDGET,
             (calls / fixed - 1.0) * 100.0
-        );
+        )
     };
-    phase("while learning");
-    phase("afterwards");
+    ["starting from nothing", "afterwards"].map(phase).join("\n")
 }
 
 /// The longest fixed TTL whose expected share of outdated hits is `share`, and its miss ratio. It

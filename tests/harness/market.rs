@@ -26,6 +26,10 @@ pub struct Trade {
     pub requests: u64,
     pub hits: u64,
     pub outdated: u64,
+    /// How many hits would be outdated on average, given their `Age` and their hotel's pace, in
+    /// searches for one hotel. It has far less noise than `outdated`, in which one unlucky change
+    /// can spoil a hundred hits.
+    pub expected_outdated: f64,
 }
 
 impl Trade {
@@ -113,6 +117,8 @@ impl Market {
                 let is_outdated = |offer: &&Value| {
                     offer["net"] != prices[offer["code"].as_u64().unwrap() as usize]
                 };
+                let age = reply.header("age").parse().unwrap_or(0.0);
+                trade.expected_outdated += 1.0 - f64::exp(-age / self.pace[first]);
                 trade.requests += width as u64;
                 trade.hits += width as u64 - fetched;
                 trade.outdated +=
