@@ -6,6 +6,7 @@ mod failures;
 mod lifetimes;
 mod model;
 mod purging;
+mod quotas;
 mod searching;
 mod supplier;
 

@@ -116,6 +116,12 @@ impl CachedRoute {
         parts::explain(&self.route, request, sample).await
     }
 
+    /// How many of the ids that the route splits by a request names.
+    #[doc(hidden)]
+    pub async fn count_ids(&self, request: RequestRef<'_>) -> usize {
+        self.route.context.policy.count_ids(request).await
+    }
+
     /// Counts the request, and answers it if L1 can. `forwarded` makes the request as the origin
     /// is to see it, and a hit seldom calls it.
     pub async fn look(

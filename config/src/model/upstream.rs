@@ -83,7 +83,11 @@ settings! {
 required! {
     #[derive(Copy)]
     Quota {
+        /// The most calls in a period. Zero if the quota counts `ids`.
+        #[serde(default)]
         requests: u64,
+        /// In place of `requests`: the most ids that searches on routes with `split` may name.
+        ids: Option<u64>,
         per: Duration,
         /// Each tenant has this quota to itself.
         #[serde(default)]

@@ -106,6 +106,7 @@ pub(crate) fn validate(config: &Config) -> Report {
         let mut upstreams = top.at("upstreams");
         upstreams.at(name).name(name);
         upstream::check(&mut upstreams.at(name), settings);
+        split::check_quotas(&mut upstreams.at(name), name, config);
     }
     routes::check(&mut top.at("routes"), config);
     report

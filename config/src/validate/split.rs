@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::Place;
-use crate::{Cache, Selector, Split, SplitIds, When};
+use crate::{Cache, Config, Selector, Split, SplitIds, When};
 
 const MAX_BATCH: Duration = Duration::from_secs(10);
 
@@ -32,6 +32,23 @@ pub(super) fn check(place: &mut Place<'_>, split: &Split, cache: &Cache) {
     let message =
         "needs the route to have a `ttl` or `rules`, so that callers' credentials are keyed";
     place.require(cache.has_own_policy(), message);
+}
+
+/// A quota of ids counts only the searches of routes with `split`, and each call must fit into it.
+pub(super) fn check_quotas(place: &mut Place<'_>, upstream: &str, config: &Config) {
+    let routes = config.routes.iter().filter(|route| route.upstream == upstream);
+    let splits = routes.filter_map(|route| route.cache.as_ref()?.split.as_ref());
+    let largest_call = splits.map(|split| split.max_ids.unwrap_or(Split::MAX_IDS) as u64).max();
+    let mut place = place.at("quota");
+    for (index, quota) in config.upstreams[upstream].quota.iter().enumerate() {
+        let Some(ids) = quota.ids else { continue };
+        let message = "counts nothing, since no route to this upstream has `split`";
+        place.at(index).warn_if(largest_call.is_none(), message);
+        let message = format!(
+            "always refuses a call for more than {ids} ids; `split.max_ids` keeps calls below that"
+        );
+        place.at(index).warn_if(largest_call > Some(ids), message);
+    }
 }
 
 fn ids(place: &mut Place<'_>, ids: &SplitIds) {

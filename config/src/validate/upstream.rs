@@ -53,10 +53,16 @@ fn protection(place: &mut Place<'_>, upstream: &Upstream) {
     for (index, quota) in upstream.quota.iter().enumerate() {
         let mut place = place.at("quota");
         let mut earlier = upstream.quota[..index].iter();
-        let repeated =
-            earlier.any(|one| (one.per, one.per_tenant) == (quota.per, quota.per_tenant));
+        let kind = |one: &crate::Quota| (one.per, one.per_tenant, one.ids.is_some());
+        let repeated = earlier.any(|one| kind(one) == kind(quota));
         place.at(index).require(!repeated, "an earlier quota has this period");
-        place.at(index).count("requests", quota.requests, MILLION * MILLION);
+        match quota.ids {
+            None => place.at(index).count("requests", quota.requests, MILLION * MILLION),
+            Some(ids) => {
+                place.at(index).count("ids", ids, MILLION * MILLION);
+                place.at(index).one_of(&[quota.requests > 0, true], "`requests` and `ids`");
+            }
+        }
         place.at(index).time("per", quota.per, 50 * MILLISECOND);
     }
 }

@@ -57,6 +57,10 @@ impl<C: Client> RequestContext<'_, C> {
         // A route that has a cache gives this reason only in shadow mode.
         let shadowed = route.cached.as_ref().filter(|_| why == Bypass::NoCache);
         let shadow = shadowed.map(|cached| cached.shadow(self.request.clone()));
+        let ids = match route.cached.as_ref().filter(|_| route.link.upstream.guard.counts_ids()) {
+            Some(cached) => Box::pin(cached.count_ids(self.request.as_ref())).await,
+            None => 0,
+        };
         let trace = *self.trace();
         let request = &mut *self.request;
         forwarding::private(request, &self.hops, &trace);
@@ -80,11 +84,12 @@ impl<C: Client> RequestContext<'_, C> {
                 Bypass::NoStore | Bypass::Superseded | Bypass::Conditional => Repeat::WithNewToken,
                 _ => Repeat::Never,
             };
-            let options = SendOptions { repeat, rest: None, affinity };
+            let options = SendOptions { repeat, rest: None, affinity, ids };
             with_hints(self.client, &hints, pin!(route.link.send(call, options))).await?
         } else {
             let mut rest = UnreadBody { client: self.client, min_rate: self.min_rate, error: None };
-            let options = SendOptions { repeat: Repeat::Never, rest: Some(&mut rest), affinity };
+            let options =
+                SendOptions { repeat: Repeat::Never, rest: Some(&mut rest), affinity, ids };
             let answer = Box::pin(route.link.send(call, options)).await;
             rest.error.map_or(Ok(()), Err)?;
             flush_hints(self.client, &hints).await?;

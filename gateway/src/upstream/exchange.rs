@@ -43,6 +43,7 @@ pub(super) struct Exchange<'a> {
     pub health: &'a RouteHealth,
     pub rewrite: Option<&'a config::Rewrite>,
     pub call: Call<'a>,
+    pub ids: usize,
     pub permit: Permit,
     pub upload: Option<Upload<'a>>,
     /// Whether the request may be sent again although the supplier may have acted on it.
@@ -118,7 +119,7 @@ impl Exchange<'_> {
     }
 
     pub async fn readmit(&mut self) -> Result<(), OriginError> {
-        self.upstream.guard.readmit(&self.call, self.health, &mut self.permit.slot).await
+        self.upstream.guard.readmit(&self.call, self.ids, self.health, &mut self.permit.slot).await
     }
 
     fn want(&self) -> Want {

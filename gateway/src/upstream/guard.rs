@@ -68,14 +68,20 @@ impl Guard {
         }
     }
 
+    pub fn counts_ids(&self) -> bool {
+        self.quota.counts_ids()
+    }
+
+    /// `ids` is how many the call names, for a quota that counts them.
     pub(super) async fn admit(
         &self,
         call: &Call<'_>,
+        ids: usize,
         route: &Arc<RouteHealth>,
     ) -> Result<Permit, OriginError> {
         let mut deadline = None;
         loop {
-            match self.try_admit(call, route).await {
+            match self.try_admit(call, ids, route).await {
                 Err(refusal) => {
                     Box::pin(self.wait_out(refusal, call, &mut deadline, || {})).await?
                 }
@@ -87,6 +93,7 @@ impl Guard {
     async fn try_admit(
         &self,
         call: &Call<'_>,
+        ids: usize,
         route: &Arc<RouteHealth>,
     ) -> Result<Permit, OriginError> {
         // A replayed request may fail for its own sake, so the breakers do not hear of it.
@@ -105,7 +112,7 @@ impl Guard {
             false => Some((self.ask(&self.breaker)?, self.ask(&route.breaker)?)),
         };
         if self.quota.has_limits() {
-            Box::pin(self.quota.take(call.tenant, call.urgency)).await?;
+            Box::pin(self.quota.take_with_ids(call.tenant, call.urgency, ids)).await?;
         }
         let mut retries = self.retries.lock();
         *retries = RETRY_RESERVE.min(*retries + self.retry_share);
@@ -178,6 +185,7 @@ impl Guard {
     pub(super) async fn readmit(
         &self,
         call: &Call<'_>,
+        ids: usize,
         route: &RouteHealth,
         slot: &mut Option<Slot>,
     ) -> Result<(), OriginError> {
@@ -187,7 +195,7 @@ impl Guard {
                 if slot.is_none() {
                     *slot = Some(self.acquire_slot(call, route).await?);
                 }
-                self.quota.take(call.tenant, call.urgency).await
+                self.quota.take_with_ids(call.tenant, call.urgency, ids).await
             };
             let Err(refusal) = admit.await else { return Ok(()) };
             self.wait_out(refusal, call, &mut deadline, || *slot = None).await?;

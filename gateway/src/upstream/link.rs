@@ -50,6 +50,8 @@ pub struct SendOptions<'a> {
     /// The part of the body that follows the request's own.
     pub rest: Option<&'a mut dyn BodySource>,
     pub affinity: Option<Affinity>,
+    /// How many ids the request names, on a route with `split`.
+    pub ids: usize,
 }
 
 pub enum Answer {
@@ -92,7 +94,7 @@ impl Link {
     pub async fn send(
         &self,
         call: Call<'_>,
-        SendOptions { repeat, rest, affinity }: SendOptions<'_>,
+        SendOptions { repeat, rest, affinity, ids }: SendOptions<'_>,
     ) -> Result<Answer, OriginError> {
         let upstream = &*self.upstream;
         let envelope = match &upstream.signer {
@@ -102,7 +104,7 @@ impl Link {
                 Err(error) => return self.answer_without_supplier(&error),
             },
         };
-        let mut permit = upstream.guard.admit(&call, &self.health).await?;
+        let mut permit = upstream.guard.admit(&call, ids, &self.health).await?;
         if rest.is_some() {
             permit.defer();
         }
@@ -111,6 +113,7 @@ impl Link {
             health: &self.health,
             rewrite: self.rewrite.as_ref(),
             call,
+            ids,
             permit,
             upload: rest.map(|rest| Upload::new(rest, upstream.guard.cache.budget.share())),
             is_repeatable: matches!(repeat, Repeat::IfStale | Repeat::Search),
@@ -244,7 +247,16 @@ fn fail(mut exchange: Exchange<'_>, error: CallError) -> OriginError {
 #[async_trait]
 impl Origin for Link {
     async fn call(&self, call: Call<'_>) -> Result<OriginResponse, OriginError> {
-        match self.send(call, SendOptions { repeat: Repeat::Search, ..<_>::default() }).await? {
+        self.call_for_ids(call, 0).await
+    }
+
+    async fn call_for_ids(
+        &self,
+        call: Call<'_>,
+        ids: usize,
+    ) -> Result<OriginResponse, OriginError> {
+        match self.send(call, SendOptions { repeat: Repeat::Search, ids, ..<_>::default() }).await?
+        {
             Answer::Reply(response) => Ok(response),
             Answer::Switched(_) => Err(OriginError::BadReply),
         }

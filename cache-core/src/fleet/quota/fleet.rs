@@ -32,11 +32,6 @@ pub(super) struct FleetCount {
 }
 
 impl FleetCount {
-    /// Takes one call from every allowance if all have room. `None` if Redis fails.
-    pub async fn take(&self, allowances: &[Allowance]) -> Option<Vec<Usage>> {
-        self.exchange(TrafficClass::Lookup, allowances, 1).await
-    }
-
     /// Reports calls that Redis has lost or missed, without waiting for this node's next call.
     /// There may be many counts per tenant, so those are reported only after the purge log was lost
     /// too.
@@ -53,8 +48,8 @@ impl FleetCount {
             for account in accounts {
                 let now = window::now(&self.store.clock);
                 if let Some(window) = windows.get(&account).filter(|own| own.lock().used(now) > 0) {
-                    let own = [Allowance { account, requests: 1, usable: 1, window }];
-                    is_done &= self.exchange(TrafficClass::Background, &own, 0).await.is_some();
+                    let own = [Allowance { account, limit: 1, usable: 1, cost: 0, window }];
+                    is_done &= self.exchange(TrafficClass::Background, &own).await.is_some();
                 }
                 tokio::task::consume_budget().await;
             }
@@ -64,17 +59,18 @@ impl FleetCount {
         }
     }
 
-    fn name(&self, (period, tenant): Account) -> String {
+    fn name(&self, Account { period, tenant, counts_ids }: Account) -> String {
         let tenant = tenant.map(|tenant| format!(":{tenant}")).unwrap_or_default();
         let prefix = self.redis.prefix();
-        format!("{prefix}:quota:{{{}}}:{}{tenant}", self.upstream, period.as_millis())
+        let unit = if counts_ids { ":ids" } else { "" };
+        format!("{prefix}:quota:{{{}}}:{}{unit}{tenant}", self.upstream, period.as_millis())
     }
 
-    async fn exchange(
+    /// Takes its cost from every allowance if all have room. `None` if Redis fails.
+    pub async fn exchange(
         &self,
         class: TrafficClass,
         allowances: &[Allowance],
-        calls: u8,
     ) -> Option<Vec<Usage>> {
         let now = window::now(&self.store.clock);
         let names: Vec<_> = allowances.iter().map(|one| self.name(one.account)).collect();
@@ -85,12 +81,12 @@ impl FleetCount {
             let mut window = one.window.lock();
             let own = window.used(now);
             let unreported = std::mem::take(&mut window.unreported).min(own);
-            (one.usable, slot_millis(one.account.0), own, unreported, is_protected)
+            (one.usable, one.cost, slot_millis(one.account.period), own, unreported, is_protected)
         };
         let reports: Vec<_> = allowances.iter().zip(protected).map(report).collect();
         let command = TAKE.on(&names.iter().map(String::as_str).collect::<Vec<_>>());
         let answer: Result<Vec<Usage>, _> =
-            self.redis.run(class, command.arg((SLOTS, &*REPORTER, calls, &reports))).await;
+            self.redis.run(class, command.arg((SLOTS, &*REPORTER, &reports))).await;
         if answer.is_err() {
             for (one, (.., unreported, _)) in allowances.iter().zip(reports) {
                 let mut window = one.window.lock();
@@ -111,7 +107,7 @@ impl FleetCount {
         if now < allowance.window.lock().protect_at {
             return Ok(false);
         }
-        let life = Duration::from_millis((SLOTS + 2) * slot_millis(allowance.account.0));
+        let life = Duration::from_millis((SLOTS + 2) * slot_millis(allowance.account.period));
         self.redis.protect(class, (Protected::Quotas, name), life + PROTECT_INTERVAL).await?;
         allowance.window.lock().protect_at = now + PROTECT_INTERVAL.as_millis() as u64;
         Ok(true)

@@ -21,6 +21,7 @@ use crate::message::origin::{OriginError, Urgency};
 use crate::message::tenant::Tenant;
 use crate::runtime::metrics;
 use crate::store::Store;
+use crate::store::redis::TrafficClass;
 
 /// Windows that a node keeps for itself, counting each tenant's.
 const MAX_WINDOWS: u64 = 100_000;
@@ -43,9 +44,11 @@ pub struct Quota {
 /// One quota, as it applies to one call.
 struct Allowance {
     account: Account,
-    requests: u64,
-    /// The part of `requests` that this call may reach.
+    limit: u64,
+    /// The part of `limit` that this call may reach.
     usable: u64,
+    /// What this call adds to the count: one, or its ids.
+    cost: u64,
     window: Arc<Mutex<Window>>,
 }
 
@@ -75,11 +78,11 @@ impl Quota {
     ) -> Self {
         let (store, upstream, mut limits) =
             (Arc::clone(store), upstream.to_owned(), limits.to_vec());
-        limits.sort_by_key(|limit| (limit.per, limit.per_tenant));
+        limits.sort_by_key(|limit| (limit.per, limit.per_tenant, limit.ids.is_some()));
         let fleet = store.redis.clone().filter(|_| !limits.is_empty()).map(|redis| {
             let count = FleetCount { store: Arc::clone(&store), redis, upstream: upstream.clone() };
             let shared = limits.iter().filter(|limit| !limit.per_tenant);
-            let shared = shared.map(|limit| (limit.per, None)).collect();
+            let shared = shared.map(|limit| Account::of(limit, None)).collect();
             let repair = tokio::spawn(count.clone().repair(windows.clone(), shared));
             (count, AbortOnDropHandle::new(repair))
         });
@@ -91,27 +94,40 @@ impl Quota {
         !self.limits.is_empty()
     }
 
+    /// Whether any limit counts ids.
+    #[doc(hidden)]
+    pub fn counts_ids(&self) -> bool {
+        self.limits.iter().any(|limit| limit.ids.is_some())
+    }
+
     /// Counts one call, or refuses it. A call that no client waits for is refused earlier, so that
     /// a fifth of the quota is left for clients.
     pub async fn take(&self, tenant: Option<&Tenant>, urgency: Urgency) -> Result<(), OriginError> {
-        let allowance = |&config::Quota { requests, per, per_tenant }| {
-            let account = (per, per_tenant.then(|| tenant.map(Tenant::id).unwrap_or_default()));
-            let spare = requests - requests.div_ceil(5);
+        self.take_with_ids(tenant, urgency, 0).await
+    }
+
+    /// [`Self::take`], for a call that names `ids`. One that names none passes every quota of ids.
+    #[doc(hidden)]
+    pub async fn take_with_ids(
+        &self,
+        tenant: Option<&Tenant>,
+        urgency: Urgency,
+        ids: usize,
+    ) -> Result<(), OriginError> {
+        let allowance = |quota: &config::Quota| {
+            let (limit, cost) = quota.ids.map_or((quota.requests, 1), |limit| (limit, ids as u64));
+            let (account, spare) = (Account::of(quota, tenant), limit - limit.div_ceil(5));
             let usable = match urgency {
                 Urgency::Spare => spare,
-                Urgency::Warming if per <= MAX_WARMING_WAIT => spare.max(1),
-                Urgency::Live | Urgency::Warming => requests,
+                Urgency::Warming if quota.per <= MAX_WARMING_WAIT => spare.max(cost).min(limit),
+                Urgency::Live | Urgency::Warming => limit,
             };
-            Allowance {
-                account,
-                requests,
-                usable,
-                window: self.windows.get_with(account, Arc::default),
-            }
+            let window = || self.windows.get_with(account, Arc::default);
+            (cost > 0).then(|| Allowance { account, limit, usable, cost, window: window() })
         };
-        let allowances: Vec<_> = self.limits.iter().map(allowance).collect();
-        let wait = match allowances.iter().find(|allowance| allowance.usable == 0) {
-            Some(none_to_spare) => none_to_spare.account.0,
+        let allowances: Vec<_> = self.limits.iter().filter_map(allowance).collect();
+        let wait = match allowances.iter().find(|allowance| allowance.usable < allowance.cost) {
+            Some(never_fits) => never_fits.account.period,
             None if allowances.is_empty() => Duration::ZERO,
             None => self.ask(&allowances).await,
         };
@@ -127,7 +143,7 @@ impl Quota {
             return Duration::from_millis(wait);
         }
         let agreed = match &self.fleet {
-            Some((count, _)) => count.take(allowances).await,
+            Some((count, _)) => count.exchange(TrafficClass::Lookup, allowances).await,
             None => None,
         };
         self.decide(allowances, agreed)
@@ -143,23 +159,27 @@ impl Quota {
         let mut own: Vec<_> = allowances.iter().map(|one| (one, one.window.lock())).collect();
         let usages = agreed.unwrap_or_else(|| {
             let by_own_share = own.iter_mut().map(|(one, window)| {
-                (window.wait(now, (one.usable / nodes).max(1)), window.used(now) * nodes)
+                let share = (one.usable / nodes).max(one.cost);
+                (window.wait(now, one.cost, share), window.used(now) * nodes)
             });
             by_own_share.collect()
         });
         let longest = usages.iter().map(|(wait, _)| *wait).max().unwrap_or(0);
         for ((one, window), (wait, used)) in own.iter_mut().zip(usages) {
-            let (period, tenant) = one.account;
-            if !is_alone && used >= one.requests {
+            let Account { period, tenant, counts_ids } = one.account;
+            // The wait of a call for many ids says nothing of when a smaller one would fit.
+            if !is_alone && one.cost == 1 && used >= one.limit {
                 window.spent_until = now + wait.min(period.as_millis() as u64);
             }
             if longest == 0 {
-                window.add(now, period);
-                window.unreported += u64::from(is_alone);
+                window.add(now, one.cost, period);
+                window.unreported += one.cost * u64::from(is_alone);
             }
             if tenant.is_none() {
-                let period = humantime::format_duration(period).to_string();
-                let share = used.saturating_add((longest == 0).into()) as f64 / one.requests as f64;
+                let unit = if counts_ids { "ids/" } else { "" };
+                let period = format!("{unit}{}", humantime::format_duration(period));
+                let share = used.saturating_add(one.cost * u64::from(longest == 0)) as f64
+                    / one.limit as f64;
                 metrics::QUOTA_USED.with_label_values(&[&self.upstream, &period]).set(share);
             }
         }

@@ -1,27 +1,29 @@
--- Takes one call from every quota, or from none.
+-- Takes a call's cost from every quota, or from none.
 -- KEYS: a hash for each quota, of counts by slot, and of the last slot that each node was heard in.
--- ARGV: the slots in a period, the node, and the calls to take (0 only reports). Then for each quota:
--- its limit, the length of its slots, the calls that the node has made in the period, those of them
--- made without Redis, and 1 if the node has just protected the key from eviction.
+-- ARGV: the slots in a period, and the node. Then for each quota: its limit, the cost (0 only
+-- reports), the length of its slots, what the node has used in the period, how much of that without
+-- Redis, and 1 if the node has just protected the key from eviction.
 -- Returns for each quota the milliseconds to wait, or 0, and what it had used.
 local time = redis.call('TIME')
 local now, slots, node = time[1] * 1000 + math.floor(time[2] / 1000), tonumber(ARGV[1]), ARGV[2]
-local taken, answers, owed = tonumber(ARGV[3]), {}, {}
+local fits, answers, owed = true, {}, {}
 local function digits(number) return string.format('%.0f', number) end
 
 for i, key in ipairs(KEYS) do
-  local limit, length, own, unreported = unpack(ARGV, 5 * i - 1, 5 * i + 2)
+  local limit, cost, length, own, unreported = unpack(ARGV, 6 * i - 3, 6 * i + 1)
   local current = math.floor(now / length)
   -- A node that is not on record has had its counts lost, if it has any.
   owed[i] = tonumber(redis.call('HEXISTS', key, node) == 1 and unreported or own)
-  local fields, used, oldest = redis.call('HGETALL', key), owed[i], (current + slots + 1) * length
+  local fields, used, latest = redis.call('HGETALL', key), owed[i], (current + slots + 1) * length
+  local counts = {{ends = latest, count = owed[i]}}
   for j = 1, #fields, 2 do
     local slot = tonumber(fields[j])
     local ends = ((slot or fields[j + 1]) + slots + 1) * length
     if ends <= now and fields[j] ~= node then
       redis.call('HDEL', key, fields[j])
     elseif slot then
-      used, oldest = used + fields[j + 1], math.min(oldest, ends)
+      used = used + fields[j + 1]
+      counts[#counts + 1] = {ends = math.min(ends, latest), count = fields[j + 1]}
       -- Redis's clock has stepped back. These calls count for one period from now, and no longer.
       if slot > current then
         redis.call('HINCRBY', key, digits(current), fields[j + 1])
@@ -29,13 +31,18 @@ for i, key in ipairs(KEYS) do
       end
     end
   end
-  answers[i] = {used >= tonumber(limit) and oldest - now or 0, used}
-  if answers[i][1] > 0 then taken = 0 end
+  local excess, wait = used + cost - limit, 0
+  if excess > 0 then table.sort(counts, function(a, b) return a.ends < b.ends end) end
+  for _, oldest in ipairs(counts) do
+    if excess <= 0 then break end
+    excess, wait = excess - oldest.count, oldest.ends - now
+  end
+  answers[i], fits = {wait, used}, fits and wait == 0
 end
 
 for i, key in ipairs(KEYS) do
-  local length, calls = tonumber(ARGV[5 * i]), owed[i] + taken
-  local is_protected = ARGV[5 * i + 3] == '1' or redis.call('PTTL', key) == -1
+  local length, calls = tonumber(ARGV[6 * i - 1]), owed[i] + (fits and ARGV[6 * i - 2] or 0)
+  local is_protected = ARGV[6 * i + 2] == '1' or redis.call('PTTL', key) == -1
   if calls > 0 then
     local slot = digits(math.floor(now / length))
     redis.call('HINCRBY', key, slot, digits(calls))

@@ -4,19 +4,34 @@ use std::collections::VecDeque;
 use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 
+use minibar_config as config;
 use parking_lot::Mutex;
 
-use crate::message::tenant::TenantId;
+use crate::message::tenant::{Tenant, TenantId};
 use crate::runtime::clock::Clock;
 
 pub(super) const SLOTS: u64 = 50;
 
-/// A quota's period, and for one that is per tenant, the tenant. Callers without one share an id.
-pub(super) type Account = (Duration, Option<TenantId>);
+/// What one count is kept for.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) struct Account {
+    pub period: Duration,
+    /// Set for a quota per tenant. Callers without a tenant share one id.
+    pub tenant: Option<TenantId>,
+    /// It counts the ids in calls, and not the calls.
+    pub counts_ids: bool,
+}
+
+impl Account {
+    pub fn of(limit: &config::Quota, tenant: Option<&Tenant>) -> Self {
+        let tenant = limit.per_tenant.then(|| tenant.map(Tenant::id).unwrap_or_default());
+        Self { period: limit.per, tenant, counts_ids: limit.ids.is_some() }
+    }
+}
 
 pub(super) type Windows = moka::sync::Cache<Account, Arc<Mutex<Window>>>;
 
-/// This node's calls against one quota. Times are milliseconds of [`now`].
+/// This node's calls, or their ids, against one quota. Times are milliseconds of [`now`].
 #[derive(Default)]
 pub(super) struct Window {
     /// When a slot stops counting, and its calls. Oldest first.
@@ -47,19 +62,24 @@ impl Window {
         self.slots.iter().map(|(_, calls)| calls).sum()
     }
 
-    /// The milliseconds until another call fits within `most`.
-    pub fn wait(&mut self, now: u64, most: u64) -> u64 {
-        let is_full = self.used(now) >= most;
-        self.slots.front().filter(|_| is_full).map_or(0, |(ends, _)| ends - now)
+    /// The milliseconds until `cost` more fits within `most`.
+    pub fn wait(&mut self, now: u64, cost: u64, most: u64) -> u64 {
+        let (mut left, mut wait) = (self.used(now), 0);
+        for (ends, count) in &self.slots {
+            if left + cost <= most {
+                break;
+            }
+            (left, wait) = (left - count, ends - now);
+        }
+        wait
     }
 
-    /// Counts one call.
-    pub fn add(&mut self, now: u64, period: Duration) {
+    pub fn add(&mut self, now: u64, cost: u64, period: Duration) {
         let length = slot_millis(period);
         let ends = (now / length + SLOTS + 1) * length;
         match self.slots.back_mut() {
-            Some((last, calls)) if *last >= ends => *calls += 1,
-            _ => self.slots.push_back((ends, 1)),
+            Some((last, calls)) if *last >= ends => *calls += cost,
+            _ => self.slots.push_back((ends, cost)),
         }
     }
 }
@@ -83,9 +103,20 @@ mod tests {
             (&[0, 500], 600, 2, 420),
         ] {
             let mut window = Window::default();
-            calls.iter().for_each(|at| window.add(*at, PERIOD));
-            assert_eq!((window.used(now), window.wait(now, 2)), (used, wait), "{calls:?} at {now}");
+            calls.iter().for_each(|at| window.add(*at, 1, PERIOD));
+            assert_eq!(
+                (window.used(now), window.wait(now, 1, 2)),
+                (used, wait),
+                "{calls:?} at {now}"
+            );
         }
+    }
+
+    #[test]
+    fn many_ids_wait_until_enough_have_left_the_period() {
+        let mut window = Window::default();
+        [(0, 3), (100, 3), (200, 3)].into_iter().for_each(|(at, ids)| window.add(at, ids, PERIOD));
+        assert_eq!([1, 2, 4, 5, 10].map(|ids| window.wait(300, ids, 10)), [0, 720, 720, 820, 920]);
     }
 
     #[test]
@@ -95,8 +126,8 @@ mod tests {
             let (mut window, mut now, mut admitted) = (Window::default(), 0, Vec::new());
             while admitted.len() < 200 {
                 now += random.u64(..=period / 5);
-                if window.wait(now, limit) == 0 {
-                    window.add(now, Duration::from_millis(period));
+                if window.wait(now, 1, limit) == 0 {
+                    window.add(now, 1, Duration::from_millis(period));
                     admitted.push(now);
                 }
             }
