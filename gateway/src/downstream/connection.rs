@@ -1,13 +1,16 @@
 //! The life of a client's connection: the TLS handshake, the choice of protocol, and its requests.
 
+use std::future::poll_fn;
 use std::net::{IpAddr, Ipv4Addr};
 use std::pin::pin;
 use std::sync::Arc;
+use std::task::Poll;
 
 use async_trait::async_trait;
 use bytes::Bytes;
 use cache_core::metrics;
 use cache_core::request::Request;
+use futures::FutureExt;
 use h2::RecvStream;
 use h2::server::SendResponse;
 use minibar_config::Limits;
@@ -19,6 +22,7 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::Traffic;
+use super::cork::Corked;
 use super::http1::{Arrival, Http1Client, LINGER};
 use super::http2::{self, Http2Client};
 use crate::http2::{MAX_STREAMS, connection_window};
@@ -155,6 +159,7 @@ impl Shared {
     async fn serve_http2(self: &Arc<Self>, stream: Stream, peer: Peer, mut stop: ShutdownWatch) {
         let (limits, open) = (&self.limits, self.traffic.http2_connections.token());
         let mut idle = pin!(sleep(limits.client_timeout));
+        let (stream, socket) = Corked::pair(stream);
         let handshake = h2::server::Builder::new()
             .max_header_list_size(u32::try_from(*limits.max_header_size).unwrap_or(u32::MAX))
             .max_concurrent_streams(MAX_STREAMS)
@@ -165,26 +170,38 @@ impl Shared {
             return;
         };
         let (mut requests, mut is_closing) = (JoinSet::new(), false);
+        let mut stopped = pin!(stop.wait_for(|stop| *stop).map(drop));
         loop {
+            let accept = poll_fn(|context| match connection.poll_accept(context) {
+                Poll::Pending if matches!(socket.poll_send(context), Poll::Ready(Err(_))) => {
+                    Poll::Ready(None)
+                }
+                polled => polled,
+            });
             tokio::select! {
                 biased;
                 Some(_) = requests.join_next() => {
                     idle.as_mut().reset(Instant::now() + limits.keepalive_timeout);
                 }
-                _ = stop.wait_for(|stop| *stop), if !is_closing => {
-                    is_closing = true;
-                    connection.graceful_shutdown();
-                }
-                accepted = connection.accept() => match accepted {
+                accepted = accept => match accepted {
                     Some(Ok((_, mut reply))) if requests.len() >= MAX_HTTP2_REQUESTS => {
                         reply.send_reset(h2::Reason::REFUSED_STREAM);
                     }
                     Some(Ok((request, reply))) => {
                         let served = Arc::clone(self).serve_stream(request, reply, peer);
-                        requests.spawn(self.traffic.requests.track_future(served));
+                        let mut served = Box::pin(served);
+                        // A hit is answered in this first poll, and so needs no task.
+                        match served.as_mut().now_or_never() {
+                            Some(()) => idle.as_mut().reset(Instant::now() + limits.keepalive_timeout),
+                            None => _ = requests.spawn(self.traffic.requests.track_future(served)),
+                        }
                     }
                     _ => break,
                 },
+                () = &mut stopped, if !is_closing => {
+                    is_closing = true;
+                    connection.graceful_shutdown();
+                }
                 () = &mut idle, if requests.is_empty() => {
                     if std::mem::replace(&mut is_closing, true) {
                         break;
@@ -195,7 +212,7 @@ impl Shared {
                 }
             }
         }
-        drop((connection, open));
+        drop((connection, socket, open));
         // A booking runs to its end, and until then the connection counts against the limit.
         while requests.join_next().await.is_some() {}
     }

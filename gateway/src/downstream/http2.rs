@@ -4,7 +4,9 @@ use std::io;
 use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
+use cache_core::outcome::Outcome;
 use cache_core::request::Request;
+use cache_core::{PartCount, StoredReply};
 use h2::server::SendResponse;
 use h2::{RecvStream, SendStream};
 use http::request::Parts;
@@ -44,7 +46,9 @@ pub fn request(head: Parts) -> Result<Request, FramingError> {
 }
 
 fn response(status: StatusCode, mut headers: HeaderMap) -> Response<()> {
-    CONNECTION_HEADERS.iter().for_each(|name| _ = headers.remove(*name));
+    if headers.keys().any(|name| CONNECTION_HEADERS.contains(&name.as_str())) {
+        CONNECTION_HEADERS.iter().for_each(|name| _ = headers.remove(*name));
+    }
     let mut response = Response::new(());
     (*response.status_mut(), *response.headers_mut()) = (status, headers);
     response
@@ -61,6 +65,26 @@ impl Http2Client {
         let head_only = head.method == Method::HEAD;
         Self { body, reply, reply_body: None, timeout, owes_continue, head_only }
     }
+
+    fn start_reply(
+        &mut self,
+        mut head: Response<()>,
+        (outcome, parts): (Outcome, Option<PartCount>),
+        is_empty: bool,
+    ) -> io::Result<()> {
+        let (headers, mut label) = (head.headers_mut(), Vec::with_capacity(64));
+        super::write_cache_status(outcome, parts, &mut label);
+        headers.append(header::CACHE_STATUS, label.try_into().map_err(io::Error::other)?);
+        headers.append(header::VIA, const { HeaderValue::from_static(VIA) });
+        if !headers.contains_key(header::DATE) {
+            let now = httpdate::fmt_http_date(SystemTime::now());
+            headers.insert(header::DATE, now.try_into().map_err(io::Error::other)?);
+        }
+        let ends_here = self.head_only || has_no_body(head.status()) || is_empty;
+        let sent = self.reply.send_response(head, ends_here).map_err(io::Error::other)?;
+        self.reply_body = Some(sent).filter(|_| !ends_here);
+        Ok(())
+    }
 }
 
 impl Client for Http2Client {
@@ -76,18 +100,22 @@ impl Client for Http2Client {
     }
 
     async fn send_head(&mut self, head: Head<'_>, body: Bytes, is_end: bool) -> io::Result<()> {
-        let (mut headers, mut label) = (head.headers.clone(), Vec::with_capacity(64));
-        super::write_cache_status(head.outcome, head.parts, &mut label);
-        headers.append("cache-status", label.try_into().map_err(io::Error::other)?);
-        headers.append(header::VIA, HeaderValue::from_static(VIA));
-        if !headers.contains_key(header::DATE) {
-            let now = httpdate::fmt_http_date(SystemTime::now());
-            headers.insert(header::DATE, now.try_into().map_err(io::Error::other)?);
-        }
-        let ends_here = self.head_only || has_no_body(head.status) || is_end && body.is_empty();
-        let sent = self.reply.send_response(response(head.status, headers), ends_here);
-        self.reply_body = Some(sent.map_err(io::Error::other)?).filter(|_| !ends_here);
+        let Head { status, headers, outcome, parts } = head;
+        self.start_reply(
+            response(status, headers.clone()),
+            (outcome, parts),
+            is_end && body.is_empty(),
+        )?;
         self.send_body(body, is_end).await
+    }
+
+    async fn send_stored(&mut self, reply: StoredReply, outcome: Outcome) -> io::Result<()> {
+        self.start_reply(
+            response(reply.status(), reply.headers()),
+            (outcome, None),
+            reply.body.is_empty(),
+        )?;
+        self.send_body(reply.body, true).await
     }
 
     async fn send_body(&mut self, body: Bytes, is_end: bool) -> io::Result<()> {

@@ -1,6 +1,7 @@
 //! Clients' connections, in HTTP/1 and HTTP/2, with TLS or without. Pingora accepts them.
 
 mod connection;
+mod cork;
 mod http1;
 mod http2;
 mod traffic;
@@ -72,13 +73,7 @@ pub trait Client: Send {
         &mut self,
         reply: StoredReply,
         outcome: Outcome,
-    ) -> impl Future<Output = io::Result<()>> + Send {
-        async move {
-            let head =
-                Head { status: reply.status(), headers: &reply.headers(), outcome, parts: None };
-            self.send_head(head, reply.body, true).await
-        }
-    }
+    ) -> impl Future<Output = io::Result<()>> + Send;
 
     /// Whether the client can tell a cut body of unknown length from a whole one. HTTP/1.0 cannot.
     fn notices_a_cut(&self) -> bool {
