@@ -99,3 +99,47 @@ fn a_rolled_back_redis_revives_nothing() {
     redis.entries(1);
     assert_eq!(Node::start(&origin, "{ttl: 1h}", &redis.yaml()).get("/").text(), "2");
 }
+
+#[test]
+fn the_end_of_a_lease_is_announced_only_if_another_node_waits() {
+    let (redis, (origin, gate)) = (Redis::start(), Origin::gated(200, &[]));
+    let [holder, other] = Node::fleet(&origin, &redis.yaml());
+    let _first = holder.begin("GET /", &[], "");
+    eventually("the fetch begins", || origin.calls() == 1);
+    let mut waiter = other.begin("GET /", &[], "");
+    eventually("the waiting node listens", || {
+        redis.run::<(String, u32)>(&["PUBSUB", "NUMSUB", "minibar:leases"]).1 == 1
+    });
+    gate.open();
+    assert_eq!(waiter.read().unwrap().expect("collapsed").text(), "1");
+    holder.get("/alone");
+    redis.entries(2);
+    assert!(redis.run::<String>(&["INFO", "commandstats"]).contains("cmdstat_publish:calls=1,"));
+}
+
+#[test]
+fn entries_are_compact_unless_a_node_of_the_first_release_is_in_the_fleet() {
+    let (redis, origin) = (Redis::start(), Origin::obliging());
+    let [a, b] = Node::fleet(&origin, &redis.yaml());
+    let version_of_next = || {
+        let path = format!("/{}", fastrand::u64(..));
+        let explained = a.admin("POST /v1/explain", &[], &format!(r#"{{"url": "{path}"}}"#));
+        let name = format!("minibar:entry:{{{}}}", explained.json()["key"].as_str().unwrap());
+        assert_eq!(a.get(&path).body, b.get(&path).body);
+        let has_order = redis.run::<bool>(&["EXISTS", &name.replace(":entry:", ":order:")]);
+        (redis.run::<Vec<u8>>(&["GETRANGE", &name, "2", "2"]), has_order)
+    };
+    eventually("version 2 is written, without an order", || version_of_next() == (vec![2], false));
+
+    let variant = |node: &Node, value| {
+        node.call("GET /", &[&format!("A: {value}"), "X-Reply: Vary: A"], "").body
+    };
+    let first = variant(&a, 0);
+    eventually("it is shared", || variant(&b, 0) == first);
+    // Two variants may have one slot, and then the first one goes.
+    let bodies = Vec::from_iter((1..4).map(|value| variant(&a, value)));
+    assert!((1..4).zip(bodies).filter(|(value, body)| variant(&b, *value) == *body).count() >= 2);
+
+    redis.run::<()>(&["HSET", "{minibar:purges}:fleet", "old#0badcafe", "1 127.0.0.1:1"]);
+    eventually("version 1 is written", || version_of_next() == (vec![1], true));
+}

@@ -1,7 +1,6 @@
 //! Coalescing between nodes: a fetch waits while another node holds its key's lease.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use http::HeaderMap;
 use tokio::time::Instant;
@@ -9,21 +8,13 @@ use tokio::time::Instant;
 use super::{Fetch, Purpose, Waiting};
 use crate::message::outcome::Outcome;
 use crate::store::entry::Entry;
-use crate::store::l2::{Claim, Lease, LeaseOutcome};
-
-/// The least and the most time between two looks at another node's lease.
-const POLL: (Duration, Duration) = (Duration::from_millis(2), Duration::from_millis(50));
+use crate::store::l2::{Claim, Lease, LeaseOutcome, LeaseWatch};
 
 /// How the wait ended, with the lease if this fetch has won it.
 pub(super) enum LeaseWait {
     Call(Option<Lease>),
     /// There is no need to call any more.
     Done(Option<Lease>),
-}
-
-/// How long to wait before the next look at a lease, having `waited` so far.
-pub(super) fn poll_interval(waited: Duration) -> Duration {
-    (waited / 10).clamp(POLL.0, POLL.1)
 }
 
 impl Fetch {
@@ -42,6 +33,7 @@ impl Fetch {
         while context.store().purges.is_in_step() {
             alone |= began.elapsed() > context.wait_timeout;
             let collapsed = holder.is_some().then_some(Outcome::Collapsed { miss: self.held.miss });
+            let watch = LeaseWatch::new(l2, &self.order.identity.key);
             match lease.claim(holder.as_deref(), alone).await {
                 None => break,
                 // An entry may have been stored since the last look.
@@ -63,7 +55,7 @@ impl Fetch {
                         return LeaseWait::Done(None);
                     }
                     let _waiting = Waiting::begin();
-                    tokio::time::sleep(poll_interval(began.elapsed())).await;
+                    Box::pin(watch.wait(began.elapsed())).await;
                 }
                 Some(Claim::Ended(outcome)) if self.inherit(request, &outcome) => {
                     return LeaseWait::Done(None);

@@ -122,9 +122,9 @@ async fn refresh(route: &Route, key: Key, caller: Option<&Caller>) -> Option<Dur
         return Some(due.since(now).min(RECHECK));
     }
     if let Some(Caller { identity, request, .. }) = caller
-        && current.refreshes.load(Relaxed) < TRIES
+        && current.refreshes().load(Relaxed) < TRIES
     {
-        current.refreshes.fetch_add(1, Relaxed);
+        current.refreshes().fetch_add(1, Relaxed);
         // This request's signature may have expired, so the next caller's replaces it.
         current.set_has_caller(false);
         let meta = &current.entry.meta;

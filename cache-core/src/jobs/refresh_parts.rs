@@ -35,13 +35,13 @@ fn refresh_due(route: &Route, now: Timestamp) {
         };
         let Some((first_try, end)) = schedule(route, &part) else { continue };
         // If a try comes to nothing, the others are spread over the time that is left.
-        let tries = part.refreshes.load(Relaxed);
+        let tries = part.refreshes().load(Relaxed);
         let next_try = first_try + end.since(first_try) * tries.into() / TRIES.into();
         let is_due = tries < TRIES && (next_try..end).contains(&now);
         let Some((caller, place)) = is_due.then(|| callers.search_for(&hot.key)).flatten() else {
             continue;
         };
-        part.refreshes.fetch_add(1, Relaxed);
+        part.refreshes().fetch_add(1, Relaxed);
         // This request's signature may have expired, so the next caller's replaces it.
         part.set_has_caller(false);
         let (id, newer_than) = (caller.search.ids[place].clone(), part.entry.meta.began);

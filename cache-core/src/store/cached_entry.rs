@@ -14,6 +14,7 @@ use crate::policy::split::Part;
 use crate::runtime::clock::Timestamp;
 use crate::runtime::offload;
 use crate::store::entry::Entry;
+use crate::store::packed::Packed;
 use crate::store::purge::{Candidate, Count, Scope, Table, Verdict};
 
 /// Estimates of the memory that an entry, and each of its headers, takes beyond its bytes.
@@ -25,59 +26,98 @@ pub struct CachedEntry {
     /// The stored reply.
     pub entry: Entry,
     /// Set if it holds one id's share of a search.
-    pub(crate) part: Option<Box<Part>>,
-    /// No purge up to this count has ended it.
-    checked: AtomicU64,
-    softened_at: AtomicU64,
-    has_caller: AtomicBool,
-    /// How often this node has tried to refresh it ahead of time.
-    pub(crate) refreshes: AtomicU8,
+    pub(crate) part: Option<Arc<Part>>,
+    /// Its packed form, once L1 has made one. That then holds its state.
+    pub(super) packed: OnceLock<Arc<Packed>>,
+    own_state: State,
     /// The coding that clients are offered first.
     preferred: Coding,
     heads: [OnceLock<Box<[u8]>>; 3],
     renditions: [OnceCell<Bytes>; 3],
 }
 
+/// What changes about an entry while this node holds it.
+pub(super) struct State {
+    /// No purge up to this count has ended it.
+    checked: AtomicU64,
+    softened_at: AtomicU64,
+    has_caller: AtomicBool,
+    refreshes: AtomicU8,
+}
+
+impl State {
+    fn new(checked: Count) -> Self {
+        let softened_at = Timestamp::MAX.as_micros().into();
+        Self { checked: checked.into(), softened_at, has_caller: false.into(), refreshes: 0.into() }
+    }
+
+    pub fn copy(&self) -> Self {
+        // `checked` is read first, so that a soft purge which it covers is in the copy too.
+        Self {
+            checked: self.checked.load(SeqCst).into(),
+            softened_at: self.softened_at.load(SeqCst).into(),
+            has_caller: self.has_caller.load(Relaxed).into(),
+            refreshes: self.refreshes.load(Relaxed).into(),
+        }
+    }
+}
+
 impl CachedEntry {
     pub(crate) fn new(entry: Entry, checked: Count) -> Arc<Self> {
-        Self::with_part(entry, None, checked)
+        Self::with(entry, None, OnceLock::new(), checked)
     }
 
     pub(crate) fn of_part(entry: Entry, part: Part, checked: Count) -> Arc<Self> {
-        Self::with_part(entry, Some(Box::new(part)), checked)
+        Self::with(entry, Some(Arc::new(part)), OnceLock::new(), checked)
     }
 
-    fn with_part(entry: Entry, part: Option<Box<Part>>, checked: Count) -> Arc<Self> {
+    pub(super) fn unpacked(entry: Entry, part: Option<Arc<Part>>, from: Arc<Packed>) -> Arc<Self> {
+        Self::with(entry, part, from.into(), 0)
+    }
+
+    fn with(
+        entry: Entry,
+        part: Option<Arc<Part>>,
+        packed: OnceLock<Arc<Packed>>,
+        checked: Count,
+    ) -> Arc<Self> {
         let preferred = match Directives::forbid_transforming(&entry.headers) {
             true => Coding::of(&entry.headers).unwrap_or(Coding::Identity),
             false => entry.meta.coding,
         };
-        let softened_at = Timestamp::MAX.as_micros().into();
         Arc::new(Self {
             entry,
             part,
-            checked: checked.into(),
-            softened_at,
-            has_caller: false.into(),
-            refreshes: 0.into(),
+            packed,
+            own_state: State::new(checked),
             preferred,
             heads: <_>::default(),
             renditions: <_>::default(),
         })
     }
 
+    pub(super) fn state(&self) -> &State {
+        self.packed.get().map_or(&self.own_state, |packed| &packed.state)
+    }
+
     /// Whether a request for it is remembered, to refresh it with.
     pub(crate) fn has_caller(&self) -> bool {
-        self.has_caller.load(Relaxed)
+        self.state().has_caller.load(Relaxed)
     }
 
     pub(crate) fn set_has_caller(&self, has_caller: bool) {
-        self.has_caller.store(has_caller, Relaxed);
+        self.state().has_caller.store(has_caller, Relaxed);
+    }
+
+    /// How often this node has tried to refresh it ahead of time.
+    pub(crate) fn refreshes(&self) -> &AtomicU8 {
+        &self.state().refreshes
     }
 
     /// Its lifetime after the purges so far, or `None` if one has ended it.
     pub(crate) fn lifetime(&self, table: &Table, scope: &Scope) -> Option<Lifetime> {
-        let (meta, checked) = (&self.entry.meta, self.checked.load(SeqCst));
+        let (meta, state) = (&self.entry.meta, self.state());
+        let checked = state.checked.load(SeqCst);
         if checked != table.count() {
             let candidate = Candidate {
                 subjects: &meta.subjects,
@@ -88,13 +128,13 @@ impl CachedEntry {
             match verdict {
                 Verdict::Dead => return None,
                 Verdict::StaleSince(moment) => {
-                    _ = self.softened_at.fetch_min(moment.as_micros(), SeqCst)
+                    _ = state.softened_at.fetch_min(moment.as_micros(), SeqCst)
                 }
                 Verdict::Alive => {}
             }
-            self.checked.fetch_max(count, SeqCst);
+            state.checked.fetch_max(count, SeqCst);
         }
-        Some(meta.lifetime.stale_since(Timestamp::from_micros(self.softened_at.load(SeqCst))))
+        Some(meta.lifetime.stale_since(Timestamp::from_micros(state.softened_at.load(SeqCst))))
     }
 
     /// Whether it is kept in a coding that the gateway does not write, just as it came.
@@ -177,10 +217,7 @@ impl CachedEntry {
         let headers: usize = lines.map(|line| line * 2 + HEADER_OVERHEAD).sum();
         let renditions = self.renditions.iter().filter_map(OnceCell::get).map(Bytes::len);
         let meta = meta.subjects.iter().len() * 8 + meta.locator.weight() + meta.echo.weight();
-        let part = self
-            .part
-            .as_ref()
-            .map_or(0, |part| size_of_val(&*part.item_ends) + part.envelope_weight);
+        let part = self.part.as_deref().map_or(0, Part::weight);
         OVERHEAD + body.len() + headers + meta + part + renditions.sum::<usize>()
     }
 }

@@ -1,4 +1,4 @@
-//! A stored reply, and its form in Redis.
+//! A stored reply, and version 1 of its form in Redis.
 //!
 //! That form is `MB`, a version byte, a CRC-32 of the rest, the status, headers and [`Meta`] in
 //! postcard, then the body. What does not decode is a miss.
@@ -18,7 +18,7 @@ use crate::store::purge::{Position, Subject, Subjects};
 const MAGIC: &[u8] = b"MB\x01";
 
 /// Keeps a head clear of the size at which `HeaderMap` panics.
-const MAX_HEADERS: usize = 1024;
+pub(super) const MAX_HEADERS: usize = 1024;
 
 /// A stored reply.
 #[derive(Clone, Debug, PartialEq)]
@@ -111,14 +111,9 @@ impl Entry {
 }
 
 #[cfg(test)]
-mod tests {
-    use super::*;
-
-    const VERSION_1: &str = "4d420178394237c801010465746167032261220004000000000000000000066163636570742030303030303030303030303030303030303030303030303030303030303030300700000170bd7dcfffabb6760000000103090080e59a7700726f6f6d";
-
-    #[test]
-    fn version_1_opens_and_any_damage_is_a_miss() {
-        let entry = Entry {
+impl Entry {
+    pub(super) fn example() -> Self {
+        Self {
             status: StatusCode::OK,
             headers: [(http::header::ETAG, HeaderValue::from_static("\"a\""))]
                 .into_iter()
@@ -138,7 +133,19 @@ mod tests {
                 echo: EchoSites::default(),
             },
             body: "room".into(),
-        };
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const VERSION_1: &str = "4d420178394237c801010465746167032261220004000000000000000000066163636570742030303030303030303030303030303030303030303030303030303030303030300700000170bd7dcfffabb6760000000103090080e59a7700726f6f6d";
+
+    #[test]
+    fn version_1_opens_and_any_damage_is_a_miss() {
+        let entry = Entry::example();
         assert_eq!(hex::encode(entry.encode().unwrap()), VERSION_1);
         let stored = hex::decode(VERSION_1).unwrap();
         assert_eq!(Entry::decode(&stored.clone().into()), Some(entry));

@@ -1,9 +1,11 @@
 //! Where entries are kept, in memory (L1) and in Redis (L2), and the purge log that ends them.
 
 pub(crate) mod cached_entry;
+mod compact;
 pub mod entry;
 pub mod l1;
 pub(crate) mod l2;
+mod packed;
 pub(crate) mod parts;
 pub mod purge;
 pub(crate) mod redis;

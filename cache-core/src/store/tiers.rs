@@ -50,10 +50,7 @@ pub(crate) struct Sighting {
 impl Tiers {
     /// `own_redis` takes the place of the node's, for this route's entries.
     pub fn new(store: &Arc<Store>, own_redis: Option<Arc<Redis>>, urls: &QueryFilter) -> Self {
-        let l2 = own_redis.or(store.redis.clone()).map(|redis| {
-            let (budget, library) = (Arc::clone(&store.budget), store.dictionaries.clone());
-            L2::new(redis, store.clock.clone(), &store.compression, budget, library)
-        });
+        let l2 = own_redis.or(store.redis.clone()).map(|redis| L2::new(redis, store));
         Self { store: Arc::clone(store), l2, scope: store.table.scope(urls) }
     }
 

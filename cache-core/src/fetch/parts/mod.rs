@@ -25,7 +25,6 @@ pub(crate) use self::call::{Answer, Call};
 pub(crate) use self::flights::{PartFlight, PartResult};
 use self::flights::{PartFlights, PartGuard};
 pub(super) use self::observe::shadow;
-use super::lease::poll_interval;
 use super::{FetchContext, Purpose, Waiting};
 use crate::message::request::Request;
 use crate::policy::key::Key;
@@ -33,7 +32,7 @@ use crate::policy::rfc::{Directives, Usability};
 use crate::policy::split::{Id, Search};
 use crate::runtime::clock::Timestamp;
 use crate::store::cached_entry::CachedEntry;
-use crate::store::l2::{CallId, PartClaim, PartLeases};
+use crate::store::l2::{CallId, LeaseWatch, PartClaim, PartLeases};
 use crate::store::parts::PartEntries;
 
 /// How long a search whose reply could not be cut is cached whole, before it is tried again.
@@ -171,6 +170,7 @@ impl PartsFetch {
                 .iter()
                 .map(|claim| (claim.wanted.id.key, claim.wanted.seen))
                 .collect::<Vec<_>>();
+            let watch = LeaseWatch::new(l2, &search.identity.key);
             let step = PartLeases::claim(l2, &search.identity.key, seen.into_iter());
             let Some((leases, answers)) =
                 alongside(&mut calls, step).await.filter(|(_, all)| all.len() == claims.len())
@@ -199,7 +199,7 @@ impl PartsFetch {
                 break;
             } else if is_waiting {
                 let _waiting = Waiting::begin();
-                alongside(&mut calls, tokio::time::sleep(poll_interval(began.elapsed()))).await;
+                alongside(&mut calls, watch.wait(began.elapsed())).await;
             }
         }
         alongside(&mut calls, self.call_all(claims, None)).await;

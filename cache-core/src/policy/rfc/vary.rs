@@ -17,6 +17,12 @@ digest!(
     16
 );
 
+impl Variant {
+    pub(crate) fn from_bytes(bytes: [u8; 16]) -> Self {
+        Self(bytes)
+    }
+}
+
 /// The request headers that a reply depends on: in lower case, sorted, and joined by commas.
 ///
 /// Left out are `Accept-Encoding`, which the cache handles, and the forwarded host and scheme,

@@ -65,6 +65,13 @@ pub(crate) struct Part {
     pub envelope_weight: usize,
 }
 
+impl Part {
+    /// The bytes of memory that it takes, roughly.
+    pub fn weight(&self) -> usize {
+        2 * size_of::<Self>() + size_of_val(&*self.item_ends) + self.envelope_weight
+    }
+}
+
 impl Policy {
     /// `None` if the request is to be cached whole. A large one is read on a worker thread.
     pub async fn search(

@@ -119,6 +119,15 @@ impl<V: Valued> PriorityMap<V> {
 
     /// Reads a value, and counts a use of the key whether it is there or not.
     pub fn touch<T>(&self, key: &Key, read: impl FnOnce(&V) -> T) -> Option<T> {
+        self.touch_noting_repeat(key, |value, _| read(value))
+    }
+
+    /// The same, and tells `read` whether the value has been used before since the last sweep.
+    pub(super) fn touch_noting_repeat<T>(
+        &self,
+        key: &Key,
+        read: impl FnOnce(&V, bool) -> T,
+    ) -> Option<T> {
         let (era, shard) = (self.era.load(Relaxed), self.shard(key).0.read());
         let Some(slot) = shard.get(key) else {
             self.history.raise(key, era, self.history.uses(key, era) + 1);
@@ -126,8 +135,10 @@ impl<V: Valued> PriorityMap<V> {
         };
         slot.uses.store((slot.uses(era) + 1.0).to_bits(), Relaxed);
         slot.era.store(era, Relaxed);
-        slot.used_at.store(self.now.load(Relaxed), Relaxed);
-        Some(read(&slot.value))
+        let now = self.now.load(Relaxed);
+        let is_repeat = slot.used_at.load(Relaxed) == now;
+        slot.used_at.store(now, Relaxed);
+        Some(read(&slot.value, is_repeat))
     }
 
     /// Reads a value without counting a use.
@@ -167,7 +178,8 @@ impl<V: Valued> PriorityMap<V> {
             weight,
             worth: value.cost().max(LEAST_COST).as_secs_f32() / weight as f32,
             keep_until: value.keep_until(),
-            used_at: self.now.load(Relaxed).into(),
+            // Just before the last sweep, so that its first use is no repeat.
+            used_at: self.now.load(Relaxed).saturating_sub(1).into(),
             uses: old.map_or_else(remembered, |old| old.uses(era)).to_bits().into(),
             era: era.into(),
             value,

@@ -3,57 +3,41 @@
 mod history;
 mod hot_set;
 mod map;
+mod variants;
 
+use std::collections::VecDeque;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use http::HeaderMap;
 use minibar_config::{self as config, Admit};
+use parking_lot::Mutex;
 
 pub(crate) use self::hot_set::HotSet;
 pub use self::map::{Departure, PriorityMap, Valued};
+use self::variants::Variants;
 use crate::policy::key::Key;
 use crate::policy::rfc::Vary;
-use crate::runtime::clock::{Clock, Timestamp};
+use crate::runtime::clock::Clock;
 use crate::runtime::metrics;
 use crate::store::cached_entry::CachedEntry;
 use crate::store::entry::Meta;
+use crate::store::packed::Packed;
 
 pub(crate) const MAX_VARIANTS: usize = 8;
 
-/// The entries of one key, newest first. It is never empty.
-struct Variants(Box<[Arc<CachedEntry>]>);
-
-impl Valued for Variants {
-    fn weight(&self) -> usize {
-        self.0.iter().map(|variant| variant.weight()).sum()
-    }
-
-    fn cost(&self) -> Duration {
-        self.0.first().map_or(Duration::ZERO, |newest| newest.entry.meta.cost)
-    }
-
-    fn keep_until(&self) -> Timestamp {
-        let ends = self.0.iter().map(|variant| variant.entry.meta.lifetime.keep_until());
-        ends.max().unwrap_or_default()
-    }
-}
-
-impl Variants {
-    /// Of those that suit the request, the one that varies on the most, and then the newest.
-    fn find(&self, request: &HeaderMap) -> Result<Arc<CachedEntry>, Vary> {
-        let rank = |one: &&Arc<CachedEntry>| (one.entry.meta.vary.0.len(), one.entry.meta.began);
-        let found = self.0.iter().filter(|one| one.entry.suits(request)).max_by_key(rank);
-        let widest = || self.0.iter().max_by_key(rank).map(|one| one.entry.meta.vary.clone());
-        found.cloned().ok_or_else(|| widest().unwrap_or_default())
-    }
-}
+/// The most small entries that are kept unpacked because they are in demand, and for how long each
+/// is. One that is still in demand by then is unpacked again.
+const MAX_UNPACKED: usize = 16_384;
+const UNPACKED_FOR: Duration = Duration::from_secs(10);
 
 pub(crate) struct L1 {
     map: PriorityMap<Variants>,
     settings: config::L1,
     hot: Arc<HotSet>,
     clock: Clock,
+    /// The keys to pack again, and when.
+    unpacked: Mutex<VecDeque<(Key, Instant)>>,
 }
 
 impl L1 {
@@ -63,12 +47,38 @@ impl L1 {
         };
         let capacity = if settings.enabled { *settings.max_size } else { 0 };
         let map = PriorityMap::new(capacity, clock.now(), count);
-        Self { map, settings: settings.clone(), hot, clock }
+        Self { map, settings: settings.clone(), hot, clock, unpacked: <_>::default() }
     }
 
     /// The variant for a client's request, which adds to the key's popularity.
     pub fn touch(&self, key: &Key, request: &HeaderMap) -> Option<Arc<CachedEntry>> {
-        self.map.touch(key, |variants| variants.find(request).ok())?
+        let find = |variants: &Variants, is_repeat: bool| {
+            Some((
+                variants.find(request).ok()?,
+                is_repeat && matches!(variants, Variants::Packed(_)),
+            ))
+        };
+        let (found, is_in_demand) = self.map.touch_noting_repeat(key, find)??;
+        if is_in_demand {
+            self.keep_unpacked(*key, &found);
+        }
+        Some(found)
+    }
+
+    #[cold]
+    fn keep_unpacked(&self, key: Key, entry: &Arc<CachedEntry>) {
+        let mut queue = self.unpacked.lock();
+        if queue.len() >= MAX_UNPACKED {
+            return;
+        }
+        queue.push_back((key, Instant::now() + UNPACKED_FOR));
+        drop(queue);
+        self.replace(key, |held| match (held, entry.packed.get()) {
+            (Variants::Packed(held), Some(own)) if Arc::ptr_eq(held, own) => {
+                Some(Variants::Unpacked([Arc::clone(entry)].into()))
+            }
+            _ => Some(held.clone()),
+        });
     }
 
     /// The variant for this request, or else what the key is known to vary on.
@@ -78,7 +88,7 @@ impl L1 {
 
     /// The newest first.
     pub fn variants(&self, key: &Key) -> Box<[Arc<CachedEntry>]> {
-        self.map.peek(key, |variants| variants.0.clone()).unwrap_or_default()
+        self.map.peek(key, Variants::entries).unwrap_or_default()
     }
 
     /// How much supplier time the key saves for each byte. See [`PriorityMap::priority`].
@@ -94,6 +104,8 @@ impl L1 {
         } else if !self.admits(&key) {
             return self.map.change(key, |_| false, |_| None);
         }
+        // Packed now, so that the map is not locked meanwhile.
+        Packed::of(new);
         let (meta, now) = (&new.entry.meta, self.clock.now());
         // A reply that varies on less must not hide a fresh one that varies on more. A push does.
         let stays = |other: &Meta| match other.vary == meta.vary {
@@ -121,7 +133,7 @@ impl L1 {
 
     /// Counts a rendition that one of the key's variants has gained.
     pub fn reweigh(&self, key: Key) {
-        self.change(key, |old| old.into());
+        self.replace(key, |held| Some(held.clone()));
     }
 
     fn admits(&self, key: &Key) -> bool {
@@ -134,13 +146,23 @@ impl L1 {
         change: impl FnOnce(&[Arc<CachedEntry>]) -> Box<[Arc<CachedEntry>]>,
     ) {
         let changed = |old: Option<&Variants>| {
-            Some(Variants(change(old.map_or(&[], |old| &old.0)))).filter(|new| !new.0.is_empty())
+            Variants::of(change(&old.map(Variants::entries).unwrap_or_default()))
         };
         self.map.change(key, |key| self.hot.contains(key), changed);
     }
 
+    /// Puts what a key holds into another form, if it holds anything.
+    fn replace(&self, key: Key, replace: impl FnOnce(&Variants) -> Option<Variants>) {
+        self.map.change(key, |key| self.hot.contains(key), |held| held.and_then(replace));
+    }
+
     /// Evicts some of what is due, and brings the gauges up to date.
     pub fn sweep(&self) {
+        let now = Instant::now();
+        let next_due = || self.unpacked.lock().pop_front_if(|(_, due)| *due <= now);
+        for (key, _) in std::iter::from_fn(next_due).take(MAX_UNPACKED / 8) {
+            self.replace(key, |held| Variants::of(held.entries()));
+        }
         self.map.sweep(self.clock.now(), |key, unused| {
             self.admits(key) && (unused < self.settings.idle || self.hot.contains(key))
         });

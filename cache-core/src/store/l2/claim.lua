@@ -8,6 +8,8 @@ if left then return {'parted', left, 0} end
 if alone == '0' and not redis.call('SET', lease, token, 'NX', 'PX', millis) then
   -- If Redis's clock has stepped back, a dead holder's lease would last as much longer.
   if redis.call('PTTL', lease) > tonumber(millis) then redis.call('PEXPIRE', lease, millis) end
+  redis.call('HSET', order, 'awaited', 1)
+  remember(order, TEN_MINUTES)
   return {'held', redis.call('GET', lease), 0}
 end
 return {'won', next_rank(order), redis.call('EXISTS', entry)}

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
+use tokio::sync::futures::Notified;
 
 use super::L2;
 use crate::message::origin::OriginError;
@@ -17,17 +18,22 @@ use crate::store::redis::{Redis, Script, TrafficClass};
 
 pub(super) const TERM_MILLIS: u64 = 3000;
 
+/// The least and the most time between two looks at a lease whose end no message will announce.
+const POLL: (Duration, Duration) = (Duration::from_millis(2), Duration::from_millis(50));
+
 static CLAIM: Script = Script::new(concat!(include_str!("rank.lua"), include_str!("claim.lua")));
 static RENEW: Script = Script::new(
     "if redis.call('GET', KEYS[1]) == ARGV[1] then redis.call('PEXPIRE', KEYS[1], ARGV[2]) end",
 );
-static RELEASE: Script = Script::new(
+static RELEASE: Script = Script::new(concat!(
+    include_str!("wake.lua"),
     "if redis.call('GET', KEYS[1]) ~= ARGV[1] then return end
      redis.call('DEL', KEYS[1])
+     wake_waiters(KEYS[4])
      if ARGV[3] == '' then return end
      redis.call('HSET', KEYS[2], ARGV[1], ARGV[3])
      if redis.call('PTTL', KEYS[2]) < 0 then redis.call('PEXPIRE', KEYS[2], ARGV[2]) end",
-);
+));
 
 /// A fetch's place in the order in which a key's fetches began. Redis refuses a write whose token
 /// is below that of the entry which it holds.
@@ -65,6 +71,25 @@ pub(crate) enum LeaseOutcome {
     Reply(Bytes),
     /// A background fetch gave up. A waiter should try for the lease, since its call may succeed.
     Declined,
+}
+
+/// Begun before a look at a lease, so that it cannot miss an end that comes after that look.
+pub(crate) struct LeaseWatch<'a> {
+    l2: &'a L2,
+    ended: Notified<'a>,
+}
+
+impl<'a> LeaseWatch<'a> {
+    pub fn new(l2: &'a L2, key: &Key) -> Self {
+        Self { l2, ended: l2.redis.wakeups.of(key).notified() }
+    }
+
+    /// Returns when it is time for the next look, having `waited` so far.
+    pub async fn wait(self, waited: Duration) {
+        let is_told = self.l2.redis.wakeups.subscribe() && !self.l2.purges.may_have_first_release();
+        let interval = if is_told { POLL.1 * 2 } else { (waited / 10).clamp(POLL.0, POLL.1) };
+        _ = tokio::time::timeout(interval, self.ended).await;
+    }
 }
 
 impl LeaseOutcome {

@@ -5,6 +5,7 @@
 //! a key's names share a hash tag, so a cluster keeps them on one shard.
 
 mod dictionary;
+mod format;
 mod lease;
 mod parts;
 
@@ -19,7 +20,7 @@ use minibar_config as config;
 
 pub(crate) use self::dictionary::Library;
 use self::dictionary::Trainer;
-pub(crate) use self::lease::{Claim, Lease, LeaseOutcome};
+pub(crate) use self::lease::{Claim, Lease, LeaseOutcome, LeaseWatch};
 pub(crate) use self::parts::{
     CallId, CallInfo, MAX_CALL_RECORD, PartClaim, PartLeases, StoredPart,
 };
@@ -28,12 +29,17 @@ use crate::policy::rfc::Variant;
 use crate::runtime::budget::{Budget, Share};
 use crate::runtime::clock::Clock;
 use crate::runtime::{metrics, offload};
+use crate::store::Store;
 use crate::store::cached_entry::CachedEntry;
 use crate::store::entry::Entry;
-use crate::store::l1::MAX_VARIANTS;
+use crate::store::purge::Purges;
 use crate::store::redis::{Command, Protected, Redis, RedisError, Script, TrafficClass};
 
-static WRITE: Script = Script::new(concat!(include_str!("rank.lua"), include_str!("write.lua")));
+static WRITE: Script = Script::new(concat!(
+    include_str!("rank.lua"),
+    include_str!("wake.lua"),
+    include_str!("write.lua")
+));
 
 /// How long a pushed version is remembered beyond its entry's life.
 const VERSION_MEMORY: Duration = Duration::from_secs(24 * 3600);
@@ -49,6 +55,8 @@ pub(crate) struct L2 {
     budget: Arc<Budget>,
     library: Library,
     trainer: Trainer,
+    /// Knows which releases the fleet's nodes are of.
+    purges: Purges,
 }
 
 /// What a write does to one variant of a key.
@@ -75,16 +83,17 @@ pub(crate) struct Written {
 }
 
 impl L2 {
-    pub fn new(
-        redis: Arc<Redis>,
-        clock: Clock,
-        compression: &config::Compression,
-        budget: Arc<Budget>,
-        library: Library,
-    ) -> Arc<Self> {
+    pub fn new(redis: Arc<Redis>, store: &Store) -> Arc<Self> {
         redis.holds_entries.store(true, SeqCst);
-        let (compression, trainer) = (compression.clone(), Trainer::default());
-        Arc::new(Self { redis, clock, compression, budget, library, trainer })
+        Arc::new(Self {
+            redis,
+            clock: store.clock.clone(),
+            compression: store.compression.clone(),
+            budget: Arc::clone(&store.budget),
+            library: store.dictionaries.clone(),
+            trainer: Trainer::default(),
+            purges: store.purges.clone(),
+        })
     }
 
     fn name(&self, kind: &str, key: &Key) -> String {
@@ -94,14 +103,13 @@ impl L2 {
     }
 
     fn slot(&self, key: &Key, variant: Variant) -> String {
-        match self.name("entry", key) {
-            latest if variant == Variant::default() => latest,
-            latest => format!("{latest}:{}", usize::from(variant.as_bytes()[0]) % MAX_VARIANTS),
-        }
+        let mut name = self.name("entry", key);
+        format::slot_of(variant).map(|slot| write!(name, ":{slot}"));
+        name
     }
 
     /// Asks for no more than may travel with the lookups. A larger value is read apart from them.
-    async fn read(&self, name: &str) -> Option<Entry> {
+    async fn read(&self, key: Key, name: &str) -> Option<Entry> {
         let start = Command::new("GETRANGE").arg((name, 0, TrafficClass::SMALL));
         let mut bytes: Vec<u8> = self.redis.run(TrafficClass::Lookup, start).await.ok()?;
         let _share;
@@ -110,7 +118,7 @@ impl L2 {
         }
         let bytes = Some(Bytes::from(bytes)).filter(|bytes| !bytes.is_empty())?;
         let (work, whole) = (bytes.len(), bytes.clone());
-        let entry = match offload::copying(work, move || Entry::decode(&whole)).await {
+        let entry = match offload::copying(work, move || format::decode(&key, &whole)).await {
             Some(entry) => Some(entry),
             None => Box::pin(self.expand(&bytes)).await,
         };
@@ -132,12 +140,12 @@ impl L2 {
 
     /// The reply that was stored last under `key`, whatever its variant.
     pub async fn latest(&self, key: &Key) -> Option<Entry> {
-        self.read(&self.name("entry", key)).await
+        self.read(*key, &self.name("entry", key)).await
     }
 
     /// What the slot of `variant` holds. Variants share slots, so it may be another's reply.
     pub async fn in_slot(&self, key: &Key, variant: Variant) -> Option<Entry> {
-        self.read(&self.slot(key, variant)).await
+        self.read(*key, &self.slot(key, variant)).await
     }
 
     /// Writes an entry, or a tombstone, if it ranks above what is there.
@@ -183,7 +191,13 @@ impl L2 {
             (None, None) => (command.arg(""), 0),
             (None, Some(cached)) => {
                 let size = cached.entry.body.len();
-                let encode = move || command.arg(&cached.entry.encode().unwrap_or_default()[..]);
+                let (key, is_version_1) = (*key, self.purges.may_have_first_release());
+                let encode = move || {
+                    let entry = &cached.entry;
+                    let bytes =
+                        if is_version_1 { entry.encode() } else { format::encode(&key, entry) };
+                    command.arg(&bytes.unwrap_or_default()[..])
+                };
                 (offload::copying(size, encode).await, size)
             }
         };

@@ -17,6 +17,7 @@ local function next_rank(order)
   end
   rank = string.format('%020.0f', rank)
   redis.call('HSET', order, 'issued', rank)
+  if #fields == 0 then redis.call('HSET', order, 'first', rank) end
   remember(order, TEN_MINUTES)
   return rank
 end

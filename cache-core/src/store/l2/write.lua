@@ -23,7 +23,10 @@ else
   local overtaken = rank < field('pushed') or rank < field(place)
   -- A full Redis refuses a script only at its first write, and only if that adds something.
   if not overtaken then redis.call('HSET', order, place, rank) end
-  if redis.call('GET', fourth) == token then redis.call('DEL', fourth) end
+  if redis.call('GET', fourth) == token then
+    redis.call('DEL', fourth)
+    wake_waiters(order)
+  end
   if overtaken then return -1 end
   remember(order, math.max(TEN_MINUTES, millis))
 end
@@ -33,13 +36,25 @@ local function move(from, to)
 end
 
 -- The suffix of the slot that the latest reply belongs to, or false if that is not known.
-local home = redis.call('HGET', order, 'home')
+-- Version 2 of an entry names its slot. For version 1 the order records it.
+local named = redis.call('GETRANGE', latest, 0, 3):match('^MB\2(.)')
+local home = named and (named == '-' and '' or ':' .. named) or redis.call('HGET', order, 'home')
 
 if bytes ~= '' then
-  if home and home ~= '' and home ~= suffix then move(latest, latest .. home) end
+  local moved = home and home ~= '' and home ~= suffix and move(latest, latest .. home)
+  if moved then
+    redis.call('HSETNX', order, 'turn' .. home, 0)
+    remember(order, redis.call('PTTL', latest .. home))
+  end
   if slot ~= latest then redis.call('DEL', slot) end
   redis.call('SET', latest, bytes, 'PX', millis)
-  redis.call('HSET', order, 'home', suffix)
+  -- If this was the only fetch, none can arrive late, and the order would only take up memory.
+  local is_only = kind == 'fetch' and field('first') == rank and field('issued') == rank
+  if is_only and not moved and bytes:sub(1, 3) == 'MB\2' then
+    redis.call('DEL', order)
+  else
+    redis.call('HSET', order, 'home', suffix)
+  end
   return 1
 end
 

@@ -124,7 +124,7 @@ impl Follower {
             fleet.membership.expect_former_peers(applied.epoch, timeout);
         }
         if let Some(master) = master {
-            fleet.membership.heard(master, applied.epoch, peers.len() + 1);
+            fleet.membership.heard(master, applied.epoch, &peers);
         }
         self.meet(peers, redis_time);
         let read = events.len();

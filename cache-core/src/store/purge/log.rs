@@ -115,7 +115,14 @@ fn name_of(member: &str) -> &str {
     member.rsplit_once('#').map_or(member, |(name, _)| name)
 }
 
+/// Ends a member's id if it reads version 2 of an entry, and announces the end of its leases.
+const CURRENT: &str = "v2";
+
 impl Peer {
+    pub fn is_first_release(&self) -> bool {
+        !self.member.ends_with(CURRENT)
+    }
+
     pub fn name(&self) -> &str {
         name_of(&self.member)
     }
@@ -128,7 +135,7 @@ impl Log {
             redis,
             fleet: format!("{{{stream}}}:fleet"),
             stream,
-            member: format!("{}#{:08x}", node.name, fastrand::u32(..)),
+            member: format!("{}#{:08x}{CURRENT}", node.name, fastrand::u32(..)),
             address: node.address.clone(),
             limit: Weight { items: settings.max_log, bytes: *settings.max_log_size },
             retention: Mutex::default(),

@@ -5,11 +5,12 @@
 
 use std::fs;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
+use super::log::Peer;
 use crate::store::redis::MasterId;
 
 /// How long a node follows the log without a break before it trusts the roster: time for every
@@ -25,6 +26,7 @@ pub(super) struct Membership {
     following: Mutex<Option<(MasterId, Instant)>>,
     /// The roster must list this many nodes, until this time.
     expected: Mutex<Option<(usize, Instant)>>,
+    has_first_release: AtomicBool,
 }
 
 impl Membership {
@@ -34,6 +36,7 @@ impl Membership {
             epoch: Saved::open(state_dir.join("fleet-epoch"), 0),
             following: Mutex::new(None),
             expected: Mutex::new(None),
+            has_first_release: true.into(),
         }
     }
 
@@ -52,7 +55,9 @@ impl Membership {
     }
 
     /// Records a heartbeat that `master` answered.
-    pub fn heard(&self, master: MasterId, epoch: u64, nodes: usize) {
+    pub fn heard(&self, master: MasterId, epoch: u64, peers: &[Peer]) {
+        let nodes = peers.len() + 1;
+        self.has_first_release.store(peers.iter().any(Peer::is_first_release), Relaxed);
         self.size.set(nodes as u64);
         self.epoch.set(epoch);
         self.expected.lock().take_if(|(expected, _)| nodes >= *expected);
@@ -64,6 +69,11 @@ impl Membership {
     /// Records that the log failed to answer, or had lost events.
     pub fn interrupt(&self) {
         *self.following.lock() = None;
+    }
+
+    /// True unless the roster can be trusted, and lists no node of release 0.1.
+    pub fn may_have_first_release(&self) -> bool {
+        self.has_first_release.load(Relaxed) || self.trusted_master().is_none()
     }
 
     /// The master whose roster lists every live node by now, if there is one.

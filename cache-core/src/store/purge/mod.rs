@@ -197,6 +197,12 @@ impl Purges {
         self.fleet.as_ref().map_or(1, |fleet| fleet.membership.size())
     }
 
+    /// Whether a node of release 0.1 may be in the fleet. It reads only version 1 of an entry, and
+    /// wakes nobody when its lease ends.
+    pub(crate) fn may_have_first_release(&self) -> bool {
+        self.fleet.as_ref().is_none_or(|fleet| fleet.membership.may_have_first_release())
+    }
+
     /// Ends the GET entries of `resources` on this node at once. The future tells the other nodes.
     pub(crate) fn invalidate(&self, resources: Vec<UrlPurge>) -> impl Future<Output = ()> + use<> {
         let purge = Purge { resources, ..Purge::default() };

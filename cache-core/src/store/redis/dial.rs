@@ -8,7 +8,7 @@ use std::{fmt, io};
 
 use futures::future::select_ok;
 use minibar_config::{self as config, Secret};
-use redis::aio::MultiplexedConnection;
+use redis::aio::{MultiplexedConnection, PubSub};
 use redis::{
     AsyncConnectionConfig, ConnectionAddr, ErrorKind, IntoConnectionInfo, RedisConnectionInfo,
     RedisResult,
@@ -55,6 +55,10 @@ pub(super) struct Endpoint {
     pub login: RedisConnectionInfo,
     pub tls: Option<TlsConnector>,
 }
+
+trait Socket: AsyncRead + AsyncWrite + Unpin + Send {}
+
+impl<T: AsyncRead + AsyncWrite + Unpin + Send> Socket for T {}
 
 /// An open connection, on which commands are pipelined. Dropping it closes the socket.
 pub(super) struct Connection {
@@ -103,23 +107,27 @@ impl Endpoint {
         Self { address, ..self.clone() }
     }
 
-    pub async fn dial(&self, activity: &Activity) -> RedisResult<Connection> {
+    async fn open(&self, activity: &Activity) -> io::Result<Box<dyn Socket>> {
         let (host, port) = match &self.address {
             Address::Tcp(host, port) => (host.as_str(), *port),
             Address::Unix(path) => {
-                return self.log_in(activity.watch(UnixStream::connect(path).await?)).await;
+                return Ok(Box::new(activity.watch(UnixStream::connect(path).await?)));
             }
         };
         let socket = activity.watch(connect(host, port).await?);
-        let Some(tls) = &self.tls else { return self.log_in(socket).await };
+        let Some(tls) = &self.tls else { return Ok(Box::new(socket)) };
         let name = ServerName::try_from(host.to_owned()).map_err(io::Error::other)?;
-        self.log_in(tls.connect(name, socket).await?).await
+        Ok(Box::new(tls.connect(name, socket).await?))
     }
 
-    async fn log_in(
-        &self,
-        socket: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
-    ) -> RedisResult<Connection> {
+    /// A connection of its own that receives the messages of `channel`.
+    pub async fn subscribe(&self, channel: &str) -> RedisResult<PubSub> {
+        let mut connection = PubSub::new(&self.login, self.open(&Activity::new()).await?).await?;
+        connection.subscribe(channel).await.map(|()| connection)
+    }
+
+    pub async fn dial(&self, activity: &Activity) -> RedisResult<Connection> {
+        let socket = self.open(activity).await?;
         // Each caller bounds its own wait.
         let options = AsyncConnectionConfig::new().set_response_timeout(None);
         let (commands, driver) =

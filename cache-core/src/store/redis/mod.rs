@@ -11,6 +11,7 @@ mod discovery;
 mod eviction;
 mod server;
 mod topology;
+mod wakeups;
 
 use std::str::FromStr;
 use std::sync::Arc;
@@ -27,6 +28,7 @@ use self::diagnosis::{Diagnosis, Refusal};
 pub(crate) use self::eviction::Protected;
 pub(crate) use self::server::MasterId;
 use self::topology::Topology;
+use self::wakeups::Wakeups;
 use crate::runtime::breaker::{Breaker, BreakerState};
 use crate::runtime::clock::Clock;
 use crate::runtime::metrics;
@@ -112,6 +114,7 @@ pub(crate) struct Redis {
     topology: Arc<Topology>,
     diagnosis: Arc<Diagnosis>,
     pub breaker: Arc<Breaker>,
+    pub wakeups: Wakeups,
     /// Some route stores its entries here, so it needs a policy that evicts.
     pub holds_entries: AtomicBool,
 }
@@ -120,12 +123,14 @@ impl Redis {
     /// Waits for no connection. `name` is the label in logs and metrics.
     pub fn new(name: String, settings: &config::Redis) -> Result<Arc<Self>, StartError> {
         let diagnosis = Diagnosis::new(&name);
+        let topology = Topology::start(settings, &diagnosis)?;
         let redis = Arc::new(Self {
             // Its own clock: Redis comes back in real time.
             breaker: Breaker::new(name.clone(), settings.breaker.into(), Clock::default()),
             name,
             settings: settings.clone(),
-            topology: Topology::start(settings, &diagnosis)?,
+            wakeups: Wakeups::new(&topology, &settings.prefix),
+            topology,
             diagnosis,
             holds_entries: false.into(),
         });

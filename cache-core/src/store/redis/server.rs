@@ -17,6 +17,7 @@ pub(crate) struct MasterId(u64);
 pub(super) struct Server {
     pub id: MasterId,
     pub address: Address,
+    pub endpoint: Arc<Endpoint>,
     /// Its `maxmemory` in bytes, or zero if it has none or has not told.
     pub max_memory: AtomicUsize,
     /// Another server has taken over its keys.
@@ -41,6 +42,7 @@ impl Server {
             small: std::array::from_fn(|_| connection()),
             bulk: connection(),
             follower: connection(),
+            endpoint,
         })
     }
 

@@ -19,7 +19,7 @@ local function is_alive(other)
   return alive[other]
 end
 
-local answers, won = {}, false
+local answers, won, waits = {}, false, false
 for at = 1, #claims, 22 do
   local field = claims:sub(at, at + 11)
   local part, other = redis.call('HGET', parts, field), redis.call('HGET', leases, field)
@@ -27,12 +27,13 @@ for at = 1, #claims, 22 do
   if part and #part >= 16 and part:sub(7, 16) ~= claims:sub(at + 12, at + 21) then
     answers[#answers + 1] = 'C'
   elseif other and is_alive(other) then
-    answers[#answers + 1] = 'H'
+    answers[#answers + 1], waits = 'H', true
   else
     redis.call('HSET', leases, field, holder)
     answers[#answers + 1], won = 'W', true
   end
 end
+if waits then redis.call('HSET', leases, 'awaited', 1) end
 if not won then redis.call('HDEL', leases, holder) end
 redis.call('PEXPIRE', leases, term * 2)
 return table.concat(answers)

@@ -24,14 +24,17 @@ use crate::store::redis::{Command, MAX_LIST_ARGUMENTS, RedisError, Script, Traff
 
 static READ: Script = Script::new(include_str!("read.lua"));
 static CLAIM: Script = Script::new(include_str!("claim.lua"));
-static WRITE: Script = Script::new(include_str!("write.lua"));
+static WRITE: Script = Script::new(concat!(include_str!("../wake.lua"), include_str!("write.lua")));
 static RENEW: Script = Script::new(
     "local time = redis.call('TIME')
      local ends = time[1] * 1000 + math.floor(time[2] / 1000) + ARGV[2]
      redis.call('HSET', KEYS[2], ARGV[1], string.format('%.0f', ends))
      redis.call('PEXPIRE', KEYS[2], ARGV[2] * 2)",
 );
-static FORGET: Script = Script::new("redis.call('HDEL', KEYS[2], ARGV[1])");
+static FORGET: Script = Script::new(concat!(
+    include_str!("../wake.lua"),
+    "redis.call('HDEL', KEYS[2], ARGV[1]) wake_waiters(KEYS[2])"
+));
 
 /// A read up to this size travels with the lookups. A larger one takes a second round trip.
 const SMALL_READ: usize = 512 << 10;

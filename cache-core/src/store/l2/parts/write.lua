@@ -33,3 +33,4 @@ for at = 1, #released, 12 do
   local field = released:sub(at, at + 11)
   if redis.call('HGET', leases, field) == holder then redis.call('HDEL', leases, field) end
 end
+if released ~= '' then wake_waiters(leases) end
