@@ -25,8 +25,8 @@ routes:
         items: //RoomStays/RoomStay
         id: //BasicPropertyInfo/@HotelCode
         drop: [//OTA_HotelAvailRS/Warnings, //RoomStays/@MoreIndicator, //@MoreDataEchoToken]
-        # No availability, and no processing exception beside it.
-        none: &none {status: 200, present: "//Errors/Error[@Code='322']", absent: "//Errors/Error[@Type='12']"}
+        # No availability, and no error of another kind beside it.
+        none: &none {status: 200, equals: {select: //Errors/Error/@Code, value: 322}, absent: "//Errors/Error[@Type='12']"}
         # After a warning, or with a page to follow, a hotel that is left out may still have rooms.
         incomplete: {matches: {pattern: '[<:]Warning\b|\b(MoreIndicator|MoreDataEchoToken)\s*='}}
         unless: [//@MaxResponses, //@MoreDataEchoToken, //@SortOrder]

@@ -70,3 +70,19 @@ fn searches_go_on_without_redis() {
     checked(&node, &supplier, &[2, 4]);
     assert_eq!(supplier.asked(), [vec![1, 2], vec![4]]);
 }
+
+#[test]
+fn equal_searches_share_a_reply_that_cannot_be_cut() {
+    let gate = Gate::default();
+    let held = gate.clone();
+    let origin = scripted(move |_| {
+        held.wait();
+        (200, json!({"hotels": items([99])}))
+    });
+    let node = before(&origin, "");
+    let wires = [(); 5].map(|()| Shape::List.begin(&node, &[1, 2]));
+    node.await_metric("minibar_waiting_requests 4");
+    gate.open();
+    assert!(wires.into_iter().all(|mut wire| wire.read().unwrap().json()["hotels"] == items([99])));
+    assert_eq!(origin.calls(), 1);
+}

@@ -21,7 +21,9 @@ fn tables_are_united_and_what_is_about_one_call_is_dropped() {
 #[test]
 fn no_caller_learns_what_another_asked_for() {
     type Extra = fn(&[u32]) -> Value;
-    let extras: [Extra; 4] = [
+    let extras: [Extra; 6] = [
+        |hotels| json!(hotels.iter().skip(1).map(u32::to_string).collect::<Vec<_>>().join(",")),
+        |hotels| json!({"cheapest": {"hotelCode": hotels.iter().max(), "net": 80}}),
         |hotels| json!(hotels),
         |hotels| json!(format!("/search?hotels={hotels:?}")),
         |hotels| {
@@ -162,4 +164,58 @@ fn a_remainder_that_cannot_be_cut_has_the_whole_search_made() {
     let node = before(&origin, "");
     search(&node, &[1]);
     assert_eq!(search(&node, &[1, 2]).json(), reply(&[1, 2]));
+}
+
+#[test]
+fn a_lone_object_in_place_of_a_list_is_never_joined_to_others() {
+    let reply = |hotels: &[u32]| match hotels {
+        [only] => json!({"hotels": {"code": only}}),
+        _ => json!({"hotels": items(hotels)}),
+    };
+    let origin = scripted(move |hotels| (200, reply(hotels)));
+    let cache =
+        "{methods: POST, ttl: 1h, split: {ids: {body: $.hotels}, items: $.hotels, id: $.code}}";
+    let node = Node::start(&origin, cache, "");
+    for hotels in [&[3, 4][..], &[1, 3], &[2], &[1, 2]] {
+        assert_eq!(search(&node, hotels).json(), reply(hotels));
+    }
+}
+
+#[test]
+fn a_row_that_an_item_needs_is_never_left_out() {
+    let reply = |hotels: &[u32]| json!({"hotels": items(hotels), "terms": {"FLEX": "Free until 48 hours before"}});
+    let origin = scripted(move |hotels| (200, reply(hotels)));
+    let node = before(&origin, "merge: [$.terms]");
+    search(&node, &[48, 6619]);
+    assert_eq!(search(&node, &[6619]).json(), reply(&[6619]));
+}
+
+#[test]
+fn an_item_that_links_to_the_whole_search_is_not_shared() {
+    let origin = scripted(|hotels| {
+        let list = hotels.iter().map(u32::to_string).collect::<Vec<_>>().join(",");
+        let item = |code| json!({"code": code, "back": format!("/s?hotels={list}")});
+        (200, json!({"hotels": Vec::from_iter(hotels.iter().map(item))}))
+    });
+    let node = before(&origin, "");
+    search(&node, &[11, 77]);
+    assert!(!search(&node, &[11]).text().contains("77"));
+}
+
+#[test]
+fn a_reply_has_the_strictest_cache_control_of_its_parts_and_its_own_cookie() {
+    let origin = Origin::new(|request, _, wire| {
+        let hotels = Shape::List.hotels_in(request);
+        let own = match hotels[0] {
+            1 => &["Cache-Control: max-age=500"][..],
+            2 => &["Cache-Control: max-age=3000"],
+            _ => &["Cache-Control: private", "Set-Cookie: a=1"],
+        };
+        wire.reply(200, &[&[JSON], own].concat(), json!({"hotels": items(hotels)}).to_string());
+    });
+    let node = before(&origin, "");
+    search(&node, &[1]);
+    assert_eq!(search(&node, &[1, 2]).header("cache-control"), "max-age=500");
+    let private = search(&node, &[1, 3]);
+    assert_eq!([private.header("cache-control"), private.header("set-cookie")], ["private", "a=1"]);
 }

@@ -84,3 +84,98 @@ fn a_reply_that_is_something_else_altogether_is_not_sold_out() {
         assert_eq!(search(&node, &[1]).json()["hotels"], items([1]));
     }
 }
+
+#[test]
+fn a_remainder_that_fails_within_a_200_is_not_sold_out() {
+    for failure in [
+        json!({"data": {"success": false, "hotels": null}}),
+        json!({"data": {"errorCode": "TIMEOUT", "hotels": []}}),
+        json!({"data": {"status": "ERROR", "hotels": []}}),
+        json!({"data": {"message": "Internal error"}}),
+        json!({"data": {"busy": true}}),
+    ] {
+        let expected = failure.clone();
+        let origin = scripted(move |hotels| match hotels.contains(&2) {
+            true => (200, failure.clone()),
+            false => (200, json!({"data": {"hotels": items(hotels)}})),
+        });
+        let cache = "{methods: POST, ttl: 1h, rules: {when: {present: $.data.busy}, ttl: 0s},
+            split: {ids: {body: $.hotels}, items: '$.data.hotels[*]', id: $.code}}";
+        let node = Node::start(&origin, cache, "");
+        search(&node, &[1]);
+        assert_eq!(search(&node, &[1, 2]).json(), expected);
+    }
+}
+
+#[test]
+fn none_does_not_hold_beside_an_error_of_another_kind() {
+    let origin = scripted(|hotels| match hotels {
+        [1] => (200, json!({"hotels": items([1])})),
+        _ => (400, json!({"errors": [{"code": 3664}, {"code": 141}]})),
+    });
+    let node =
+        before(&origin, "none: {status: 400, equals: {select: '$.errors[*].code', value: 3664}}");
+    search(&node, &[1]);
+    assert_eq!(search(&node, &[1, 2, 3]).subject(), "400");
+}
+
+#[test]
+fn a_hotel_that_a_page_may_have_cut_is_asked_for_again() {
+    let first_page = json!({"hotels": items([1, 1, 2]), "next_page": "abc"});
+    let page = first_page.clone();
+    let origin = scripted(move |hotels| match hotels {
+        [1, 2] => (200, page.clone()),
+        _ => (200, json!({"hotels": items([2, 2])})),
+    });
+    let node = before(&origin, "incomplete: {present: $.next_page}");
+    assert_eq!(search(&node, &[1, 2]).json(), first_page);
+    assert_eq!(search(&node, &[1, 2]).json(), json!({"hotels": items([1, 1, 2, 2])}));
+}
+
+#[test]
+fn a_link_to_the_next_page_or_a_greater_count_leaves_ids_unknown() {
+    for (header, total) in [("Link: </2>; rel=\"next\"", 1), ("X-Total-Count: 2", 2)] {
+        let origin =
+            Origin::new(move |request, _, wire| match Shape::List.hotels_in(request)[..] {
+                [only] => wire.reply(
+                    200,
+                    &[JSON],
+                    json!({"hotels": items([only]), "total": 1}).to_string(),
+                ),
+                _ => wire.reply(
+                    200,
+                    &[JSON, header],
+                    json!({"hotels": items([1]), "total": total}).to_string(),
+                ),
+            });
+        let node = before(&origin, "");
+        assert_eq!(search(&node, &[1, 2]).json()["total"], total);
+        assert_eq!(search(&node, &[1]).expect("hit").header("x-total-count"), "");
+        assert_eq!(search(&node, &[2]).json()["hotels"], items([2]));
+    }
+}
+
+#[test]
+fn a_part_that_was_not_stored_never_reads_as_sold_out() {
+    let (redis, supplier) = (Redis::start(), Supplier::new(Shape::List));
+    let rule = "rules: {when: {equals: {select: '$.hotels[*].code', value: 2}}, ttl: 0s}";
+    let [a, b] = [(); 2].map(|()| node(&supplier, "", rule, &redis.yaml()));
+    checked(&a, &supplier, &[1, 2]);
+    let (line, header, body) = Shape::List.request(&[1, 2]);
+    let lenient = b.call(&line, &[header, "Cache-Control: max-stale"], body);
+    assert_eq!(lenient.text(), supplier.answer(&[1, 2]));
+}
+
+#[test]
+fn an_error_with_a_ttl_is_kept_for_its_own_search_alone() {
+    let origin = scripted(|hotels| match hotels.contains(&666) {
+        true => (404, json!({"unknown": 666})),
+        false => (200, json!({"hotels": items(hotels)})),
+    });
+    let cache = Shape::List.cache("", "").replace("ttl: 1h", "ttl: {200: 1h, 404: 1m}");
+    let node = Node::start(&origin, &cache, "");
+    search(&node, &[1, 666]);
+    assert_eq!(search(&node, &[1, 666]).expect("hit").subject(), "404");
+    search(&node, &[1, 2]);
+    search(&node, &[2]).expect("hit");
+}

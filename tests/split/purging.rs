@@ -99,3 +99,46 @@ fn warming_fetches_the_parts_that_are_missing() {
     checked(&b, &supplier, &[4, 2]).expect("hit");
     assert_eq!(supplier.asked(), [vec![1], vec![2, 4]]);
 }
+
+fn by_url(reply: fn(&str) -> (String, Value)) -> (Origin, Node) {
+    let origin = Origin::new(move |request, _, wire| {
+        let (tags, hotels) = reply(request.subject().rsplit('=').next().unwrap());
+        wire.reply(
+            200,
+            &[JSON, &format!("Surrogate-Key: {tags}")],
+            json!({"hotels": hotels}).to_string(),
+        );
+    });
+    let split = "{ids: {query: ids, separator: ','}, items: '$.hotels[*]', id: $.code}";
+    let node = Node::start(&origin, &format!("{{ttl: 1h, split: {split}}}"), "");
+    (origin, node)
+}
+
+#[test]
+fn a_header_tag_a_pattern_and_the_key_of_a_search_end_their_parts() {
+    let (origin, node) = by_url(|ids| {
+        let tags = format!("city:1 hotel:{}", ids.replace(',', " hotel:"));
+        (tags, items(ids.split(',').map(|id| id.parse::<u32>().unwrap())))
+    });
+    node.get("/?ids=1,2,3");
+    let key = node.admin("POST /v1/explain", &[], r#"{"url": "/?ids=1,2,3"}"#).json()["key"].take();
+    for (purge, refetched) in [
+        (json!({"tags": ["hotel:2"]}), "2"),
+        (json!({"tags": ["city:1"]}), "1,2,3"),
+        (json!({"patterns": ["*ids=1,3*"]}), "1,3"),
+        (json!({"keys": [key]}), "1,2,3"),
+    ] {
+        node.purge_completely(purge);
+        assert!(!node.get("/?ids=1,2,3").says("hit"));
+        assert_eq!(origin.last().subject(), format!("/?ids={refetched}"));
+    }
+}
+
+#[test]
+fn the_purge_of_one_hotel_ends_a_search_that_was_cached_whole() {
+    let (_origin, node) = by_url(|_| ("any".into(), items([99])));
+    node.get("/?ids=1,2");
+    node.get("/?ids=1,2").expect("hit");
+    node.purge_completely(json!({"urls": ["/?ids=1"]}));
+    node.get("/?ids=1,2").expect("stored");
+}

@@ -21,6 +21,7 @@ use crate::runtime::clock::Timestamp;
 use crate::runtime::scratch::Scratch;
 use crate::store::cached_entry::CachedEntry;
 use crate::store::entry::{Entry, Meta};
+use crate::store::parts::subjects_of_parts;
 use crate::store::purge::{Snapshot, Subject, Subjects};
 
 /// A complete reply, yet to be inspected and compressed.
@@ -236,11 +237,13 @@ impl Draft {
         let Self { identity: Identity { key, tenant }, request, status, headers, .. } = self;
         let aliases = vary.aliases_of(&request.headers, *status, headers);
         let is_get = matches!(request.method, http::Method::GET | http::Method::HEAD);
+        let search = policy.search_within(request.as_ref());
         [Subject::EVERYTHING, Subject::key(key), Subject::update(key), Subject::route(&policy.name)]
             .into_iter()
             .chain(tags)
             .chain(tenant.iter().chain(&request.client).map(|tenant| Subject::tenant(tenant.id())))
             .chain(Subject::of_url(locator, is_get))
+            .chain(search.iter().flat_map(|search| subjects_of_parts(search, is_get)))
             .chain(aliases.iter().map(|alias| Subject::variant(alias.as_bytes())))
             .collect()
     }

@@ -103,7 +103,8 @@ async fn look_up_one(
 impl PushJob {
     /// For each key that it has written, how its version compared with the key's last.
     async fn store(self) -> Result<Vec<(Ordering, Update)>, PushError> {
-        let Self { route, request, response, ttl, version } = self;
+        let Self { route, request, mut response, ttl, version } = self;
+        response.iter_mut().for_each(|(_, headers, _)| strip_hop_by_hop(headers));
         let (context, store) = (&route.context, route.context.store());
         let identity =
             context.policy.identify(request.as_ref()).await.map_err(PushError::Bypass)?;
@@ -122,8 +123,7 @@ impl PushJob {
             return Ok(ranks.into_iter().map(|(rank, key)| (rank, update(key))).collect());
         }
         let mut entry = None;
-        if let Some((status, mut headers, bytes)) = response {
-            strip_hop_by_hop(&mut headers);
+        if let Some((status, headers, bytes)) = response {
             let draft = Draft {
                 identity,
                 request,

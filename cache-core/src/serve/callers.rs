@@ -21,10 +21,12 @@ const ID_SIZE: usize = 128;
 pub(crate) struct RecentCallers {
     /// For each key, the latest caller of each variant.
     whole: moka::sync::Cache<Key, Vec<Arc<Caller>>>,
-    /// Searches that are cached in parts, by [`Search::key`].
+    /// Searches that are cached in parts, by [`Search::exact_key`].
     searches: moka::sync::Cache<Key, Arc<Searcher>>,
     /// For the key of each part, the latest search that had it, and its place in that search.
     parts: moka::sync::Cache<Key, (Key, usize)>,
+    /// `hot_keys.top`.
+    pub most_hot_keys: usize,
 }
 
 pub(crate) struct Caller {
@@ -63,6 +65,7 @@ impl RecentCallers {
             searches: bounded(settings, |one: &Arc<Searcher>| {
                 size_of(&one.request) * 2 + one.search.ids.len() * ID_SIZE
             }),
+            most_hot_keys: settings.top,
             parts: bounded(settings, |_| ID_SIZE * 2),
         }
     }
@@ -75,7 +78,7 @@ impl RecentCallers {
 
     /// Remembers a search for the ids at `places`.
     pub fn remember_search(&self, searcher: Searcher, places: &[usize]) {
-        let key = searcher.search.key();
+        let key = searcher.search.exact_key();
         places
             .iter()
             .for_each(|place| self.parts.insert(searcher.search.ids[*place].key, (key, *place)));

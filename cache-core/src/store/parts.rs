@@ -22,7 +22,8 @@ pub(crate) struct PartEntries<'a> {
 impl<'a> PartEntries<'a> {
     pub fn new(route: &str, search: &'a Search, request: RequestRef<'_>) -> Self {
         let tenants = search.identity.tenant.iter().chain(request.client);
-        let mut common = vec![Subject::EVERYTHING, Subject::route(route)];
+        let mut common =
+            vec![Subject::EVERYTHING, Subject::route(route), Subject::key(&search.identity.key)];
         common.extend(tenants.map(|tenant| Subject::tenant(tenant.id())));
         let is_get = matches!(*request.method, http::Method::GET | http::Method::HEAD);
         common.extend(Subject::of_url(&search.common_locator(), is_get));
@@ -56,6 +57,18 @@ impl<'a> PartEntries<'a> {
             Entry { status: part.envelope.status(), headers: <_>::default(), meta, body: items };
         CachedEntry::of_part(entry, part, checked)
     }
+}
+
+/// What ends any part of `search`, and so must end the same search if that is cached whole.
+pub(crate) fn subjects_of_parts(search: &Search, is_get: bool) -> Vec<Subject> {
+    let mut all = vec![Subject::key(&search.identity.key)];
+    for id in &search.ids {
+        all.extend([Subject::key(&id.key), Subject::update(&id.key)]);
+        if !search.has_one_url() {
+            all.extend(Subject::of_url(&search.locator_of(&id.text), is_get));
+        }
+    }
+    all
 }
 
 impl Tiers {

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::Place;
-use crate::{Cache, Config, Selector, Split, SplitIds, When};
+use crate::{Cache, Config, Embedded, Selector, Split, SplitIds, When};
 
 const MAX_BATCH: Duration = Duration::from_secs(10);
 
@@ -20,6 +20,18 @@ pub(super) fn check(place: &mut Place<'_>, split: &Split, cache: &Cache) {
     for (name, selectors) in others {
         for selector in selectors {
             same_format(&mut place.at(name), selector, ("items", &split.items));
+        }
+    }
+    if let Some(body) = &split.ids.body {
+        let has_body =
+            cache.methods.iter().any(|method| !method.0.is_safe() || method.0 == "QUERY");
+        place.at("ids").warn_if(!has_body, "finds nothing, since `methods` has no POST");
+        for selector in split
+            .unless
+            .iter()
+            .filter_map(|it| if let Embedded::Node(it) = it { Some(it) } else { None })
+        {
+            same_format(&mut place.at("unless"), selector, ("ids.body", body));
         }
     }
     let ends_at_attribute = matches!(&split.items, Selector::Xml(path) if path.attribute.is_some());

@@ -13,10 +13,10 @@ use crate::message::outcome::{Stored, Unstorable};
 use crate::message::request::Request;
 use crate::policy::Policy;
 use crate::policy::compare::{Candidate, Content, Sample};
-use crate::policy::inspect::{Verdict, header_tags};
+use crate::policy::inspect::Verdict;
 use crate::policy::rfc::{Exchange, Lifetime};
 use crate::policy::split::{
-    Assembly, Cut, CutReply, Envelope, Id, Items, Part, Search, Uncuttable,
+    Assembly, Cut, CutReply, Envelope, HeaderTags, Id, Items, Part, Search, Uncuttable,
 };
 use crate::runtime::clock::Timestamp;
 use crate::runtime::offload;
@@ -64,8 +64,10 @@ pub(crate) struct BuiltPart {
 pub(crate) struct OwnReply {
     pub envelope: Arc<Envelope>,
     pub headers: HeaderMap,
-    /// The decoded body, if its items are in the order of the ids.
+    /// The decoded body, if it is the answer as it stands.
     pub body: Option<Bytes>,
+    /// The envelope tells its reader that ids may be lacking.
+    pub shows_gaps: bool,
 }
 
 /// Why a reply gives no parts.
@@ -156,6 +158,7 @@ impl PartsDraft {
             whole.rule_ttl.is_some() || policy.settings.ttl.for_status(*status).is_some();
         let counts_as = if is_none && !has_own_life { StatusCode::OK } else { *status };
         let entries = PartEntries::new(&policy.name, search, request.as_ref());
+        let header_tags = HeaderTags::new(headers, ids, &cut);
         // Calls that share ids tend to pick the same one, which gives advice its pairs.
         let sampled = ids.iter().filter(|id| policy.samples(&id.key));
         let evidence =
@@ -165,7 +168,7 @@ impl PartsDraft {
             items.as_ref().map(|(text, ends)| {
                 self.part(
                     policy,
-                    (&cut, counts_as, &entries),
+                    (&cut, counts_as, &entries, &header_tags),
                     (id, evidence == Some(id.key)),
                     text,
                     ends,
@@ -176,7 +179,12 @@ impl PartsDraft {
         if headers.contains_key(http::header::CONTENT_ENCODING) {
             compression::label_as_decoded(&mut headers);
         }
-        let own = OwnReply { envelope, headers, body: cut.is_in_order.then_some(body) };
+        let own = OwnReply {
+            envelope,
+            headers,
+            body: cut.stands_as_it_is.then_some(body),
+            shows_gaps: cut.shows_gaps,
+        };
         Ok(BuiltParts { parts: parts.collect(), own, is_none })
     }
 
@@ -184,7 +192,7 @@ impl PartsDraft {
     fn part(
         &self,
         policy: &Policy,
-        (cut, status, entries): (&Cut, StatusCode, &PartEntries<'_>),
+        (cut, status, entries, header_tags): (&Cut, StatusCode, &PartEntries<'_>, &HeaderTags),
         (id, is_evidence): (&Id, bool),
         text: &Bytes,
         ends: &[u32],
@@ -212,7 +220,7 @@ impl PartsDraft {
             examined.tags.map(Vec::from_iter)
         };
         let names = tags.map(|tags| {
-            tags.into_iter().chain(by_id).chain(header_tags(headers)).collect::<BTreeSet<_>>()
+            tags.into_iter().chain(by_id).chain(header_tags.of(id)).collect::<BTreeSet<_>>()
         });
         let tags = names.as_ref().map_err(|why| *why).and_then(|names| {
             let subjects: BTreeSet<_> = names.iter().map(|tag| Subject::tag(tag)).collect();

@@ -27,7 +27,7 @@ use crate::store::l2::PartLeases;
 use crate::store::purge::Count;
 
 /// Calls that one search has under way at a time. The upstream's `concurrency` bounds them all.
-const PARALLEL_CALLS: usize = 64;
+pub(crate) const PARALLEL_CALLS: usize = 64;
 
 /// A call that has ended.
 pub(crate) struct Call {
@@ -141,12 +141,12 @@ impl PartsFetch {
             let mut stored = part.to_stored()?;
             match part.stored {
                 Stored::Yes => {}
-                // Its lifetime is spent, so it only ends the older copy in Redis. It has no items,
-                // which may be private.
+                // It only ends the older copy in Redis. It has no items, which may be private, and
+                // a lifetime that has passed by any clock, or it would read as "sold out".
                 Stored::No(Unstorable::Rule | Unstorable::NoStore | Unstorable::NoLifetime)
                     if !self.order.purpose.is_ahead() =>
                 {
-                    (stored.items, stored.part.item_ends) = <_>::default();
+                    (stored.items, stored.part.item_ends, stored.lifetime) = <_>::default();
                     return Some((*key, stored, false));
                 }
                 _ => return None,
@@ -265,6 +265,8 @@ impl PartsFetch {
         why: NoParts,
         body: &mut dyn OriginBody,
     ) -> Answer {
+        let is_whole_search =
+            draft.ids.iter().map(|id| id.key).eq(draft.search.ids.iter().map(|id| id.key));
         let PartsDraft { search, request, status, headers, bytes, began, times, .. } = draft;
         let (context, policy) = (&self.context, &self.context.policy);
         let Ok(identity) = policy.identify(request.as_ref()).await else { return Answer::Unread };
@@ -286,17 +288,22 @@ impl PartsFetch {
         };
         let Ok(built) = draft.build(policy).await else { return Answer::Unread };
         built.report_to(body).await;
+        let mut is_lasting = false;
         if let NoParts::Uncuttable(why) = why {
             let is_other_format =
                 why == Uncuttable::Format && built.stored == Stored::Yes && !is_text(&headers);
             tracing::debug!(route = policy.name, %why, "a reply was not cut");
             metrics::SPLIT_UNCUT.with_label_values(&[&*policy.name, why.into()]).inc();
-            if why.is_lasting() || is_other_format {
-                context.parts.uncuttable.insert(search.identity.key, ());
-                if built.stored == Stored::Yes {
-                    context.store().l1.insert(key, &built.entry);
-                }
+            is_lasting = why.is_lasting() || is_other_format;
+        }
+        // The route may give an error a lifetime, such as `ttl: {404: 5s}`. An odd 200 gets none.
+        let is_kept_error = built.stored == Stored::Yes && !status.is_success() && is_whole_search;
+        if is_lasting || is_kept_error {
+            if built.stored == Stored::Yes {
+                context.store().l1.insert(key, &built.entry);
             }
+            let marked = if is_lasting { search.identity.key } else { search.exact_key() };
+            context.parts.uncuttable.insert(marked, ());
         }
         Answer::Whole(built, headers)
     }

@@ -21,7 +21,7 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 
 pub(crate) use self::build::{NoParts, PartsDraft};
-pub(crate) use self::call::{Answer, Call};
+pub(crate) use self::call::{Answer, Call, PARALLEL_CALLS};
 pub(crate) use self::flights::{PartFlight, PartResult};
 use self::flights::{PartFlights, PartGuard};
 pub(super) use self::observe::shadow;
@@ -43,8 +43,8 @@ pub(crate) struct PartFetches {
     flights: PartFlights,
     /// The batches that are still open, by [`Search::batch_key`].
     batches: Mutex<HashMap<Key, Vec<Claim>>>,
-    /// The searches that are cached whole for now.
-    pub uncuttable: moka::sync::Cache<Key, (), foldhash::fast::RandomState>,
+    /// The searches that are cached whole for now: with any ids, or by [`Search::exact_key`].
+    uncuttable: moka::sync::Cache<Key, (), foldhash::fast::RandomState>,
 }
 
 /// What a search wants fetched.
@@ -87,6 +87,16 @@ impl Default for PartFetches {
             batches: <_>::default(),
             uncuttable: uncuttable.build_with_hasher(<_>::default()),
         }
+    }
+}
+
+impl PartFetches {
+    /// A search that is too long for one call is split in any case, since it could not be made whole.
+    pub fn goes_whole(&self, search: &Search, split: &Split) -> bool {
+        split.max_ids.is_none_or(|most| search.ids.len() <= most)
+            && [search.identity.key, search.exact_key()]
+                .iter()
+                .any(|key| self.uncuttable.contains_key(key))
     }
 }
 
@@ -236,6 +246,7 @@ impl PartsFetch {
                 .context
                 .tiers
                 .lifetime(copy)
+                .filter(|it| it.keep_until() > store.clock.now())
                 .map(|it| it.usability(store.clock.now(), &self.order.asked));
             copy.part.is_some()
                 && copy.entry.meta.began > claim.wanted.newer_than

@@ -58,8 +58,9 @@ impl Tree<'_> {
         self.run_from(root).query(query, root)
     }
 
-    /// Whether the body has the list whose items `query` is for, or the object that would hold it.
-    pub fn has_place_for(&self, query: &Query) -> Result<bool, ReadError> {
+    /// Whether the body has the list whose items `query` is for. With `or_its_place`, a null or the
+    /// object that would hold the list will do.
+    pub fn has_list_for(&self, query: &Query, or_its_place: bool) -> Result<bool, ReadError> {
         let is_name = |segment: &Segment| matches!(segment.picks[..], [Pick::Name(_)]);
         let list = match query.segments.split_last() {
             Some((last, list)) if !is_name(last) => list,
@@ -69,6 +70,9 @@ impl Tree<'_> {
             let found = self.run_from(0).follow(segments, 0)?;
             Ok::<_, ReadError>(found.into_iter().any(|id| kinds.contains(&self.kind(id))))
         };
+        if !or_its_place {
+            return finds(list, &[Kind::Array]);
+        }
         let parent =
             list.split_last().map(|(_, parent)| parent).filter(|parent| !parent.is_empty());
         Ok(finds(list, &[Kind::Array, Kind::Null])?

@@ -158,6 +158,20 @@ impl UrlPattern {
     pub fn matches(&self, url: &Locator, filter: &QueryFilter) -> bool {
         let parts = self.0.parts(filter);
         [&self.0].into_iter().chain(&parts).any(|pattern| Self::covers(pattern, url, filter))
+            || self.names_part(url, filter)
+    }
+
+    /// A pattern such as `*ids=1,2*` has no `?`, so its list is looked for in all of its text. It
+    /// covers the part of each id in that list, whatever else it asks for.
+    fn names_part(&self, url: &Locator, filter: &QueryFilter) -> bool {
+        let Some((name, separator)) = &filter.split else { return false };
+        let pieces = self.0.path.split(['*', '&']);
+        let lists: Vec<_> = pieces.flat_map(|piece| query_values(Some(piece), name)).collect();
+        query_values(Some(&url.query), name).any(|own| {
+            lists.iter().any(|list| {
+                list.split(separator.as_deref().unwrap_or("&")).any(|id| id.trim() == own)
+            })
+        })
     }
 
     fn covers(pattern: &Locator, url: &Locator, filter: &QueryFilter) -> bool {

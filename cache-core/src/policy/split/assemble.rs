@@ -5,7 +5,7 @@ use std::sync::{Arc, OnceLock};
 use foldhash::HashSet;
 
 use super::Id;
-use super::envelope::{Envelope, Piece, Table};
+use super::envelope::{Envelope, Piece, Row, Table};
 use crate::message::document::{declarations, tag_name_end};
 use crate::policy::inspect::EchoValues;
 use crate::runtime::clock::Timestamp;
@@ -64,10 +64,27 @@ impl<'a> Assembly<'a> {
                 && envelope.tables.iter().any(|own| own.path == table.path)
         };
         let is_needed = |table: &&Table| !table.rows.is_empty();
+        // An item may refer to a row, so one that cannot be shown cannot be left out either.
+        let can_show = |table: &Table| {
+            table.rows.iter().filter(|row| self.needs(row)).all(|row| self.may_see(row))
+        };
         (envelope.takes_items() || !self.has_items())
             && self.givers().all(|giver| {
-                giver.tables.iter().filter(is_needed).all(|table| has_place(giver, table))
+                giver.has_named_items == envelope.has_named_items
+                    && giver
+                        .tables
+                        .iter()
+                        .filter(is_needed)
+                        .all(|table| has_place(giver, table) && can_show(table))
             })
+    }
+
+    fn needs(&self, row: &Row) -> bool {
+        row.owner.as_ref().is_none_or(|id| self.is_asked(id))
+    }
+
+    fn may_see(&self, row: &Row) -> bool {
+        row.about.iter().all(|id| self.is_asked(id))
     }
 
     /// The newest envelope that is right for this caller. A search without any item gets the
@@ -175,7 +192,8 @@ impl<'a> Assembly<'a> {
             self.givers().flat_map(|giver| &giver.tables).filter(|other| other.path == table.path);
         let mut seen = HashSet::default();
         for row in others.chain([table]).flat_map(|table| &table.rows) {
-            if row.about.iter().all(|id| self.is_asked(id))
+            if self.needs(row)
+                && self.may_see(row)
                 && seen.insert(row.name.as_ref().unwrap_or(&row.text))
             {
                 out(if seen.len() == 1 || envelope.is_xml { b"" } else { b"," });

@@ -10,6 +10,7 @@ use minibar_config::{Selector, Split, When};
 
 use super::envelope::Envelope;
 use super::mentions::IdSearch;
+use super::signs::{Suspicion, links_to_next_page, reports_error};
 use super::template::{Mark, Marks, Template};
 use super::{Id, Mentions};
 use crate::message::document::{BodyText, Format, Kind, NodeId, ReadError, Tree};
@@ -39,8 +40,11 @@ pub(crate) struct Cut {
     pub own_envelope: Arc<Envelope>,
     /// The reply meets `none`.
     pub is_none: bool,
-    /// Its items are in the order of its ids.
-    pub is_in_order: bool,
+    /// Its own caller is to get it unchanged: its items are in the order of its ids, or its parts
+    /// would not add up to it.
+    pub stands_as_it_is: bool,
+    /// `own_envelope` tells its reader that ids may be lacking.
+    pub shows_gaps: bool,
 }
 
 /// Why a reply goes whole.
@@ -63,7 +67,9 @@ pub(crate) enum Uncuttable {
     NoId,
     #[error("an item has an id that was not asked for")]
     Unasked,
-    #[error("`count`, `merge`, `drop` or `echo` finds something that cannot be rewritten")]
+    #[error(
+        "`count`, `merge`, `drop` or `echo` finds something that cannot be rewritten, or an item repeats the list of ids"
+    )]
     Unwritable,
     #[error("it is too large to cut within limits.buffers")]
     TooLarge,
@@ -107,7 +113,7 @@ impl Policy {
             |when: &Option<When>| when.as_ref().map_or(Ok(false), |when| evidence.meets(when));
         let found = tree.select(&split.items)?;
         let is_suppliers = !is_own_failure(reply.status, reply.headers);
-        let is_none = is_suppliers && found.is_empty() && meets(&split.none)?;
+        let is_none = is_suppliers && found.is_empty() && meets_none(&split.none, evidence)?;
         if !is_none && reply.status != StatusCode::OK {
             return Err(Uncuttable::Status);
         } else if !self.keys.covers(&Vary::of(reply.headers)) {
@@ -125,30 +131,45 @@ impl Policy {
         let counts =
             split.count.iter().flat_map(|selector| tree.texts(selector).unwrap_or_default());
         let counts: Vec<usize> = counts.filter_map(|count| count.parse().ok()).collect();
-        let is_incomplete = !is_none
-            && (meets(&split.incomplete)? || counts.iter().any(|count| *count > items.len()));
+        let (says_incomplete, counts_more) =
+            (meets(&split.incomplete)?, counts.iter().any(|count| *count > items.len()));
+        let is_incomplete =
+            !is_none && (says_incomplete || counts_more || links_to_next_page(reply.headers));
         let shared_marks = if is_incomplete {
             without_signs(&split.incomplete, body, &marks)?
         } else {
             marks.clone()
         };
-        let has_errors = |skips: &Marks| !is_none && reports_error(&tree, body.root, skips, 0);
-        if has_errors(&shared_marks) {
+        let suspicion = match items.is_empty() {
+            false => Suspicion::Low,
+            true if counts.contains(&0) || has_list(split, &tree)? => Suspicion::High,
+            true => Suspicion::Highest,
+        };
+        let has_errors = |skips: &dyn Fn(NodeId) -> bool, suspicion| {
+            !is_none && reports_error(&tree, body.root, &skips, suspicion)
+        };
+        // A rule that knows the reply by its content knows better than a guess from its names.
+        let is_expected = items.is_empty() && self.inspector.expects(evidence)?;
+        let suspicion = if is_expected { Suspicion::Low } else { suspicion };
+        if has_errors(&|id| shared_marks.contains_key(&id), suspicion) {
             return Err(Uncuttable::Error);
         }
         // An error that `drop` hides from others may still be why an id is lacking.
-        let only_items = items.iter().map(|item| (*item, Mark::Item)).collect();
-        let is_incomplete = is_incomplete || has_errors(&only_items);
-        if items.is_empty()
-            && !(is_none
-                || is_incomplete
-                || counts.contains(&0)
-                || self.means_empty(split, evidence)?)
-        {
+        let has_hidden_error = has_errors(&|id| items.binary_search(&id).is_ok(), suspicion);
+        let is_explained = is_none || is_incomplete || has_hidden_error;
+        if suspicion == Suspicion::Highest && !is_explained && !self.means_empty(split, evidence)? {
             return Err(Uncuttable::NoList);
         }
 
         let (by_id, is_in_order) = group(split, body, &items, reply.ids)?;
+        if items.iter().any(|item| ids.are_listed_in(&body.text[body.whole(*item)])) {
+            return Err(Uncuttable::Unwritable);
+        }
+        let unfinished = if is_incomplete { cut_by_paging(&by_id, &items) } else { Vec::new() };
+        let is_known = |place: usize, own: &Vec<NodeId>| match own.is_empty() {
+            true => !is_incomplete && !has_hidden_error,
+            false => unfinished.binary_search(&place).is_err(),
+        };
         let joined = |own: &Vec<NodeId>| {
             let (mut text, mut ends) = (String::new(), Vec::with_capacity(own.len()));
             for item in own {
@@ -168,7 +189,17 @@ impl Policy {
             let namespaces =
                 items.first().map(|item| body.inherited_namespaces(*item)).unwrap_or_default();
             let is_xml = body.format() == Format::Xml;
-            Envelope { pieces, tables, charset, namespaces, is_xml, ..self.head(reply, &ids) }
+            let has_named_items =
+                !is_xml && items.first().is_some_and(|item| !tree.name(*item).is_empty());
+            Envelope {
+                pieces,
+                tables,
+                charset,
+                namespaces,
+                is_xml,
+                has_named_items,
+                ..self.head(reply, &ids)
+            }
         };
         let mut shown = BTreeSet::new();
         ids.in_node(&tree, body.root, (&|id| shared_marks.contains_key(&id), is_none), &mut shown);
@@ -181,12 +212,14 @@ impl Policy {
         Ok(Cut {
             items: by_id
                 .iter()
-                .map(|own| (!own.is_empty() || !is_incomplete).then(|| joined(own)))
+                .enumerate()
+                .map(|(place, own)| is_known(place, own).then(|| joined(own)))
                 .collect(),
             envelope: Arc::new(shared),
             own_envelope: Arc::new(own),
             is_none,
-            is_in_order,
+            stands_as_it_is: is_in_order || counts_more || !unfinished.is_empty(),
+            shows_gaps: says_incomplete || has_hidden_error,
         })
     }
 
@@ -205,7 +238,8 @@ impl Policy {
             own_envelope: Arc::clone(&envelope),
             envelope,
             is_none: true,
-            is_in_order: true,
+            stands_as_it_is: true,
+            shows_gaps: false,
         })
     }
 
@@ -214,6 +248,7 @@ impl Policy {
         let is_kept = |name: &str, value: &[u8]| {
             rfc::is_shared(&self.settings, name)
                 && !OF_ONE_CALL.contains(&name)
+                && !name.split('-').any(|word| matches!(word, "count" | "total"))
                 && (name == "content-type"
                     || !ids.are_in_header(name, &String::from_utf8_lossy(value)))
         };
@@ -272,12 +307,12 @@ impl Policy {
         if is_writable { Ok(marks) } else { Err(Uncuttable::Unwritable) }
     }
 
-    /// Whether a reply without items is the supplier's way to say "none", and not something else
-    /// altogether. So it is if it has the list or the list's place, or if a rule expects it.
+    /// Whether a reply without even an empty list is the supplier's way to say "none", and not
+    /// something else altogether. So it is if it has the list's place, and no rule rejects it.
     fn means_empty(&self, split: &Split, reply: Evidence<'_>) -> Result<bool, ReadError> {
         let tree = reply.tree;
         let has_place = match &split.items {
-            Selector::Json(selector) => tree.has_place_for(selector.query())?,
+            Selector::Json(selector) => tree.has_list_for(selector.query(), true)?,
             Selector::Xml(path) => {
                 // OTA and its like wrap `RoomStay` in `RoomStays`, and say `Success`.
                 let item =
@@ -291,7 +326,7 @@ impl Policy {
                 (0..tree.len()).any(|id| tree.kind(id) == Kind::Element && is_sign(&tree.name(id)))
             }
         };
-        Ok(has_place || self.inspector.expects(reply)?)
+        Ok(has_place && !self.inspector.rejects(reply)?)
     }
 }
 
@@ -299,6 +334,11 @@ impl Policy {
 fn document<'t>(tree: &'t Tree<'t>, body_len: usize, format: Format) -> Option<BodyText<'t>> {
     let body = BodyText::of(tree, 0, body_len).filter(|_| !tree.is_damaged)?;
     (body.format() == format && body.encoding.output_encoding() == body.encoding).then_some(body)
+}
+
+fn has_list(split: &Split, tree: &Tree<'_>) -> Result<bool, ReadError> {
+    let Selector::Json(selector) = &split.items else { return Ok(false) };
+    tree.has_list_for(selector.query(), false)
 }
 
 fn select_all(tree: &Tree<'_>, selectors: &[Selector]) -> Result<Vec<NodeId>, ReadError> {
@@ -349,6 +389,11 @@ fn group(
     for item in items {
         let id = body.tree.only_value_within(*item, &split.id).ok_or(Uncuttable::NoId)?;
         let place = *places.get(id.trim()).ok_or(Uncuttable::Unasked)?;
+        // An object that stands for a list of one has the list's name, and cannot be joined to others.
+        let name = body.tree.name(*item);
+        if body.format() == Format::Json && !name.is_empty() && !name.contains(id.trim()) {
+            return Err(Uncuttable::Scattered);
+        }
         is_in_order &= std::mem::replace(&mut last, place) <= place;
         by_id[place].push(*item);
     }
@@ -372,17 +417,27 @@ fn without_signs(
     Ok(marks)
 }
 
-/// Whether the top levels of a reply have an `error`, `errors` or `Fault` with anything in it.
-fn reports_error(tree: &Tree<'_>, node: NodeId, skipped: &Marks, depth: usize) -> bool {
-    const DEEPEST: usize = 4;
-    let is_error = |id: NodeId| {
-        let name = tree.name(id).to_ascii_lowercase();
-        let is_unset = tree.kind(id) != Kind::Element
-            && (tree.is_empty(id) || matches!(&*tree.text(id), "false" | "0"));
-        let is_empty_list = name == "errors" && tree.is_empty(id);
-        matches!(&*name, "error" | "errors" | "fault") && !is_unset && !is_empty_list
+/// The places of the ids that may go on in the next page: the last one that has items, or all if
+/// their items are mixed. Where no id has several items, a page cannot end within one.
+fn cut_by_paging(by_id: &[Vec<NodeId>], items: &[NodeId]) -> Vec<usize> {
+    let place_of = |item: &NodeId| items.partition_point(|other| other < item);
+    let span = |own: &Vec<NodeId>| Some(place_of(own.last()?) - place_of(own.first()?) + 1);
+    let is_mixed = by_id.iter().any(|own| span(own).is_some_and(|span| span > own.len()));
+    let has_several = by_id.iter().any(|own| own.len() > 1);
+    let may_go_on = |own: &Vec<NodeId>| {
+        has_several && !own.is_empty() && (is_mixed || own.last() == items.last())
     };
-    let mut children = tree.children(node).filter(|child| !skipped.contains_key(child));
-    depth < DEEPEST
-        && children.any(|child| is_error(child) || reports_error(tree, child, skipped, depth + 1))
+    (0..by_id.len()).filter(|place| may_go_on(&by_id[*place])).collect()
+}
+
+/// Whether a reply meets `none`. Among several errors, one of another kind may be why an id has
+/// nothing, so all that `equals` finds must be equal.
+fn meets_none(none: &Option<When>, reply: Evidence<'_>) -> Result<bool, ReadError> {
+    let Some(none) = none else { return Ok(false) };
+    let has_other = |equals: &minibar_config::Equals| {
+        reply.finds(&equals.select, |id| {
+            reply.tree.values(id).flatten().any(|value| value != equals.value)
+        })
+    };
+    Ok(reply.meets(none)? && !none.equals.as_ref().map_or(Ok(false), has_other)?)
 }

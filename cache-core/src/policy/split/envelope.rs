@@ -14,6 +14,8 @@ pub(crate) struct Envelope {
     /// The label of the body's encoding, if that is not UTF-8. The pieces are in UTF-8 all the same.
     pub(super) charset: Option<String>,
     pub(super) is_xml: bool,
+    /// Its items are the members of a JSON object.
+    pub(super) has_named_items: bool,
     pub(super) pieces: Vec<Piece>,
     pub(super) tables: Vec<Table>,
     /// What its items inherited: each prefix, and its namespace in quotes.
@@ -52,7 +54,9 @@ pub(super) struct Row {
     /// A member's name. Rows of a list have none, and are told apart by their text.
     pub name: Option<String>,
     pub text: String,
-    /// The ids that it is about. Only a caller who asks for all of them gets it.
+    /// The id whose row it is. A caller who does not ask for that id does not need it.
+    pub owner: Option<String>,
+    /// The ids that it shows. Only a caller who asks for all of them may get it.
     pub about: Vec<String>,
 }
 
@@ -67,6 +71,10 @@ impl Envelope {
             Some((HeaderName::try_from(name).ok()?, HeaderValue::from_bytes(value).ok()?))
         };
         self.headers.iter().take(MAX_HEADERS).filter_map(header).collect()
+    }
+
+    pub fn cache_control(&self) -> impl Iterator<Item = &[u8]> {
+        self.headers.iter().filter(|(name, _)| name == "cache-control").map(|(_, value)| &value[..])
     }
 
     /// False for that of a reply without items, which is the supplier's own way to say "nothing".
@@ -89,12 +97,18 @@ impl Envelope {
     pub fn example() -> Self {
         let items = Piece::Items { comma_before: true, comma_after: false };
         let echo = Piece::Echo { rule: 1, slot: Slot::Xml };
-        let row = Row { name: Some("a".into()), text: "b".into(), about: vec!["1".into()] };
+        let row = Row {
+            name: Some("a".into()),
+            text: "b".into(),
+            owner: Some("1".into()),
+            about: vec!["1".into()],
+        };
         Self {
             status: 200,
             headers: vec![("a".into(), b"b".into())],
             charset: Some("windows-1252".into()),
             is_xml: true,
+            has_named_items: false,
             pieces: vec![Piece::Text("<a>".into()), items, Piece::Count, Piece::Table(0), echo],
             tables: vec![Table { path: "p".into(), rows: vec![row] }],
             namespaces: vec![("n".into(), "'u'".into())],

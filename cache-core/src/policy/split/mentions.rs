@@ -66,6 +66,14 @@ fn is_distinctive(id: &str) -> bool {
     id.len() >= if is_mixed { 4 } else { 6 }
 }
 
+/// A name such as `hotelCode` or `property_ids`.
+fn names_a_hotel(name: &str) -> bool {
+    let name = name.to_ascii_lowercase();
+    let name = name.trim_end_matches('s');
+    ["hotel", "propert"].iter().any(|word| name.contains(word))
+        && ["id", "code", "hotel"].iter().any(|end| name.ends_with(end))
+}
+
 fn is_sentence(text: &str) -> bool {
     text.contains(' ')
         && text.as_bytes().windows(4).any(|four| four.iter().all(u8::is_ascii_alphabetic))
@@ -97,10 +105,25 @@ impl<'a> IdSearch<'a> {
         self.for_each_in(text, |id| _ = found.insert(id));
         let is_named = !self.list_name.is_empty() && text.contains(self.list_name);
         let is_whole_list = found.len() == self.ids.len() && found.len() > 2;
-        if !(is_error || is_named || is_whole_list || is_sentence(text)) {
+        let is_list =
+            || found.len() > 1 && text.split([',', ';', '|']).all(|it| self.exact(it).is_some());
+        if !(is_error || is_named || is_whole_list || is_list() || is_sentence(text)) {
             found.retain(|id| is_distinctive(id));
         }
         found
+    }
+
+    /// Whether a text, such as a link, has the request's parameter with more than one of the ids.
+    pub fn are_listed_in(&self, text: &str) -> bool {
+        let (name, mut found) = (self.list_name, BTreeSet::new());
+        for at in memchr::memchr_iter(b'=', text.as_bytes()) {
+            if !name.is_empty() && text[..at].ends_with(name) {
+                let value =
+                    text[at + 1..].split(['&', '"', '\\', '<', ' ']).next().unwrap_or_default();
+                self.for_each_in(value, |id| _ = found.insert(id));
+            }
+        }
+        found.len() > 1
     }
 
     pub fn are_in_header(&self, name: &str, value: &str) -> bool {
@@ -120,7 +143,8 @@ impl<'a> IdSearch<'a> {
             return;
         }
         let (name, text) = (tree.name(node), tree.text(node));
-        let is_named = name.eq_ignore_ascii_case(self.list_name) && !name.is_empty();
+        let is_named =
+            name.eq_ignore_ascii_case(self.list_name) && !name.is_empty() || names_a_hotel(&name);
         found.extend(self.in_text(&text, is_error || is_named));
         found.extend(self.exact(&name).filter(|id| is_error || is_distinctive(id)));
 

@@ -7,8 +7,10 @@
 mod assemble;
 mod cut;
 mod envelope;
+mod header_tags;
 mod ids;
 mod mentions;
+mod signs;
 mod template;
 
 use std::sync::Arc;
@@ -19,6 +21,7 @@ use minibar_config::Split;
 pub(crate) use self::assemble::{Assembly, Items};
 pub(crate) use self::cut::{Cut, CutReply, Uncuttable};
 pub(crate) use self::envelope::Envelope;
+pub(crate) use self::header_tags::HeaderTags;
 use self::ids::IdList;
 pub(crate) use self::mentions::Mentions;
 use super::Policy;
@@ -94,6 +97,11 @@ impl Policy {
         offload::sized(request.parsing_work(), count).await
     }
 
+    /// The search that a request makes, although it is being cached whole.
+    pub fn search_within(&self, request: RequestRef<'_>) -> Option<Search> {
+        self.read_search(self.settings.split.as_ref()?, request).ok()?
+    }
+
     fn read_search(
         &self,
         split: &Split,
@@ -155,11 +163,14 @@ impl Search {
         self.list.parameter_in_url().is_none()
     }
 
-    /// What logs and `explain` show as its key. For one id, that is the key of its part.
+    /// What logs and `explain` show as its key, and what a purge by key takes. For one id, that is
+    /// the key of its part. Otherwise it is the key that all of its parts have in common.
     pub fn key(&self) -> Key {
-        if let [only] = &self.ids[..] {
-            return only.key;
-        }
+        if let [only] = &self.ids[..] { only.key } else { self.identity.key }
+    }
+
+    /// Equal only for the searches that have the same ids too, in the same order.
+    pub fn exact_key(&self) -> Key {
         let mut hasher = blake3::Hasher::new();
         self.ids.iter().for_each(|id| _ = hasher.update(&id.key.as_bytes()[..8]));
         hasher.finalize().into()

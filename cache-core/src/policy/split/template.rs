@@ -180,11 +180,18 @@ impl<'a> Template<'a> {
         // One row's code may equal a hotel's by chance, but not the codes of all rows.
         let is_by_id = rows.iter().all(|row| own_id(*row).is_some());
         let row = |row: NodeId| {
-            let mut about: BTreeSet<_> = own_id(row).filter(|_| is_by_id).into_iter().collect();
+            let mut about = BTreeSet::new();
             self.ids.in_node(tree, row, (&|_| false, false), &mut about);
+            // A row that is nothing but an id, or a sentence about one, is that id's too.
+            let only_shown = about
+                .first()
+                .copied()
+                .filter(|_| about.len() == 1 && !is_map && tree.plain_value(row).is_some());
+            let owner = own_id(row).filter(|id| is_by_id || about.contains(id)).or(only_shown);
             Row {
                 name: is_map.then(|| tree.name(row).into_owned()),
                 text: body.text[body.whole(row)].to_owned(),
+                owner: owner.map(String::from),
                 about: about.into_iter().map(String::from).collect(),
             }
         };

@@ -22,6 +22,9 @@ use crate::store::cached_entry::CachedEntry;
 
 const MISSING: HeaderName = HeaderName::from_static("minibar-missing");
 
+/// The most times that a search goes for its missing ids. The last time it calls by itself.
+const ROUNDS: usize = 3;
+
 /// How the reply is to be made.
 enum Plan {
     /// From the parts at hand, in this envelope.
@@ -52,14 +55,20 @@ impl Gathering {
         let route = Arc::clone(&self.route);
         let split = route.context.policy.settings.split.as_ref()?;
         self.look(request, &forwarded).await;
-        let mut plan = match self.holds_all() {
+        let holds_all = self.holds_all();
+        let mut plan = match holds_all {
             true => self.plan(split, None),
             false => Box::pin(self.complete(split, &forwarded)).await,
         };
-        if matches!(plan, Plan::NeedsEnvelope) {
-            plan = Box::pin(self.fetch_envelope(split, &forwarded)).await;
+        // The first try may share the call of an equal search.
+        for alone in [self.asked.no_cache, true] {
+            if matches!(plan, Plan::NeedsEnvelope) {
+                plan = Box::pin(self.fetch_envelope(split, &forwarded, alone)).await;
+            }
         }
-        self.revalidate(&forwarded);
+        if holds_all {
+            self.revalidate(&forwarded);
+        }
         let count = PartCount {
             held: self.slots.iter().filter(|slot| slot.is_held()).count(),
             asked: self.slots.len(),
@@ -109,20 +118,30 @@ impl Gathering {
         }
         // The stale ones go along, since a call is made anyway.
         let mut wanted = self.places(|slot| matches!(slot.state, State::Missing | State::Stale(_)));
-        for alone in [self.asked.no_cache, true] {
+        let mut alone = self.asked.no_cache;
+        for round in 1..=ROUNDS {
             if let Err(error) = self.fetch(&wanted, forwarded(), alone).await {
                 return self.plan(split, Some(error));
             }
             wanted = self.places(|slot| matches!(slot.state, State::Missing));
-            if wanted.is_empty() {
+            if wanted.is_empty() || alone {
                 break;
+            } else if self.route.context.parts.goes_whole(&self.search, split) {
+                return Plan::Whole;
             }
+            // After a purge, the searches that waited can share the next call too.
+            alone = !std::mem::take(&mut self.was_overtaken) || round + 1 == ROUNDS;
         }
         self.plan(split, None)
     }
 
     /// Asks for all ids in one call, whose envelope is then right for this caller.
-    async fn fetch_envelope(&mut self, split: &Split, forwarded: impl Fn() -> Request) -> Plan {
+    async fn fetch_envelope(
+        &mut self,
+        split: &Split,
+        forwarded: impl Fn() -> Request,
+        alone: bool,
+    ) -> Plan {
         if self.asked.only_if_cached {
             return Plan::Fail(OriginError::NotCached);
         }
@@ -136,9 +155,18 @@ impl Gathering {
             Some(most) if is_empty => most,
             _ => return Plan::Whole,
         };
-        self.slots[..count].iter_mut().for_each(|slot| slot.state = State::Missing);
-        let failed = self.fetch(&Vec::from_iter(0..count), forwarded(), true).await.err();
-        self.plan(split, failed)
+        for slot in &mut self.slots[..count] {
+            slot.newer_than =
+                slot.copy.as_ref().map_or(slot.newer_than, |(copy, _)| copy.entry.meta.began);
+            slot.state = State::Missing;
+        }
+        let failed = self.fetch(&Vec::from_iter(0..count), forwarded(), alone).await.err();
+        let is_unanswered = self.slots.iter().any(|slot| matches!(slot.state, State::Missing));
+        if is_unanswered && failed.is_none() && !alone {
+            Plan::NeedsEnvelope
+        } else {
+            self.plan(split, failed)
+        }
     }
 
     fn assembly(&self) -> Assembly<'_> {
@@ -168,7 +196,10 @@ impl Gathering {
         if let Some(call) = self.whole_call().filter(|call| matches!(call.answer, Answer::Cut(_))) {
             return Plan::Own(Arc::clone(call));
         } else if lacking().next().is_none() {
-            return with_envelope(split.none.is_some()).unwrap_or(Plan::NeedsEnvelope);
+            // A supplier that is failing cannot be asked for its own way to say "none".
+            let is_rescued = self.slots.iter().any(|slot| matches!(slot.state, State::Rescued));
+            return with_envelope(split.none.is_some() && !is_rescued)
+                .unwrap_or(Plan::NeedsEnvelope);
         }
 
         // A refusal of the remainder says nothing of what the whole search would get.
@@ -196,6 +227,7 @@ impl Gathering {
             // An incomplete reply's own envelope says that it is incomplete.
             (None, Some(Answer::Cut(own)), _)
                 if error.is_none()
+                    && own.shows_gaps
                     && self.assembly().fits(&own.envelope)
                     && !own.envelope.repeats_ids() =>
             {
@@ -324,6 +356,7 @@ impl Gathering {
             let now = self.route.context.store().clock.now();
             let ages = self.slots.iter().filter_map(|slot| Some(slot.part()?.1.age(now)));
             headers.extend(ages.max().map(|age| (header::AGE, age.into())));
+            self.add_headers_of_parts(&mut headers);
             for name in policy.inspector.echoed_headers() {
                 headers.extend(
                     request.headers.get_all(name).iter().map(|value| (name.clone(), value.clone())),
@@ -336,6 +369,32 @@ impl Gathering {
             headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
         }
         Ok(Reply::Whole(status, headers, body))
+    }
+
+    /// `Cache-Control` is that of the part which may be kept the least, and a cookie that one of
+    /// this caller's own calls has set is passed on.
+    fn add_headers_of_parts(&self, headers: &mut HeaderMap) {
+        let is_stored = |slot: &Slot| !matches!(slot.state, State::Fetched(Stored::No(_), _));
+        let strictest = self.slots.iter().filter_map(|slot| Some((is_stored(slot), slot.part()?)));
+        let strictest =
+            strictest.min_by_key(|(is_stored, (_, lifetime))| (*is_stored, lifetime.fresh_until()));
+        if let Some(part) = strictest.and_then(|(_, (entry, _))| entry.part.as_deref()) {
+            headers.remove(header::CACHE_CONTROL);
+            for value in part.envelope.cache_control().flat_map(HeaderValue::from_bytes) {
+                headers.append(header::CACHE_CONTROL, value);
+            }
+        }
+        let own_reply = self.slots.iter().find_map(|slot| match &slot.state {
+            State::Fetched(_, call) | State::Lacking(call) if call.is_by(&self.search) => {
+                Some(&call.answer)
+            }
+            _ => None,
+        });
+        if let Some(Answer::Cut(own)) = own_reply {
+            for cookie in own.headers.get_all(header::SET_COOKIE) {
+                headers.append(header::SET_COOKIE, cookie.clone());
+            }
+        }
     }
 
     /// Writes the body unless it is `ready`, and encodes it in the coding that its size calls for.

@@ -30,6 +30,8 @@ pub(crate) struct Gathering {
     pub(super) slots: Vec<Slot>,
     /// Why the origin is needed.
     pub(super) miss: Miss,
+    /// A purge has ended a part that it waited for.
+    pub(super) was_overtaken: bool,
 }
 
 #[derive(Default)]
@@ -38,6 +40,8 @@ pub(super) struct Slot {
     pub copy: Option<(Arc<CachedEntry>, Lifetime)>,
     pub state: State,
     seen: CallId,
+    /// A copy will do only if its fetch began after this.
+    pub newer_than: Timestamp,
 }
 
 #[derive(Clone, Default)]
@@ -86,6 +90,7 @@ impl Gathering {
             arrival,
             slots,
             miss: Miss::UriMiss,
+            was_overtaken: false,
         }
     }
 
@@ -227,7 +232,7 @@ impl Gathering {
         let wanted = places.iter().map(|place| Wanted {
             id: self.search.ids[*place].clone(),
             seen: self.slots[*place].seen,
-            newer_than: Timestamp::default(),
+            newer_than: self.slots[*place].newer_than,
         });
         let order = PartsOrder {
             search: Arc::clone(&self.search),
@@ -257,8 +262,11 @@ impl Gathering {
         let (flights, task) = self.start_fetch(places, request, self.purpose, alone);
         let _waiting = task.is_none().then(Waiting::begin);
         let split = self.route.context.policy.settings.split.as_ref();
-        let timeout =
-            self.route.context.wait_timeout + split.map_or(<_>::default(), |split| split.batch);
+        let calls =
+            places.len().div_ceil(split.and_then(|split| split.max_ids).unwrap_or(usize::MAX));
+        let timeout = self.route.context.wait_timeout
+            * calls.div_ceil(parts::PARALLEL_CALLS).max(1) as u32
+            + split.map_or(<_>::default(), |split| split.batch);
         let all = async {
             // Whether a call's failure may be shared is worked out once for all of its ids.
             let mut judged = None;
@@ -306,6 +314,11 @@ impl Gathering {
                 {
                     slot.state = State::Lacking(call);
                 }
+                return;
+            }
+            PartResult::Found(..)
+            | PartResult::Fetched(_, Stored::Yes | Stored::No(Unstorable::Purged), _) => {
+                self.was_overtaken = true;
                 return;
             }
             _ => return,

@@ -52,8 +52,10 @@ impl Route {
         request: RequestRef<'_>,
     ) -> Result<Option<Arc<Search>>, Bypass> {
         let search = self.context.policy.search(request).await?;
-        let is_split =
-            |search: &Search| !self.context.parts.uncuttable.contains_key(&search.identity.key);
+        let split = self.context.policy.settings.split.as_ref();
+        let is_split = |search: &Search| {
+            split.is_some_and(|split| !self.context.parts.goes_whole(search, split))
+        };
         Ok(search.filter(is_split).map(Arc::new))
     }
 
