@@ -115,34 +115,34 @@ pub fn decode_stored(coding: Coding, body: &Bytes, plain_len: usize) -> Result<B
 
 /// `None` only if the library fails, which takes a lack of memory.
 pub fn encode(coding: Coding, plain: &[u8]) -> Option<Bytes> {
+    encode_at((level(plain.len()), 6), coding, plain)
+}
+
+/// For a body that only one caller gets, where time counts for more than size.
+pub(crate) fn encode_quickly(coding: Coding, plain: &[u8]) -> Option<Bytes> {
+    encode_at((1, 2), coding, plain)
+}
+
+fn encode_at((zstd_level, gzip_level): (i32, u32), coding: Coding, plain: &[u8]) -> Option<Bytes> {
     thread_local!(static ZSTD: RefCell<zstd::bulk::Compressor<'static>> = RefCell::default());
     let encoded = match coding {
         Coding::Identity => Ok(plain.to_vec()),
-        Coding::Zstd if plain.len() > AT_ONCE => zstd::Encoder::new(Vec::new(), level(plain.len()))
+        Coding::Zstd if plain.len() > AT_ONCE => zstd::Encoder::new(Vec::new(), zstd_level)
             .and_then(|mut zstd| {
                 zstd.set_pledged_src_size(Some(plain.len() as u64))?;
                 write_in_steps(&mut zstd, plain).and_then(|()| zstd.finish())
             }),
         Coding::Zstd => ZSTD.with_borrow_mut(|zstd| {
-            zstd.set_compression_level(level(plain.len()))?;
+            zstd.set_compression_level(zstd_level)?;
             zstd.compress(plain)
         }),
         Coding::Gzip => {
             let mut gzip =
-                flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::default());
+                flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::new(gzip_level));
             write_in_steps(&mut gzip, plain).and_then(|()| gzip.finish())
         }
     };
     encoded.ok().map(exact)
-}
-
-/// For a body that only one caller gets, where time counts for more than size.
-pub(crate) fn encode_quickly(coding: Coding, plain: &[u8]) -> Option<Bytes> {
-    if coding != Coding::Gzip {
-        return encode(coding, plain);
-    }
-    let mut gzip = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::new(3));
-    write_in_steps(&mut gzip, plain).and_then(|()| gzip.finish()).ok().map(exact)
 }
 
 fn write_in_steps(encoder: &mut impl Write, plain: &[u8]) -> std::io::Result<()> {
