@@ -45,7 +45,7 @@ pub struct Wire<S> {
 
 /// Bounds how long a connection waits, and how long it keeps its thread busy.
 struct IoBudget {
-    /// One timer for the connection's life, since resetting a timer costs less than making one.
+    /// One timer for the connection's life, since keeping a timer costs less than making one.
     timer: Pin<Box<Sleep>>,
     /// The bytes read and written since the connection last waited.
     moved: usize,
@@ -59,16 +59,26 @@ impl IoBudget {
         deadline: impl Fn() -> Instant,
         mut work: impl FnMut(&mut Context<'_>) -> Poll<io::Result<usize>>,
     ) -> io::Result<usize> {
-        let mut is_set = false;
+        let mut due = None;
         let attempt = |context: &mut Context<'_>| {
             if let Poll::Ready(done) = work(context) {
                 return Poll::Ready(done);
             }
-            if !std::mem::replace(&mut is_set, true) {
-                self.timer.as_mut().reset(deadline());
+            let due = *due.get_or_insert_with(|| {
                 self.moved = 0;
+                deadline()
+            });
+            // A timer that is set too early is left so, and moved only if it ever goes off.
+            if self.timer.deadline() > due {
+                self.timer.as_mut().reset(due);
             }
-            self.timer.as_mut().poll(context).map(|()| Err(io::ErrorKind::TimedOut.into()))
+            while self.timer.as_mut().poll(context).is_ready() {
+                if self.timer.deadline() >= due {
+                    return Poll::Ready(Err(io::ErrorKind::TimedOut.into()));
+                }
+                self.timer.as_mut().reset(due);
+            }
+            Poll::Pending
         };
         let moved = std::future::poll_fn(attempt).await?;
         self.moved += moved;

@@ -38,6 +38,14 @@ enum Accept<'a> {
     Value(&'a str),
 }
 
+/// Most requests have the same values as the one before, and comparing costs less than hashing.
+#[derive(Default)]
+struct LastDigest {
+    values: Vec<u8>,
+    hashed: Vec<u8>,
+    digest: Variant,
+}
+
 /// Marks the digest of a reply's own media type. No header has a control character in it, so this
 /// is never what some request sent.
 const OWN_TYPE: &str = "\0";
@@ -155,11 +163,11 @@ impl Vary {
     }
 
     fn digest(&self, request: &HeaderMap, accept: Accept<'_>) -> Variant {
-        thread_local!(static VALUES: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) });
+        thread_local!(static LAST: RefCell<LastDigest> = RefCell::default());
         if self.0.is_empty() {
             return Variant::default();
         }
-        VALUES.with_borrow_mut(|values| {
+        LAST.with_borrow_mut(|LastDigest { values, hashed, digest }| {
             values.clear();
             values.extend(self.0.as_bytes());
             for name in self.0.split(',') {
@@ -169,7 +177,11 @@ impl Vary {
                     Accept::Value(value) => values.extend(b"\n\x01".iter().chain(value.as_bytes())),
                 }
             }
-            Variant::of(values)
+            if values != hashed {
+                *digest = Variant::of(values);
+                std::mem::swap(values, hashed);
+            }
+            *digest
         })
     }
 }
