@@ -2,13 +2,13 @@
 
 use std::fmt::Write;
 
-const COLOURS: [&str; 3] = ["#1f5fd1", "#8a94a3", "#c3c9d2"];
+const COLOURS: [&str; 4] = ["#1f5fd1", "#5d6877", "#8a94a3", "#c3c9d2"];
 const FILE: &str = concat!(env!("CARGO_TARGET_TMPDIR"), "/hits.svg");
 
 /// For each kind of work, each server's microseconds.
-pub fn write(servers: [&str; 3], groups: &[(&str, [f64; 3])]) {
+pub fn write(servers: [&str; 4], groups: &[(&str, [f64; 4])]) {
     let most = groups.iter().flat_map(|(_, bars)| *bars).fold(0.0, f64::max);
-    let height = 50 + groups.len() * 80;
+    let height = 50 + groups.len() * 102;
     let mut svg = format!(
         r##"<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 640 {height}" width="640" font-family="sans-serif" font-size="13">
 <rect width="640" height="{height}" fill="#fff"/>
@@ -16,8 +16,8 @@ pub fn write(servers: [&str; 3], groups: &[(&str, [f64; 3])]) {
 "##
     );
     for (group, (title, bars)) in groups.iter().enumerate() {
-        let top = 46 + group * 80;
-        _ = writeln!(svg, r#"<text x="16" y="{}" font-weight="bold">{title}</text>"#, top + 35);
+        let top = 46 + group * 102;
+        _ = writeln!(svg, r#"<text x="16" y="{}" font-weight="bold">{title}</text>"#, top + 46);
         for (place, micros) in bars.iter().enumerate() {
             let (y, width, colour) = (top + place * 22, micros / most * 440.0, COLOURS[place]);
             _ = writeln!(svg, r#"<text x="80" y="{}">{}</text>"#, y + 13, servers[place]);

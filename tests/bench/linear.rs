@@ -45,7 +45,7 @@ const SELECTORS: [(&str, Shape); 16] = [
 ];
 
 /// As many numbered items as fill `size`.
-fn items(size: usize, separator: &str, item: impl Fn(usize) -> String) -> String {
+pub fn items(size: usize, separator: &str, item: impl Fn(usize) -> String) -> String {
     let mut all = item(0);
     for number in 1.. {
         if all.len() >= size {
@@ -56,7 +56,7 @@ fn items(size: usize, separator: &str, item: impl Fn(usize) -> String) -> String
     all
 }
 
-fn xml_offers(size: usize) -> String {
+pub fn xml_offers(size: usize) -> String {
     let hotel = |code| {
         format!(
             "<hotel code='{code}'><name>Hotel {code}</name>\

@@ -82,6 +82,16 @@ impl<'a> Load<'a> {
         reply.body.len()
     }
 
+    /// Asks for each number from 0 to `count`.
+    pub fn fill(&self, target: Target<'_>, count: u64) {
+        let mut filled = 0;
+        while filled < count {
+            let rest = Self { vary: Vary::Each(filled, count - filled), ..*self };
+            // The last few of a round were cut off, so the next begins before them.
+            filled += (rest.run(target, 3).requests as u64).saturating_sub(1000);
+        }
+    }
+
     /// Every reply must be a success and, on average, as long as the one that was checked.
     pub fn run(&self, target: Target<'_>, seconds: u32) -> Figures {
         static UNUSED: AtomicU64 = AtomicU64::new(1);
@@ -148,12 +158,18 @@ pub fn rounds() -> usize {
     std::env::var("ROUNDS").ok().and_then(|rounds| rounds.parse().ok()).unwrap_or(15)
 }
 
+/// The lower quartile, the median and the upper quartile.
+pub fn spread(mut values: Vec<f64>) -> [f64; 3] {
+    values.sort_by(f64::total_cmp);
+    [1, 2, 3].map(|quarter| values[((values.len() - 1) * quarter + 2) / 4])
+}
+
 pub fn compare<const N: usize>(title: &str, entrants: [(Target<'_>, Load<'_>); N]) -> [f64; N] {
     let names = entrants.map(|(target, _)| target.name);
     compare_with(title, names, rounds(), |place| entrants[place].1.run(entrants[place].0, 1))
 }
 
-/// Warms each entrant up, lets them take turns, and prints the medians. A shared machine's speed
+/// Warms each entrant up, lets them take turns, and prints the medians and quartiles. A shared machine's speed
 /// drifts, so each ratio is taken within a round, and then its median.
 pub fn compare_with<const N: usize>(
     title: &str,
@@ -171,23 +187,24 @@ pub fn compare_with<const N: usize>(
         figures
     };
     let all: Vec<[[f64; 5]; N]> = (0..=rounds).map(round).collect();
-    let medians = |of: &dyn Fn(&[[f64; 5]; N], usize) -> f64| -> [f64; 5] {
-        std::array::from_fn(|figure| {
-            let mut values: Vec<_> = all[1..].iter().map(|round| of(round, figure)).collect();
-            values.sort_by(f64::total_cmp);
-            values[values.len() / 2]
-        })
-    };
+    let over_rounds =
+        |of: &dyn Fn(&[[f64; 5]; N]) -> f64| spread(all[1..].iter().map(of).collect());
     println!("{title}");
     std::array::from_fn(|place| {
-        let [cpu, rate, p50, p99, resident] = medians(&|round, figure| round[place][figure]);
+        let figures = std::array::from_fn(|figure| over_rounds(&|round| round[place][figure]));
+        let [[low, cpu, high], [_, rate, _], [_, p50, _], [_, p99, _], [_, resident, _]] = figures;
         let name = names[place];
         print!(
-            "  {name:<18}{cpu:>7.1} µs {rate:>7.0}/s  p50 {p50:>5.2} ms  p99 {p99:>6.2} ms {resident:>5.0} MiB"
+            "  {name:<18}{cpu:>7.1} µs ({low:.1} to {high:.1}) {rate:>7.0}/s {resident:>5.0} MiB"
         );
-        if place > 0 {
-            let ratios = medians(&|round, figure| round[place][figure] / round[0][figure]);
-            print!("   over the first: {}", ratios.map(|ratio| format!("{ratio:.2}×")).join(" "));
+        if !p50.is_nan() {
+            print!("  p50 {p50:.2} ms  p99 {p99:.2} ms");
+        }
+        for (figure, what) in [(0, "CPU"), (3, "p99")] {
+            let [low, ratio, high] = over_rounds(&|round| round[place][figure] / round[0][figure]);
+            if place > 0 && !ratio.is_nan() {
+                print!("  {what} {ratio:.2}× ({low:.2} to {high:.2})");
+            }
         }
         println!();
         cpu

@@ -5,6 +5,7 @@
 #[path = "../harness/mod.rs"]
 mod harness;
 
+mod bare;
 mod bodies;
 mod chart;
 mod hot;
@@ -13,15 +14,19 @@ mod linear;
 mod load;
 mod machine;
 mod memory;
+mod parsing;
 mod priority;
 mod purge;
 mod servers;
 mod speed;
 mod split;
+mod tls;
 mod trace;
 
-const PARTS: [(&str, fn()); 19] = [
+const PARTS: [(&str, fn()); 23] = [
     ("hits", speed::hits),
+    ("tls", tls::run_all),
+    ("threads", speed::threads),
     ("counting", speed::counting),
     ("searches", speed::searches),
     ("l2", speed::l2),
@@ -29,6 +34,7 @@ const PARTS: [(&str, fn()); 19] = [
     ("tail", speed::tail),
     ("routes", speed::routes),
     ("keys", speed::keys),
+    ("entries", memory::entries),
     ("calls", trace::run),
     ("hotels", split::calls),
     ("parts", split::assembly),
@@ -38,18 +44,25 @@ const PARTS: [(&str, fn()); 19] = [
     ("hot", hot::run),
     ("dictionaries", hot::dictionaries),
     ("purges", purge::run),
+    ("parsing", parsing::run),
     ("linear", linear::run),
     ("memory", memory::run),
 ];
 
 fn main() {
     let wanted: Vec<_> = std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
+    if let [first, port, file] = &wanted[..]
+        && first == bare::ARGUMENT
+    {
+        bare::serve(port, file);
+    }
     let names = PARTS.map(|(name, _)| name);
     assert!(wanted.iter().all(|name| names.contains(&&**name)), "the parts are {names:?}");
     for (name, run) in PARTS {
         if wanted.is_empty() || wanted.iter().any(|part| part == name) {
             println!("\n## {name}\n");
-            run();
+            // On a thread of its own, since a part may pin its thread to a core.
+            std::thread::spawn(run).join().unwrap();
         }
     }
 }

@@ -1,11 +1,11 @@
-//! Resident memory with the default limits, under endless distinct URLs and bursts of large misses.
+//! What an entry takes, and resident memory under endless distinct URLs and bursts of large misses.
 
 use std::time::{Duration, Instant};
 
 use crate::harness::*;
 use crate::load::{Load, Vary};
 use crate::machine::Usage;
-use crate::servers::{Rig, target};
+use crate::servers::{Daemon, Rig, Target, target};
 
 /// 1.3 × `l1.max_size` + `limits.buffers`, in MiB.
 const BOUND: f64 = 1.3 * 256.0 + 256.0;
@@ -19,6 +19,36 @@ fn burst(node: &Node, expected: &[u8]) {
             threads.spawn(move || assert!(wire.read().unwrap().body == expected));
         }
     });
+}
+
+/// The growth in memory for each small entry, beyond its body.
+pub fn entries() {
+    const COUNT: u64 = 200_000;
+    let rig = Rig::new();
+    let (node, varnish) =
+        (rig.minibar("", "l1: {max_size: 1GiB}"), Daemon::varnish(rig.origin.port));
+    let body = rig.body("tiny");
+    let in_redis = || {
+        let info: String = rig.redis.run(&["INFO", "memory"]);
+        info.lines()
+            .find_map(|line| line.strip_prefix("used_memory:"))
+            .unwrap()
+            .parse::<f64>()
+            .unwrap()
+    };
+    let beyond_body = |bytes: f64| bytes / COUNT as f64 - body.len() as f64;
+    let growth = |server: Target<'_>| {
+        // The buffers of its connections are in place before the count begins.
+        Load::get("/warm/tiny/#", Vary::Each(0, 2000), body).run(server, 2);
+        let before = (Usage::of(server.process).resident, in_redis());
+        Load::get("/key/tiny/#", Vary::Same, body).fill(server, COUNT);
+        let resident = (Usage::of(server.process).resident - before.0) * f64::from(1 << 20);
+        println!("{}: {:.0} bytes resident", server.name, beyond_body(resident));
+        in_redis() - before.1
+    };
+    println!("For each of {COUNT} entries, beyond its body of {} bytes", body.len());
+    println!("Redis: {:.0} bytes", beyond_body(growth(target("Minibar", &node))));
+    growth(varnish.target());
 }
 
 pub fn run() {

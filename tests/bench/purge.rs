@@ -5,7 +5,9 @@ use std::time::{Duration, Instant};
 use serde_json::json;
 
 use crate::harness::*;
-use crate::machine::Usage;
+use crate::load::{Load, Vary, compare_with, rounds};
+use crate::machine::{LOAD_CORE, pin_this_thread};
+use crate::servers::{Rig, target};
 
 fn fill(node: &Node, count: usize) {
     for first in (0..count).step_by(1000) {
@@ -35,49 +37,43 @@ fn time_to_complete(origin: &Origin, count: usize) {
     println!("{count} entries: first {first:.1?}, p50 {:.1?}, p99 {:.1?}", times[500], times[990]);
 }
 
-/// One node's whole CPU, following the log included, for each hit that it serves.
-fn hits_under(node: &Node, redis: &Redis, purges_a_second: u64, time: Duration) {
-    let (began, before) = (Instant::now(), Usage::of(&node.process).cpu);
-    let hits: u64 = std::thread::scope(|threads| {
-        let client = || {
-            let mut wire = node.begin("GET /hot", &[], "");
-            let mut hits = 0;
-            while wire.read().unwrap().expect("hit").subject() == "200" && began.elapsed() < time {
-                wire.write("GET /hot HTTP/1.1\r\nHost: 127.0.0.1\r\n\r\n");
-                hits += 1;
-            }
-            hits
-        };
-        let clients: Vec<_> = (0..8).map(|_| threads.spawn(client)).collect();
-        let mut producer =
-            redis::Client::open(("127.0.0.1", redis.port)).unwrap().get_connection().unwrap();
-        let mut sent = 0;
-        while began.elapsed() < time {
-            std::thread::sleep(Duration::from_millis(1));
-            let (mut due, target) =
-                (redis::pipe(), began.elapsed().as_millis() as u64 * purges_a_second / 1000);
-            for tag in std::mem::replace(&mut sent, target)..target {
-                due.cmd("XADD").arg(("minibar:purges", "*", "tags", tag));
-            }
-            assert!(due.is_empty() || due.exec(&mut producer).is_ok());
+/// Adds `count` purges of one tag each to the log, at `rate` a second.
+fn purge_tags(redis: &Redis, count: u64, rate: u64) {
+    pin_this_thread(LOAD_CORE);
+    let client = redis::Client::open(("127.0.0.1", redis.port)).unwrap();
+    let (mut producer, began, mut sent) = (client.get_connection().unwrap(), Instant::now(), 0);
+    while sent < count {
+        std::thread::sleep(Duration::from_millis(1));
+        let (mut due, target) = (redis::pipe(), began.elapsed().as_millis() as u64 * rate / 1000);
+        for _ in std::mem::replace(&mut sent, target)..target {
+            due.cmd("XADD").arg(("minibar:purges", "*", "tags", fastrand::u64(..)));
         }
-        clients.into_iter().map(|client| client.join().unwrap()).sum()
+        assert!(due.is_empty() || due.exec(&mut producer).is_ok());
+    }
+}
+
+/// A node's whole CPU, following the log included, for each hit that it serves.
+fn hits_with_a_full_log() {
+    const RATE: u64 = 5000;
+    let rigs = [(); 2].map(|()| Rig::new());
+    let nodes = rigs.each_ref().map(|rig| rig.minibar("", ""));
+    let (load, full) = (Load::get("/hit/1k/", Vary::Same, rigs[0].body("1k")), &rigs[1].redis);
+    let most = minibar_config::Purge::default().max_log as u64;
+    std::thread::scope(|threads| {
+        _ = threads.spawn(|| purge_tags(full, most + most / 10, 10 * RATE))
     });
-    let Usage { cpu: after, resident, .. } = Usage::of(&node.process);
-    let micros = (after - before) * 1e6 / hits as f64;
-    println!(
-        "{purges_a_second} purges a second for {time:?}: {micros:.1} µs a hit, {resident:.0} MiB resident"
-    );
+    let names = ["an empty log", "a full log", "and 5,000 a second"];
+    compare_with("L1 hit, 1 KB", names, rounds(), |place| {
+        std::thread::scope(|threads| {
+            threads.spawn(|| purge_tags(full, if place == 2 { RATE } else { 0 }, RATE));
+            load.run(target(names[place], &nodes[place.min(1)]), 1)
+        })
+    });
 }
 
 pub fn run() {
-    let origin = Origin::new(|_, _, wire| wire.reply(200, &["Surrogate-Key: hot"], offers(1000)));
-    let redis = Redis::start();
-    let [node] = Node::fleet(&origin, &redis.yaml());
-    node.get("/hot");
-    for (rate, seconds) in [(0, 15), (5000, 60), (5000, 15)] {
-        hits_under(&node, &redis, rate, Duration::from_secs(seconds));
-    }
+    hits_with_a_full_log();
+    let origin = Origin::new(|_, _, wire| wire.reply(200, &[], offers(1000)));
     for count in [1000, 1_000_000] {
         time_to_complete(&origin, count);
     }

@@ -1,4 +1,4 @@
-//! The origin, and the three caches before it, each set up for speed and without an access log.
+//! The origin, and the caches before it, each set up for speed and without an access log.
 
 use std::fs;
 use std::process::{Command, Stdio};
@@ -65,11 +65,39 @@ impl Daemon {
         )
     }
 
-    pub fn caching_nginx(origin: u16) -> Self {
-        Self::nginx(
+    /// With `tls`, which has the files of a certificate and its key, it speaks TLS and HTTP/2.
+    pub fn nginx_before(origin: u16, tls: Option<&[String; 2]>) -> Self {
+        let tls = tls.map(|[cert, key]| {
+            format!("ssl http2; ssl_protocols TLSv1.3; ssl_certificate {cert}; ssl_certificate_key {key}")
+        });
+        let settings = include_str!("nginx/cache.conf").replace("$ORIGIN", &origin.to_string());
+        Self::nginx(SERVER_CORE, &settings.replace("$TLS", &tls.unwrap_or_default()), &[])
+    }
+
+    pub fn haproxy(origin: u16, tls: Option<&[String; 2]>) -> Self {
+        let (port, folder) = (free_port(), tempfile::tempdir().unwrap());
+        let tls = tls.map(|files| {
+            let both = files.each_ref().map(|file| fs::read(file).unwrap()).concat();
+            fs::write(folder.path().join("tls.pem"), both).unwrap();
+            "ssl crt tls.pem alpn h2,http/1.1 ciphersuites TLS_AES_128_GCM_SHA256"
+        });
+        let settings = include_str!("haproxy.cfg").replace("$ORIGIN", &origin.to_string());
+        let settings =
+            settings.replace("$PORT", &port.to_string()).replace("$TLS", tls.unwrap_or_default());
+        fs::write(folder.path().join("haproxy.cfg"), settings).unwrap();
+        Self::start("HAProxy", port, folder, SERVER_CORE, &["haproxy", "-db", "-f", "haproxy.cfg"])
+    }
+
+    pub fn bare_loop(body: &[u8]) -> Self {
+        let (port, folder) = (free_port(), tempfile::tempdir().unwrap());
+        fs::write(folder.path().join("body"), body).unwrap();
+        let own = std::env::current_exe().unwrap().display().to_string();
+        Self::start(
+            "bare loop",
+            port,
+            folder,
             SERVER_CORE,
-            &include_str!("nginx/cache.conf").replace("$ORIGIN", &origin.to_string()),
-            &[],
+            &[&own, crate::bare::ARGUMENT, &port.to_string(), "body"],
         )
     }
 
@@ -119,8 +147,14 @@ impl Rig {
 
     /// With its defaults, but for `more`. `routes` go before the usual two.
     pub fn minibar(&self, routes: &str, more: &str) -> Node {
-        let node = Node::with(&format!(
-            "threads: 1
+        let node = self.unpinned_minibar(1, routes, more);
+        pin(&node.process, SERVER_CORE);
+        node
+    }
+
+    pub fn unpinned_minibar(&self, threads: usize, routes: &str, more: &str) -> Node {
+        Node::with(&format!(
+            "threads: {threads}
 redis: {{url: 'redis://127.0.0.1:{}'}}
 upstreams: {{up: {{url: 'http://127.0.0.1:{}'}}}}
 routes:
@@ -129,9 +163,7 @@ routes:
   - {{name: main, upstream: up, cache: {{ttl: 1h, methods: [GET, POST]}}}}
 {more}",
             self.redis.port, self.origin.port
-        ));
-        pin(&node.process, SERVER_CORE);
-        node
+        ))
     }
 }
 

@@ -1,4 +1,4 @@
-//! CPU, throughput and latency, beside nginx and Varnish or beside another setting.
+//! CPU, throughput and latency, beside other servers or beside another setting.
 
 use std::time::Duration;
 
@@ -16,15 +16,18 @@ pub fn hits() {
     let rig = Rig::new();
     let node = rig.minibar("", "");
     let (nginx, varnish) =
-        (Daemon::caching_nginx(rig.origin.port), Daemon::varnish(rig.origin.port));
-    let ours = target("Minibar", &node);
+        (Daemon::nginx_before(rig.origin.port, None), Daemon::varnish(rig.origin.port));
+    let (ours, haproxy) = (target("Minibar", &node), Daemon::haproxy(rig.origin.port, None));
     let bars = [("1k", "1 KB"), ("27k", "27 KB"), ("218k", "218 KB")].map(|(size, title)| {
         let path = format!("/hit/{size}/");
         let load = Load::get(&path, Vary::Same, rig.body(size));
-        let entrants = [ours, nginx.target(), varnish.target()].map(|server| (server, load));
-        (title, compare(&format!("L1 hit, {title}"), entrants))
+        let bare = Daemon::bare_loop(rig.body(size));
+        let entrants = [ours, haproxy.target(), nginx.target(), varnish.target(), bare.target()];
+        let [servers @ .., _] =
+            compare(&format!("L1 hit, {title}"), entrants.map(|server| (server, load)));
+        (title, servers)
     });
-    chart::write(["Minibar", "nginx", "Varnish"], &bars);
+    chart::write(["Minibar", "HAProxy", "nginx", "Varnish"], &bars);
 
     let gzip = Load { accept: "gzip", ..Load::get("/hit/gzip/", Vary::Same, rig.body("gzip")) };
     let zstd = Load { accept: "zstd", ..Load::get("/hit/218k/", Vary::Same, rig.body("218k")) };
@@ -35,6 +38,17 @@ pub fn hits() {
     ];
     compare("L1 hit, 218 KB, compressed", entrants);
     assert_eq!(misses_of(&node), 4.0);
+}
+
+/// Neither node is pinned, so both may use the core that wrk is on.
+pub fn threads() {
+    let rig = Rig::new();
+    let [one, two] = [1, 2].map(|threads| rig.unpinned_minibar(threads, "", ""));
+    let load = Load::get("/hit/1k/", Vary::Same, rig.body("1k"));
+    compare(
+        "L1 hit, 1 KB",
+        [(target("one thread", &one), load), (target("two threads", &two), load)],
+    );
 }
 
 pub fn counting() {
@@ -67,7 +81,7 @@ pub fn verify() {
 
 pub fn searches() {
     let (rig, members) = (Rig::new(), bodies::search(1));
-    let (node, nginx) = (rig.minibar("", ""), Daemon::caching_nginx(rig.origin.port));
+    let (node, nginx) = (rig.minibar("", ""), Daemon::nginx_before(rig.origin.port, None));
     let same = Load { members: &members, ..Load::get("/search/1k/", Vary::Same, rig.body("1k")) };
     let respelled = Load { vary: Vary::Respelled, ..same };
     let entrants = [
@@ -104,18 +118,15 @@ pub fn l2() {
 
 pub fn misses() {
     let rig = Rig::new();
-    let (node, nginx) = (rig.minibar("", ""), Daemon::caching_nginx(rig.origin.port));
-    for (title, kind, vary) in
-        [("Plain proxying", "plain", Vary::Same), ("Miss and store", "miss", Vary::New)]
-    {
-        for size in ["1k", "27k"] {
-            let path = format!("/{kind}/{size}/#");
-            let load = Load::get(&path, vary, rig.body(size));
-            compare(
-                &format!("{title}, {size}"),
-                [(target("Minibar", &node), load), (nginx.target(), load)],
-            );
-        }
+    let (node, nginx) = (rig.minibar("", ""), Daemon::nginx_before(rig.origin.port, None));
+    let haproxy = Daemon::haproxy(rig.origin.port, None);
+    let servers = [target("Minibar", &node), nginx.target(), haproxy.target()];
+    for size in ["1k", "27k"] {
+        let paths = ["plain", "miss"].map(|kind| format!("/{kind}/{size}/#"));
+        let plain = Load::get(&paths[0], Vary::Same, rig.body(size));
+        compare(&format!("Plain proxying, {size}"), servers.map(|server| (server, plain)));
+        let miss = Load::get(&paths[1], Vary::New, rig.body(size));
+        compare(&format!("Miss and store, {size}"), [(servers[0], miss), (servers[1], miss)]);
     }
     let (cpu, skipped) =
         (Usage::of(&rig.redis.process).cpu, node.metric("minibar_l2_skipped_writes_total"));
@@ -142,7 +153,7 @@ fn fetch_gently(port: u16, size: usize) {
 pub fn tail() {
     const PACE: Duration = Duration::from_millis(250);
     let rig = Rig::new();
-    let (node, nginx) = (rig.minibar("", ""), Daemon::caching_nginx(rig.origin.port));
+    let (node, nginx) = (rig.minibar("", ""), Daemon::nginx_before(rig.origin.port, None));
     let (load, size) = (Load::get("/hit/1k/", Vary::Same, rig.body("1k")), rig.body("5m").len());
     for server in [target("Minibar", &node), nginx.target()] {
         let title =
@@ -184,13 +195,8 @@ pub fn keys() {
     let rig = Rig::new();
     let start = |count: u64| {
         let node = rig.minibar("", "l1: {max_size: 4GiB, idle: 1h}");
-        let (load, mut filled) =
-            (Load::get("/key/tiny/#", Vary::AnyOf(count), rig.body("tiny")), 0);
-        while filled < count {
-            let fill = Load { vary: Vary::Each(filled, count - filled), ..load };
-            // The last few of a round were cut off, so the next begins before them.
-            filled += fill.run(target("Minibar", &node), 10).requests as u64 - 1000;
-        }
+        let load = Load::get("/key/tiny/#", Vary::AnyOf(count), rig.body("tiny"));
+        load.fill(target("Minibar", &node), count);
         (node, load)
     };
     let ((few, over_few), (many, over_many)) = (start(100_000), start(1_000_000));

@@ -135,7 +135,7 @@ pub fn calls() {
     replay("Minibar with split", nodes.each_ref().map(|node| node.port), "/parts");
     replay("Minibar without", nodes.each_ref().map(|node| node.port), "/whole");
     let port = origin.url.rsplit(':').next().unwrap().parse().unwrap();
-    let theirs = [(); 3].map(|()| Daemon::caching_nginx(port));
+    let theirs = [(); 3].map(|()| Daemon::nginx_before(port, None));
     replay("nginx", theirs.each_ref().map(|nginx| nginx.port), "/");
 }
 

@@ -94,7 +94,7 @@ pub fn run() {
     println!("  Minibar: {ours} calls, {outdated} outdated prices");
 
     let port = origin.url.rsplit(':').next().unwrap().parse().unwrap();
-    let theirs = [(); 3].map(|()| Daemon::caching_nginx(port));
+    let theirs = [(); 3].map(|()| Daemon::nginx_before(port, None));
     let (_, outdated) = replay(theirs.each_ref().map(|nginx| nginx.port), &prices, drop);
     println!(
         "  nginx, which has no purge by tag: {} calls, {outdated} outdated prices",
