@@ -215,3 +215,17 @@ fn a_route_that_has_a_ttl_is_told_when_the_origin_overrules_it() {
         assert_eq!(settings(&node.report_of(10)["advice"]), ["origin_headers: ignore"]);
     }
 }
+
+#[test]
+fn a_hotel_with_a_terse_name_is_not_ignored_while_all_prices_are_equal() {
+    let origin = Origin::new(|_, _, wire| wire.reply(200, &[], r#"{"net": 80}"#));
+    let advised = |tags, search: fn(u64) -> String| {
+        let node = Node::start(&origin, &format!("{{mode: shadow, ttl: 1h, tags: {tags}}}"), "");
+        (0..80).for_each(|number| _ = node.get(&search(number % 40)));
+        settings(&node.report_of(80)["advice"])
+    };
+    let tags = "{name: hotel, from: query, select: h}";
+    assert_eq!(advised(tags, |number| format!("/?h={number}")), [""; 0]);
+    // No two requests differ in `h` alone, and at first `n` seems to be a request id.
+    assert_eq!(advised("[]", |n| format!("/?h={}&n={n}", n % 4)), ["key.ignore_query: n"]);
+}

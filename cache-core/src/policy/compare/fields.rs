@@ -4,13 +4,12 @@ use std::collections::BTreeSet;
 
 use minibar_config as config;
 
+use super::Candidate;
 use super::digest::{Digested, Paths, Walk, hash, mix, of_text};
 use super::names::{is_date, is_document, is_field_name};
 use crate::message::document::{ParsedRequest, Reader, Shape};
-use crate::message::request::RequestRef;
 use crate::message::url;
 use crate::policy::key::KeyRules;
-use crate::policy::rfc::Vary;
 
 /// The most fields, and the most headers, of one request that are looked at.
 const MAX_FIELDS: usize = 64;
@@ -38,8 +37,8 @@ pub(crate) struct Fields {
     pub(super) keyed: Paths,
     /// A digest of all else that the key and the variant hold.
     pub(super) rest: u64,
-    /// The fields of `keyed` whose value is a date.
-    pub(super) dates: BTreeSet<String>,
+    /// The fields of `keyed` whose value is a date, or the value of one of the reply's tags.
+    pub(super) ids_and_dates: BTreeSet<String>,
     /// The headers that the key holds, each as `header NAME`. They are in `rest` too.
     pub(super) keyed_headers: Paths,
     /// The headers that neither the key nor the variant holds.
@@ -57,17 +56,21 @@ impl Fields {
     pub(super) fn new(
         settings: &config::Cache,
         (keys, reader): (&KeyRules, &Reader),
-        request: RequestRef<'_>,
-        vary: &Vary,
+        Candidate { request, vary, tags, .. }: &Candidate<'_>,
         reply: Digested,
     ) -> Self {
+        let request = *request;
         let rest = hash(&[vary.variant(request.headers).as_bytes()]);
-        let (keyed, dates, keyed_headers, headers) = <_>::default();
-        let mut fields = Self { keyed, rest, dates, keyed_headers, headers, reply };
+        let (keyed, ids_and_dates, keyed_headers, headers) = <_>::default();
+        let mut fields = Self { keyed, rest, ids_and_dates, keyed_headers, headers, reply };
         fields.add_parameters(keys, request.target.query.unwrap_or_default());
         let has_body = !request.body.is_empty()
             && reader.request(request, |parsed| fields.add_body(settings, keys, parsed))
                 == Ok(true);
+        let tagged: BTreeSet<_> =
+            tags.iter().filter_map(|tag| Some(of_text(tag.split_once(':')?.1))).collect();
+        let ids = fields.keyed.iter().filter(|(_, value)| tagged.contains(value));
+        fields.ids_and_dates.extend(ids.map(|(name, _)| name.clone()));
 
         let parts = keys.explain(request);
         let is_in_fields = |name: &str| name == "query" || has_body && name.ends_with(" body");
@@ -102,7 +105,7 @@ impl Fields {
             let (name, value) = (parameter.decoded_name(), parameter.decoded_value());
             self.add(&name, of_text(&value), is_field_name(&name) && !is_document(&value));
             if is_date(&value) && self.keyed.contains_key(&*name) {
-                self.dates.insert(name.into());
+                self.ids_and_dates.insert(name.into());
             }
         }
     }
@@ -123,7 +126,7 @@ impl Fields {
                 walk.documents();
                 self.rest = self.rest.wrapping_add(walk.unlisted);
                 walk.paths.iter().for_each(|(path, value)| self.add(path, *value, true));
-                self.dates.append(&mut walk.dates);
+                self.ids_and_dates.append(&mut walk.dates);
             }
             _ => return false,
         }

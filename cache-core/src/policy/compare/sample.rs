@@ -93,7 +93,7 @@ impl Policy {
         content: Option<Content<'_>>,
     ) -> Option<Sample> {
         let comparer = self.comparer.as_ref().filter(|_| self.samples(candidate.key))?;
-        let Candidate { exchange, request, vary, .. } = *candidate;
+        let exchange = candidate.exchange;
         let content = content.filter(|content| lifetime.is_some() || !is_refusal(content.status));
         // An entry that is stale on arrival is only kept to be revalidated, and gives no hit.
         let lifetime = lifetime.filter(|lifetime| {
@@ -116,9 +116,8 @@ impl Policy {
             planned: comparer.model.plan().expected_share as f32,
             purges: [0; 3],
         };
-        let fields = |reply| {
-            Fields::new(&self.settings, (&self.keys, &comparer.reader), request, vary, reply)
-        };
+        let fields =
+            |reply| Fields::new(&self.settings, (&self.keys, &comparer.reader), candidate, reply);
         Some(Sample { id, reply, fields: digested.filter(|_| candidate.is_evidence).map(fields) })
     }
 

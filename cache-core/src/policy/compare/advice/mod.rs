@@ -44,7 +44,8 @@ struct FieldVotes {
     seen: u64,
     /// How often its value had been seen before.
     repeats: u64,
-    is_date: bool,
+    /// How often its value was a date, or that of a tag.
+    ids_and_dates: u64,
     /// Pairs of requests that differed in this field alone.
     alone: Pairs,
     /// Pairs that also differed in fields which are new on every call.
@@ -146,10 +147,12 @@ impl FieldVotes {
         self.repeats * 10 <= self.seen
     }
 
-    /// The pairs that show the field to be needless, if they do.
-    fn proof_of_no_effect(&self, name: &str) -> Option<&Pairs> {
+    /// The pairs that show the field to be needless, if they do. The route `has_noise` if some field
+    /// is new in every request. At first any field with many values seems so, and `together` misleads.
+    fn proof_of_no_effect(&self, name: &str, has_noise: bool) -> Option<&Pairs> {
         let Self { alone, together, .. } = self;
-        let pairs = if alone.same + alone.differing >= ENOUGH_PAIRS { alone } else { together };
+        let is_alone_enough = alone.same + alone.differing >= ENOUGH_PAIRS;
+        let pairs = if is_alone_enough || !has_noise { alone } else { together };
         let (same, replies) = (pairs.same, pairs.replies.len());
         let (differing, unexplained) =
             (alone.differing + together.differing, alone.unexplained + together.unexplained);
@@ -158,7 +161,7 @@ impl FieldVotes {
         // Prices change between two calls, so some pairs differ whatever the field means.
         let is_needless = if is_per_call(name) && self.is_always_new() {
             pairs.differing == 0 || is_varied && pairs.differing <= same
-        } else if self.is_date || may_choose_reply(name) {
+        } else if self.ids_and_dates * 2 > self.seen || may_choose_reply(name) {
             (same >= ENOUGH_FOR_AN_ID.0 && replies >= ENOUGH_FOR_AN_ID.1)
                 && (differing == 0 || self.is_always_new() && differing * 4 <= same)
         } else if is_varied && self.is_always_new() {
@@ -187,7 +190,7 @@ impl Votes {
         merge(&mut self.fields, &other.fields, |own, other| {
             own.seen += other.seen;
             own.repeats += other.repeats;
-            own.is_date |= other.is_date;
+            own.ids_and_dates += other.ids_and_dates;
             own.alone.add(&other.alone);
             own.together.add(&other.together);
             own.echoed_at.vote(&other.echoed_at.text, other.echoed_at.lead);
@@ -238,7 +241,9 @@ pub(crate) fn advise(totals: &Totals, outdated_ratio: f64, has_ttl: bool) -> Vec
 
 /// How to leave a field out of the key, if it splits the key for nothing.
 fn to_leave_out(name: &str, field: &FieldVotes, totals: &Totals) -> Vec<Advice> {
-    let Some(Pairs { same, differing, spared_misses, .. }) = field.proof_of_no_effect(name) else {
+    let has_noise = totals.votes.fields.values().any(FieldVotes::is_always_new);
+    let proof = field.proof_of_no_effect(name, has_noise);
+    let Some(Pairs { same, differing, spared_misses, .. }) = proof else {
         return Vec::new();
     };
     let (is_in_body, echo) = (name.starts_with(['$', '/']), &field.echoed_at.text);
@@ -315,7 +320,8 @@ impl Votes {
             spared_misses: 7.0,
         };
         let (together, echoed_at) = (Pairs::default(), Majority { text: "d".into(), lead: 13 });
-        let field = FieldVotes { seen: 1, repeats: 2, is_date: true, alone, together, echoed_at };
+        let field =
+            FieldVotes { seen: 1, repeats: 2, ids_and_dates: 1, alone, together, echoed_at };
         Self {
             fields: [("a".into(), field)].into(),
             headers: [("b".into(), HeaderVotes { trials: 8, proofs: 9, wrong_replies: 10.0 })]

@@ -129,7 +129,7 @@ impl PairFinder {
             if let Some(field) = entry(&mut votes.fields, name) {
                 field.seen += 1;
                 field.repeats += u64::from(is_repeat);
-                field.is_date |= fields.dates.contains(name);
+                field.ids_and_dates += u64::from(fields.ids_and_dates.contains(name));
             }
         }
         for (name, value) in &fields.headers {
@@ -147,7 +147,8 @@ impl PairFinder {
     /// Whether a field of the request is new on every call, and does not look like an id or a date.
     fn is_noise(&self, name: &str, fields: &Fields) -> bool {
         self.fields.is_always_new(name)
-            && (is_per_call(name) || !may_choose_reply(name) && !fields.dates.contains(name))
+            && (is_per_call(name)
+                || !may_choose_reply(name) && !fields.ids_and_dates.contains(name))
     }
 
     /// A digest of the request's key without its noise.
