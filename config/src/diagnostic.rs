@@ -1,11 +1,17 @@
 //! What is wrong with a config, and where.
 
+use std::collections::BTreeMap;
 use std::fmt;
 use std::path::{Path, PathBuf};
+
+/// How many further settings a repeated warning names.
+const MAX_OTHER_FIELDS: usize = 3;
 
 /// One mistake or warning.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Diagnostic {
+    /// The included file that it is in. `None` for the main file.
+    pub included: Option<PathBuf>,
     /// The line of the file, from 1, if it is known.
     pub line: Option<usize>,
     /// The setting, such as `routes[0].cache.ttl`. Empty for the file as a whole.
@@ -28,8 +34,32 @@ impl Diagnostics {
         Self { file: None, list }
     }
 
+    /// Like [`Self::new`], but a message that one file has several times is given once. An anchor
+    /// or a copied block would otherwise repeat it for every route.
+    pub(crate) fn each_once(list: Vec<Diagnostic>) -> Self {
+        let mut groups = BTreeMap::<_, Vec<_>>::new();
+        for one in Self::new(list).list {
+            groups.entry((one.included.clone(), one.message.clone())).or_default().push(one);
+        }
+        let merged = groups.into_values().filter_map(|group| {
+            let mut group = group.into_iter();
+            let mut first = group.next()?;
+            let others: Vec<_> = group.map(|other| other.field).collect();
+            match others.split_at(others.len().min(MAX_OTHER_FIELDS)) {
+                ([], _) => {}
+                (named, []) => first.message += &format!(" (also at {})", named.join(", ")),
+                (named, rest) => {
+                    let (named, more) = (named.join(", "), rest.len());
+                    first.message += &format!(" (also at {named} and {more} more)");
+                }
+            }
+            Some(first)
+        });
+        Self::new(merged.collect())
+    }
+
     pub(crate) fn whole_file(message: String) -> Self {
-        Self::new(vec![Diagnostic { line: None, field: String::new(), message }])
+        Self::new(vec![Diagnostic { included: None, line: None, field: String::new(), message }])
     }
 
     pub(crate) fn in_file(self, file: &Path) -> Self {
@@ -38,8 +68,9 @@ impl Diagnostics {
 
     /// Each diagnostic as `file: line N: field: message`, without the parts that it lacks.
     pub fn lines(&self) -> impl Iterator<Item = String> {
-        self.list.iter().map(|Diagnostic { line, field, message }| {
-            let file = self.file.as_ref().map(|file| file.display().to_string());
+        self.list.iter().map(|Diagnostic { included, line, field, message }| {
+            let file =
+                included.as_ref().or(self.file.as_ref()).map(|file| file.display().to_string());
             let line = line.map(|line| format!("line {line}"));
             let parts = [file, line, Some(field.clone()), Some(message.clone())];
             let parts = parts.into_iter().flatten().filter(|part| !part.is_empty());

@@ -3,6 +3,7 @@
 mod diagnostic;
 mod glob;
 mod model;
+mod print;
 mod read;
 mod schema;
 mod selector;
@@ -35,20 +36,35 @@ pub struct Loaded {
     pub warnings: Diagnostics,
 }
 
+/// What `minibar check` finds.
+#[doc(hidden)]
+pub struct Checked {
+    /// `None` after a check without secrets, since it may then hold stand-ins.
+    pub config: Option<Config>,
+    pub warnings: Diagnostics,
+    /// The config as one YAML document, with every default filled in and its secrets masked.
+    pub effective: String,
+}
+
 impl Config {
-    /// Reads a file. Paths in it are relative to its folder.
+    /// Reads a file and those that it includes. Paths in each are relative to its folder.
     pub fn load(file: &Path) -> Result<Loaded, Diagnostics> {
-        let folder = file.parent().unwrap_or(file);
-        let text = std::fs::read(file).map_err(|error| format!("cannot be read: {error}"));
-        let text = text.and_then(|bytes| decode_text(&bytes)).map_err(Diagnostics::whole_file);
-        match text.and_then(|text| read::read(&text, folder, &variable)) {
-            Ok(loaded) => Ok(Loaded { warnings: loaded.warnings.in_file(file), ..loaded }),
-            Err(mistakes) => Err(mistakes.in_file(file)),
-        }
+        read_file(file, false).map(|(loaded, _)| loaded)
     }
 
+    /// Reads a config from its text. Paths in it are relative to the working directory.
     pub fn parse(yaml: &str) -> Result<Loaded, Diagnostics> {
-        read::read(yaml, Path::new(""), &variable)
+        read::read(yaml, sources(Path::new(""), false)).map(|(loaded, _)| loaded)
+    }
+
+    /// Checks a file. With `may_lack_secrets`, a missing variable or file is only a warning.
+    #[doc(hidden)]
+    pub fn check(file: &Path, may_lack_secrets: bool) -> Result<Checked, Diagnostics> {
+        let (Loaded { config, warnings }, secrets) = read_file(file, may_lack_secrets)?;
+        let effective = print::effective(config.clone(), &secrets).map_err(|error| {
+            Diagnostics::whole_file(format!("cannot be printed: {error}")).in_file(file)
+        })?;
+        Ok(Checked { config: (!may_lack_secrets).then_some(config), warnings, effective })
     }
 
     /// The settings that differ in `new` and that only a restart applies.
@@ -63,7 +79,6 @@ impl Config {
             state_dir,
             admin,
             limits,
-            log,
             traces,
             l1,
             redis,
@@ -75,6 +90,17 @@ impl Config {
     }
 }
 
-fn variable(name: &str) -> Option<String> {
-    std::env::var(name).ok()
+fn sources(main: &Path, may_lack_secrets: bool) -> read::Sources<'_> {
+    let variables = &|name: &str| std::env::var(name).ok();
+    read::Sources { variables, main, included: None, may_lack_secrets }
+}
+
+fn read_file(file: &Path, may_lack_secrets: bool) -> Result<(Loaded, Vec<String>), Diagnostics> {
+    let text = text::read_file(file).map_err(Diagnostics::whole_file);
+    match text.and_then(|text| read::read(&text, sources(file, may_lack_secrets))) {
+        Ok((loaded, secrets)) => {
+            Ok((Loaded { warnings: loaded.warnings.in_file(file), ..loaded }, secrets))
+        }
+        Err(mistakes) => Err(mistakes.in_file(file)),
+    }
 }

@@ -13,7 +13,9 @@ pub fn json_schema() -> Value {
     let settings =
         SchemaSettings::draft07().with_transform(RecursiveTransform(as_lenient_as_reading));
     let mut schema = settings.into_generator().into_root_schema_for::<Config>().to_value();
-    schema["required"] = json!(["upstreams", "routes"]);
+    // An included file may have only one of the first two, and the main file neither.
+    let one_of = ["upstreams", "routes", "include"].map(|name| json!({"required": [name]}));
+    schema["anyOf"] = json!(one_of);
     schema["patternProperties"] = json!({"^x-": true});
     schema["definitions"]["Duration"] = json!({"type": ["string", "number"]});
     for (block, _) in SHORTHANDS {

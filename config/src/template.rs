@@ -51,6 +51,19 @@ impl Template {
         self.pieces.iter().any(|(_, own)| *own == Some(placeholder))
     }
 
+    /// As it is written, but with `mask` for each text between placeholders that has a letter or a
+    /// digit, and so may be a credential.
+    pub(crate) fn with_words_as(&self, mask: &str) -> String {
+        let piece = |(text, next): &(String, Option<Placeholder>)| {
+            let text = if text.contains(char::is_alphanumeric) { mask } else { text };
+            match PLACEHOLDERS.iter().find(|(_, known)| Some(*known) == *next) {
+                Some((name, _)) => format!("{text}{{{name}}}"),
+                None => text.to_owned(),
+            }
+        };
+        self.pieces.iter().map(piece).collect()
+    }
+
     /// The filled text, in pieces.
     #[doc(hidden)]
     pub fn fill<'a>(

@@ -1,6 +1,12 @@
 //! Files as editors save them.
 
+use std::path::Path;
+
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+
+pub(crate) fn read_file(file: &Path) -> Result<String, String> {
+    decode_text(&std::fs::read(file).map_err(|error| format!("cannot be read: {error}"))?)
+}
 
 /// Decodes UTF-8 or UTF-16, with or without a byte-order mark.
 pub fn decode_text(bytes: &[u8]) -> Result<String, String> {

@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 use std::fmt;
+use std::net::SocketAddr;
 use std::ops::Deref;
 use std::str::FromStr;
 use std::time::Duration;
@@ -158,6 +159,17 @@ pub fn parse_duration(text: &str) -> Result<Duration, &'static str> {
         Some(_) => Err("must be at most ten years"),
         None => Err("expected a duration, such as 500ms, 90s or 1m30s"),
     }
+}
+
+/// Reads an address to listen on: `127.0.0.1:8080`, `[::]:80`, `localhost:8080`, or `:8080` for
+/// every IPv4 address of the host.
+pub fn parse_address(text: &str) -> Result<SocketAddr, &'static str> {
+    let address = match text.trim().rsplit_once(':') {
+        Some(("", port)) => format!("0.0.0.0:{port}").parse(),
+        Some(("localhost", port)) => format!("127.0.0.1:{port}").parse(),
+        _ => text.trim().parse(),
+    };
+    address.or(Err("expected an IP address and a port, such as 127.0.0.1:8080, [::]:80 or :8080"))
 }
 
 /// Text that stays out of logs and messages.

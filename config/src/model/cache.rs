@@ -97,7 +97,9 @@ choice! {
 }
 
 /// Lifetimes by status code or class. One duration stands for `{200: …}`.
-#[derive(Clone, Debug, Default, PartialEq, serde::Deserialize, schemars::JsonSchema)]
+#[derive(
+    Clone, Debug, Default, PartialEq, serde::Deserialize, serde::Serialize, schemars::JsonSchema,
+)]
 pub struct Ttl(pub BTreeMap<StatusMatch, Duration>);
 
 impl Ttl {

@@ -6,7 +6,8 @@ macro_rules! settings {
         $(#[$meta:meta])*
         $name:ident { $($(#[$field_meta:meta])* $field:ident: $type:ty $(= $default:expr)?,)+ }
     )+) => {$(
-        #[derive(Clone, Debug, PartialEq, serde::Deserialize, schemars::JsonSchema)]
+        #[derive(Clone, Debug, PartialEq, serde::Deserialize, serde::Serialize)]
+        #[derive(schemars::JsonSchema)]
         $(#[$meta])*
         #[serde(default, deny_unknown_fields)]
         pub struct $name {
@@ -29,7 +30,8 @@ macro_rules! required {
         $(#[$meta:meta])*
         $name:ident { $($(#[$field_meta:meta])* $field:ident: $type:ty,)+ }
     )+) => {$(
-        #[derive(Clone, Debug, PartialEq, serde::Deserialize, schemars::JsonSchema)]
+        #[derive(Clone, Debug, PartialEq, serde::Deserialize, serde::Serialize)]
+        #[derive(schemars::JsonSchema)]
         $(#[$meta])*
         #[serde(deny_unknown_fields)]
         pub struct $name {
@@ -41,7 +43,8 @@ macro_rules! required {
 /// Declares a choice between lower-case words.
 macro_rules! choice {
     ($($(#[$meta:meta])* $name:ident { $($(#[$about:meta])* $variant:ident),+ $(,)? })+) => {$(
-        #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Deserialize, schemars::JsonSchema)]
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Deserialize, serde::Serialize)]
+        #[derive(schemars::JsonSchema)]
         $(#[$meta])*
         #[serde(rename_all = "lowercase")]
         pub enum $name { $($(#[$about])* $variant),+ }

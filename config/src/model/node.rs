@@ -12,6 +12,11 @@ fn loopback(port: u16) -> SocketAddr {
     (Ipv4Addr::LOCALHOST, port).into()
 }
 
+fn address<'de, D: serde::Deserializer<'de>>(from: D) -> Result<SocketAddr, D::Error> {
+    let text: String = serde::Deserialize::deserialize(from)?;
+    crate::parse_address(&text).map_err(serde::de::Error::custom)
+}
+
 settings! {
     /// The whole configuration of a node.
     Config {
@@ -45,6 +50,9 @@ settings! {
         hot_keys: HotKeys,
         /// Keys that the gateway itself asks of callers.
         client_keys: ClientKeys,
+        /// Files, or patterns such as `suppliers/*.yaml`, that hold more `upstreams` and `routes`.
+        /// Their routes come before this file's.
+        include: Vec<PathBuf>,
         /// The suppliers, by the names that routes use for them.
         upstreams: BTreeMap<String, Upstream>,
         /// Which requests go where. The first route that matches wins.
@@ -54,6 +62,7 @@ settings! {
     /// The admin API.
     Admin {
         /// Where it listens.
+        #[serde(deserialize_with = "address")]
         listen: SocketAddr = loopback(9090),
         /// The bearer token that callers must send. Must be set to listen beyond loopback.
         token: Option<Secret>,
@@ -78,6 +87,9 @@ settings! {
         max_connections: usize = 20_000,
         /// Memory for fetches under way and for writes on their way to Redis.
         buffers: Size = mebibytes(256),
+        /// After SIGTERM, fail `/readyz` and go on serving for this long, so that load balancers
+        /// can stop sending requests first.
+        stop_delay: Duration,
     }
 
     /// Keys that the gateway itself asks of callers, on routes with `require_client_key`.
@@ -120,7 +132,8 @@ required! {
 
     /// A socket on which clients connect.
     Listener {
-        /// The IP address and port.
+        /// The IP address and port. `:8080` means every IPv4 address of the host.
+        #[serde(deserialize_with = "address")]
         address: SocketAddr,
         /// Leave out for plain HTTP.
         tls: Option<ServerTls>,

@@ -30,9 +30,7 @@ pub(super) enum Error {
 
 impl de::Error for Error {
     fn custom<T: Display>(message: T) -> Self {
-        // The standard library's words for a bad `SocketAddr` give no example.
-        let address = "expected an IP address and a port, such as 127.0.0.1:8080 or [::]:80";
-        Self::Invalid(message.to_string().replace("invalid socket address syntax", address))
+        Self::Invalid(message.to_string())
     }
 
     fn missing_field(name: &'static str) -> Self {
@@ -66,8 +64,10 @@ impl<'a> Reader<'a> {
         let node = self.culprit.get();
         let follows_from_another = match error {
             Error::Recorded => return error,
+            _ if node.is_unknown => true,
             Error::Missing(_) => node.children().iter().any(|child| child.dropped.get()),
-            Error::Invalid(_) => false,
+            // A check of a whole block may have failed on a stand-in within it.
+            Error::Invalid(_) => node.children().iter().any(|child| child.is_unknown),
         };
         if !follows_from_another {
             self.mistakes.borrow_mut().push(node.says(error.to_string()));
@@ -148,12 +148,7 @@ impl<'a> de::Deserializer<'a> for Reader<'a> {
     }
 
     fn deserialize_seq<V: Visitor<'a>>(self, visitor: V) -> Result<V::Value, Error> {
-        let items = match &self.node.kind {
-            Kind::List(items) => items,
-            Kind::Null => &[][..],
-            Kind::Text(_) | Kind::Map(_) => std::slice::from_ref(self.node),
-        };
-        let items = items.iter().filter(|node| !node.dropped.get());
+        let items = self.node.items().iter().filter(|node| !node.dropped.get());
         visitor.visit_seq(SeqDeserializer::new(items.map(|node| Self { node, ..self })))
     }
 

@@ -4,48 +4,61 @@
 //! what remains makes a config that validation can look at too.
 
 mod de;
+mod expand;
+mod include;
 mod tree;
 
 use std::cell::{Cell, RefCell};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use serde::Deserialize;
 
 use self::de::Reader;
 pub(crate) use self::de::SHORTHANDS;
-use self::tree::{Kind, Node, Sources, Variables};
+pub(crate) use self::expand::Sources;
+use self::tree::{Findings, Kind, Node};
 use crate::validate::{self, Finding};
 use crate::{ClientTls, Config, Diagnostic, Diagnostics, Loaded};
 
 const MAX_PASSES: usize = 200;
 
-pub(crate) fn read(
-    yaml: &str,
-    folder: &Path,
-    variables: Variables<'_>,
-) -> Result<Loaded, Diagnostics> {
-    let mut mistakes = Vec::new();
-    let root = tree::parse(yaml, Sources { variables, folder }, &mut mistakes);
-    let root = root.map_err(|syntax| Diagnostics::new(vec![syntax]))?;
+/// The config, and the values from variables and files in it that look like secrets.
+pub(crate) fn read(yaml: &str, sources: Sources<'_>) -> Result<(Loaded, Vec<String>), Diagnostics> {
+    let mut findings = Findings::default();
+    let root = tree::parse(yaml, sources, &mut findings);
+    let mut root = root.map_err(|syntax| Diagnostics::new(vec![syntax]))?;
+    if !include::merge(&mut root, sources, &mut findings) {
+        return Err(Diagnostics::new(findings.mistakes));
+    }
+
+    let Findings { mistakes, mut warnings, secrets } = findings;
     let mistakes = RefCell::new(mistakes);
-    let config = (0..MAX_PASSES).take_while(|_| !root.dropped.get()).find_map(|_| {
-        let culprit = Cell::new(&root);
-        let reader = Reader::new(&culprit, &mistakes);
-        Config::deserialize(reader).map_err(|error| reader.record(error)).ok()
-    });
+    let config =
+        (0..MAX_PASSES + root.unknowns()).take_while(|_| !root.dropped.get()).find_map(|_| {
+            let culprit = Cell::new(&root);
+            let reader = Reader::new(&culprit, &mistakes);
+            Config::deserialize(reader).map_err(|error| reader.record(error)).ok()
+        });
     let mut mistakes = mistakes.into_inner();
     let Some(mut config) = config else { return Err(Diagnostics::new(mistakes)) };
 
-    complete(&mut config, folder);
+    complete(&mut config);
+    resolve_paths(&mut config, &root, sources);
     note_header_spellings(&mut config, &root);
     let report = validate::validate(&config);
-    mistakes.extend(report.mistakes.into_iter().filter_map(|finding| locate(&root, finding)));
+    let located = |all: Vec<Finding>| all.into_iter().filter_map(|one| locate(&root, one));
+    mistakes.extend(located(report.mistakes));
+    let unreadable = located(report.unreadable_files);
+    if sources.may_lack_secrets {
+        warnings.extend(unreadable)
+    } else {
+        mistakes.extend(unreadable)
+    }
     if !mistakes.is_empty() {
         return Err(Diagnostics::new(mistakes));
     }
-    let warnings = report.warnings.into_iter().filter_map(|finding| locate(&root, finding));
-    let warnings = Diagnostics::new(warnings.chain(blank_caches(&root)).collect());
-    Ok(Loaded { config, warnings })
+    warnings.extend(located(report.warnings).chain(blank_caches(&root)));
+    Ok((Loaded { config, warnings: Diagnostics::each_once(warnings) }, secrets))
 }
 
 /// A header's name is read in lower case, but some suppliers insist on their own spelling.
@@ -60,11 +73,15 @@ fn note_header_spellings(config: &mut Config, root: &Node) {
     }
 }
 
+/// The node of each route that the config has.
+fn route_nodes(root: &Node) -> impl Iterator<Item = &Node> {
+    let routes = root.member("routes").into_iter().flat_map(Node::items);
+    routes.filter(|route| !route.dropped.get())
+}
+
 /// The model cannot tell a `cache:` with nothing after it from none.
 fn blank_caches(root: &Node) -> impl Iterator<Item = Diagnostic> {
-    let routes = root.member("routes").into_iter();
-    let routes = routes.flat_map(|routes| routes.children().into_iter().chain([routes]));
-    let caches = routes.filter_map(|route| route.member("cache"));
+    let caches = route_nodes(root).filter_map(|route| route.member("cache"));
     let blank = caches.filter(|cache| matches!(cache.kind, Kind::Null));
     blank.map(|cache| cache.says("is blank, so nothing is cached; `{}` is a standard cache"))
 }
@@ -83,14 +100,11 @@ fn locate(root: &Node, Finding { path, message, rests_on }: Finding) -> Option<D
     };
     let doubtful = find(&rests_on).is_ok_and(Node::is_damaged);
     let (Ok(node) | Err(node)) = find(&path);
-    (!doubtful).then(|| node.says(message))
+    (!doubtful && !node.is_unknown).then(|| node.says(message))
 }
 
-/// Fills in what depends on a setting's place: default names, and the folder of relative paths.
-fn complete(config: &mut Config, folder: &Path) {
-    fn tls_files(tls: &mut ClientTls) -> impl Iterator<Item = &mut PathBuf> {
-        [&mut tls.ca, &mut tls.cert, &mut tls.key].into_iter().flatten()
-    }
+/// Fills in default names, and the settings that follow from others.
+fn complete(config: &mut Config) {
     for (index, route) in config.routes.iter_mut().enumerate() {
         if route.name.is_empty() && route.exists.is_none() {
             route.name = format!("route-{}", index + 1);
@@ -99,22 +113,40 @@ fn complete(config: &mut Config, folder: &Path) {
         route.cache.iter_mut().for_each(crate::Cache::distribute_lists);
         route.cache.iter_mut().for_each(crate::Cache::default_ttl_for_learning);
     }
-    let of_routes = config.routes.iter_mut().flat_map(|route| route.cache.as_mut()?.redis.as_mut());
-    let redis = of_routes.chain(&mut config.redis).chain(&mut config.purge.redis);
-    let suppliers = config.upstreams.values_mut().flat_map(|upstream| {
-        let of_tokens = upstream.auth.as_mut().and_then(|auth| auth.oauth2.as_mut()?.tls.as_mut());
-        upstream.tls.iter_mut().chain(of_tokens)
-    });
-    let clients = redis.flat_map(|redis| &mut redis.tls).chain(suppliers);
-    let servers = config.listen.iter_mut().flat_map(|listener| &mut listener.tls);
-    let files = clients.flat_map(tls_files).chain(servers.flat_map(|t| [&mut t.cert, &mut t.key]));
-    for path in files.chain(&mut config.state_dir) {
-        *path = folder.join(&*path);
+}
+
+/// Makes each relative path start from the folder of the file that it is written in.
+fn resolve_paths(config: &mut Config, root: &Node, sources: Sources<'_>) {
+    fn files(tls: &mut ClientTls) -> impl Iterator<Item = &mut PathBuf> {
+        [&mut tls.ca, &mut tls.cert, &mut tls.key].into_iter().flatten()
     }
+    let resolve = |path: &mut PathBuf, node: &Node| {
+        *path = Sources { included: node.included.as_ref(), ..sources }.folder().join(&*path);
+    };
+    for (route, node) in config.routes.iter_mut().zip(route_nodes(root)) {
+        let tls = route.cache.as_mut().and_then(|cache| cache.redis.as_mut()?.tls.as_mut());
+        tls.into_iter().flat_map(files).for_each(|path| resolve(path, node));
+    }
+    for (name, upstream) in &mut config.upstreams {
+        let node = root.member("upstreams").and_then(|all| all.member(name)).unwrap_or(root);
+        let of_tokens = upstream.auth.as_mut().and_then(|auth| auth.oauth2.as_mut()?.tls.as_mut());
+        upstream
+            .tls
+            .iter_mut()
+            .chain(of_tokens)
+            .flat_map(files)
+            .for_each(|path| resolve(path, node));
+    }
+    let redis = config.redis.iter_mut().chain(&mut config.purge.redis);
+    let clients = redis.flat_map(|redis| &mut redis.tls).flat_map(files);
+    let servers = config.listen.iter_mut().flat_map(|listener| &mut listener.tls);
+    let servers = servers.flat_map(|tls| [&mut tls.cert, &mut tls.key]);
+    clients.chain(servers).chain(&mut config.state_dir).for_each(|path| resolve(path, root));
 }
 
 #[cfg(test)]
 mod tests {
+    use std::path::Path;
     use std::time::Duration;
 
     use http::StatusCode;
@@ -122,7 +154,10 @@ mod tests {
     use super::*;
 
     fn try_read(yaml: &str) -> Result<Loaded, Diagnostics> {
-        read(yaml, Path::new(""), &|name| (name == "THREADS").then(|| "3".to_owned()))
+        let variables = &|name: &str| (name == "THREADS").then(|| "3".to_owned());
+        let sources =
+            Sources { variables, main: Path::new(""), included: None, may_lack_secrets: false };
+        read(yaml, sources).map(|(loaded, _)| loaded)
     }
 
     #[test]

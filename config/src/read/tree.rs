@@ -5,11 +5,12 @@
 
 use std::cell::Cell;
 use std::collections::HashMap;
-use std::io::Read;
 use std::path::Path;
+use std::rc::Rc;
 
-use saphyr_parser::{Event, Parser, ScalarStyle};
+use saphyr_parser::{Event, Parser, ScalarStyle, Tag};
 
+use super::expand::{ExpandError, Sources, expand};
 use crate::Diagnostic;
 
 const MAX_DEPTH: usize = 32;
@@ -17,26 +18,31 @@ const MAX_DEPTH: usize = 32;
 /// Bounds what aliases can multiply a small file into.
 const MAX_NODES: usize = 1_000_000;
 
-pub(crate) type Variables<'a> = &'a dyn Fn(&str) -> Option<String>;
-
-/// The most that `${file:PATH}` reads.
-const MAX_FILE: u64 = 1 << 20;
-
-/// What `${…}` draws on.
-#[derive(Clone, Copy)]
-pub(crate) struct Sources<'a> {
-    pub variables: Variables<'a>,
-    /// The one that relative paths start from.
-    pub folder: &'a Path,
-}
+/// Stands in for a value that comes from a missing variable or file, in a check without secrets.
+const UNKNOWN: &str = "unknown";
 
 #[derive(Clone)]
 pub(crate) struct Node {
+    /// The included file that it is in. `None` for the main file.
+    pub included: Option<Rc<Path>>,
     pub line: usize,
     pub field: String,
     pub kind: Kind,
     /// Found faulty, and left out so that the rest can be checked.
     pub dropped: Cell<bool>,
+    /// Its text is a stand-in, so nothing that rests on it is reported.
+    pub is_unknown: bool,
+    /// What is wrong with its YAML tag. It is reported once the node has a name.
+    tag_mistake: Option<String>,
+}
+
+/// What reading has to say so far.
+#[derive(Default)]
+pub(crate) struct Findings {
+    pub mistakes: Vec<Diagnostic>,
+    pub warnings: Vec<Diagnostic>,
+    /// The values of variables and files that look like secrets.
+    pub secrets: Vec<String>,
 }
 
 #[derive(Clone)]
@@ -49,11 +55,26 @@ pub(crate) enum Kind {
 
 impl Node {
     pub fn new(line: usize, kind: Kind) -> Self {
-        Self { line, field: String::new(), kind, dropped: Cell::new(false) }
+        let (included, field, dropped, is_unknown, tag_mistake) = <_>::default();
+        Self { included, line, field, kind, dropped, is_unknown, tag_mistake }
     }
 
     pub fn says(&self, message: impl Into<String>) -> Diagnostic {
-        Diagnostic { line: Some(self.line), field: self.field.clone(), message: message.into() }
+        Diagnostic {
+            included: self.included.as_deref().map(Path::to_owned),
+            line: Some(self.line),
+            field: self.field.clone(),
+            message: message.into(),
+        }
+    }
+
+    /// Its items, where one value serves as a list of one.
+    pub fn items(&self) -> &[Self] {
+        match &self.kind {
+            Kind::List(items) => items,
+            Kind::Null => &[],
+            Kind::Text(_) | Kind::Map(_) => std::slice::from_ref(self),
+        }
     }
 
     pub fn children(&self) -> Vec<&Self> {
@@ -69,9 +90,15 @@ impl Node {
         members.iter().find(|(key, _)| key == name).map(|(_, value)| value)
     }
 
-    /// Whether this or anything in it was left out.
+    /// Whether this or anything in it was left out, or is unknown.
     pub fn is_damaged(&self) -> bool {
-        self.dropped.get() || self.children().into_iter().any(Self::is_damaged)
+        self.dropped.get() || self.is_unknown || self.children().into_iter().any(Self::is_damaged)
+    }
+
+    /// How many stand-ins it holds. Each may cost a pass, as a mistake does.
+    pub fn unknowns(&self) -> usize {
+        self.children().into_iter().map(Self::unknowns).sum::<usize>()
+            + usize::from(self.is_unknown)
     }
 
     /// The number of nodes and the depth.
@@ -81,20 +108,28 @@ impl Node {
     }
 
     /// Names every node and expands its variables.
-    fn resolve(&mut self, field: String, sources: Sources<'_>, mistakes: &mut Vec<Diagnostic>) {
-        self.field = field;
+    fn resolve(&mut self, field: String, sources: Sources<'_>, findings: &mut Findings) {
+        (self.field, self.included) = (field, sources.included.cloned());
+        if let Some(message) = self.tag_mistake.take() {
+            self.dropped.set(true);
+            return findings.mistakes.push(self.says(message));
+        }
         match &mut self.kind {
             Kind::Null => {}
-            Kind::Text(text) => match expand(text, sources) {
+            Kind::Text(text) => match expand(text, sources, &mut findings.secrets) {
                 Ok(expanded) => *text = expanded,
-                Err(message) => {
+                Err(missing @ ExpandError::Missing(_)) if sources.may_lack_secrets => {
+                    (*text, self.is_unknown) = (UNKNOWN.to_owned(), true);
+                    findings.warnings.push(self.says(format!("is not checked, since {missing}")));
+                }
+                Err(error) => {
                     self.dropped.set(true);
-                    mistakes.push(self.says(message));
+                    findings.mistakes.push(self.says(error.to_string()));
                 }
             },
             Kind::List(items) => {
                 for (index, item) in items.iter_mut().enumerate() {
-                    item.resolve(format!("{}[{index}]", self.field), sources, mistakes);
+                    item.resolve(format!("{}[{index}]", self.field), sources, findings);
                 }
             }
             Kind::Map(members) => {
@@ -103,10 +138,11 @@ impl Node {
                 members.retain(|(key, _)| !(dot.is_empty() && key.starts_with("x-")));
                 let mut lines = HashMap::new();
                 for (key, value) in members {
-                    value.resolve(format!("{}{dot}{key}", self.field), sources, mistakes);
+                    value.resolve(format!("{}{dot}{key}", self.field), sources, findings);
                     if let Some(first) = lines.insert(key.clone(), value.line) {
                         value.dropped.set(true);
-                        mistakes.push(value.says(format!("is already set on line {first}")));
+                        let message = format!("is already set on line {first}");
+                        findings.mistakes.push(value.says(message));
                     }
                 }
             }
@@ -117,17 +153,20 @@ impl Node {
 pub(crate) fn parse(
     yaml: &str,
     sources: Sources<'_>,
-    mistakes: &mut Vec<Diagnostic>,
+    findings: &mut Findings,
 ) -> Result<Node, Diagnostic> {
-    let mut root = build(&yaml.replace("\r\n", "\n").replace('\r', "\n"))?;
-    root.resolve(String::new(), sources, mistakes);
+    let mut root = build(&yaml.replace("\r\n", "\n").replace('\r', "\n")).map_err(|syntax| {
+        Diagnostic { included: sources.included.map(|file| file.to_path_buf()), ..syntax }
+    })?;
+    root.resolve(String::new(), sources, findings);
     Ok(root)
 }
 
 fn build(yaml: &str) -> Result<Node, Diagnostic> {
     let at = |line, message: &str| Node::new(line, Kind::Null).says(message);
     let yaml = &shield_variables(yaml);
-    let mut open: Vec<(usize, usize, Vec<Node>)> = Vec::new();
+    // The lists and maps that have begun, each with its anchor and its items so far.
+    let mut open: Vec<(Node, usize, Vec<Node>)> = Vec::new();
     let (mut anchors, mut root, mut nodes) = (HashMap::<usize, Node>::new(), None, 0);
     for event in Parser::new_from_str(yaml) {
         let (event, span) = event.map_err(|error| {
@@ -144,10 +183,14 @@ fn build(yaml: &str) -> Result<Node, Diagnostic> {
         })?;
         let line = span.start.line();
         let (node, anchor) = match event {
-            Event::Scalar(text, style, anchor, _) => {
-                let null = style == ScalarStyle::Plain && matches!(&*text, "" | "~" | "null");
+            Event::Scalar(text, style, anchor, tag) => {
+                let is_string = tag.as_ref().is_some_and(|tag| tag.suffix == "str");
+                let null = style == ScalarStyle::Plain
+                    && !is_string
+                    && matches!(&*text, "" | "~" | "null");
                 let kind = if null { Kind::Null } else { Kind::Text(unshield(&text)) };
-                (Node::new(line, kind), anchor)
+                let tag_mistake = tag.and_then(|tag| check_tag(&tag, !text.is_empty()));
+                (Node { tag_mistake, ..Node::new(line, kind) }, anchor)
             }
             Event::Alias(anchor) => {
                 let node = anchors.get(&anchor).ok_or_else(|| at(line, "an alias of itself"))?;
@@ -158,18 +201,23 @@ fn build(yaml: &str) -> Result<Node, Diagnostic> {
                 }
                 (node.clone(), 0)
             }
-            Event::SequenceStart(anchor, _) | Event::MappingStart(anchor, _) => {
+            Event::SequenceStart(anchor, tag) | Event::MappingStart(anchor, tag) => {
                 if open.len() == MAX_DEPTH {
                     return Err(at(line, "nested too deeply"));
                 }
-                open.push((line, anchor, Vec::new()));
+                let tag_mistake = tag.and_then(|tag| check_tag(&tag, true));
+                open.push((
+                    Node { tag_mistake, ..Node::new(line, Kind::Null) },
+                    anchor,
+                    Vec::new(),
+                ));
                 continue;
             }
             Event::SequenceEnd | Event::MappingEnd => {
-                let Some((line, anchor, items)) = open.pop() else { continue };
+                let Some((begun, anchor, items)) = open.pop() else { continue };
                 let kind =
                     if event == Event::MappingEnd { pair(items)? } else { Kind::List(items) };
-                (Node::new(line, kind), anchor)
+                (Node { kind, ..begun }, anchor)
             }
             _ => continue,
         };
@@ -186,19 +234,45 @@ fn build(yaml: &str) -> Result<Node, Diagnostic> {
     Ok(root.unwrap_or(Node::new(1, Kind::Null)))
 }
 
+/// What is wrong with a tag, unless it only names one of YAML's own types. Other programs give
+/// tags such as `!include` a meaning, so passing one over would take its argument for the value.
+fn check_tag(tag: &Tag, has_value: bool) -> Option<String> {
+    const TYPES: [&str; 8] = ["str", "int", "float", "bool", "null", "seq", "map", "merge"];
+    let name = match tag.is_yaml_core_schema() {
+        true if TYPES.contains(&&*tag.suffix) => return None,
+        true => format!("!!{}", tag.suffix),
+        false => tag.to_string(),
+    };
+    // A tag without a value is most likely a password that starts with `!`, so it is not repeated.
+    Some(match has_value {
+        true => format!(
+            "the YAML tag `{name}` is not supported; write ${{file:PATH}} for a file's text, \
+             ${{NAME}} for a variable, or `include` for more upstreams and routes"
+        ),
+        false => "starts with `!`, which YAML reads as a tag; put the value in quotes".to_owned(),
+    })
+}
+
 /// Turns alternating keys and values into a map, merging `<<`.
 fn pair(items: Vec<Node>) -> Result<Kind, Diagnostic> {
     let (mut members, mut merged) = (Vec::new(), Vec::new());
     let mut items = items.into_iter();
     while let Some((key, value)) = items.next().zip(items.next()) {
-        match (&key.kind, value.kind) {
-            (Kind::Text(name), Kind::List(maps)) if name == "<<" => merged.extend(maps),
-            (Kind::Text(name), kind) if name == "<<" => merged.push(Node::new(key.line, kind)),
-            (Kind::Text(name), kind) => members.push((name.clone(), Node::new(key.line, kind))),
+        let value = Node { line: key.line, ..value };
+        match &key.kind {
+            _ if key.tag_mistake.is_some() => return Err(key.says("a key cannot have a YAML tag")),
+            Kind::Text(name) if name == "<<" => match &value.kind {
+                Kind::List(maps) if value.tag_mistake.is_none() => merged.extend_from_slice(maps),
+                _ => merged.push(value),
+            },
+            Kind::Text(name) => members.push((name.clone(), value)),
             _ => return Err(key.says("a key must be plain text")),
         }
     }
     for map in merged {
+        if let Some(message) = &map.tag_mistake {
+            return Err(map.says(message));
+        }
         let Kind::Map(more) = map.kind else { return Err(map.says("`<<` merges only maps")) };
         let own = members.len();
         for (name, value) in more {
@@ -228,52 +302,4 @@ fn shield_variables(yaml: &str) -> String {
 
 fn unshield(text: &str) -> String {
     text.replace(SHIELDS[0], "{").replace(SHIELDS[1], "}")
-}
-
-/// Expands `${VAR}` and `${file:PATH}`, either of which may end in `:-default`. `$${` stands for `${`.
-fn expand(mut text: &str, sources: Sources<'_>) -> Result<String, String> {
-    let mut expanded = String::new();
-    while let Some((before, after)) = text.split_once("${") {
-        expanded += before;
-        if before.ends_with('$') {
-            expanded.push('{');
-            text = after;
-            continue;
-        }
-        let (inside, rest) = after.split_once('}').ok_or("`${` has no closing `}`")?;
-        expanded += &match inside.split_once(":-") {
-            Some((name, default)) => match sources.get(name) {
-                Ok(value) if !value.is_empty() => value,
-                Err(unreadable) if sources.has_file(name) => return Err(unreadable),
-                _ => default.to_owned(),
-            },
-            None => sources.get(inside)?,
-        };
-        text = rest;
-    }
-    Ok(expanded + text)
-}
-
-impl Sources<'_> {
-    /// Whether `name` is `file:PATH`, and that file is not known to be absent.
-    fn has_file(self, name: &str) -> bool {
-        let exists = |path| self.folder.join(path).try_exists().unwrap_or(true);
-        name.strip_prefix("file:").is_some_and(exists)
-    }
-
-    fn get(self, name: &str) -> Result<String, String> {
-        let Some(path) = name.strip_prefix("file:") else {
-            return (self.variables)(name).ok_or(format!("the variable {name} is not set"));
-        };
-        let (path, mut text) = (self.folder.join(path), String::new());
-        let file = std::fs::File::open(&path);
-        match file.and_then(|file| file.take(MAX_FILE + 1).read_to_string(&mut text)) {
-            Err(error) => Err(format!("{} cannot be read: {error}", path.display())),
-            Ok(size) if size as u64 > MAX_FILE => Err(format!("{} is over 1MiB", path.display())),
-            Ok(_) => {
-                let text = text.trim_start_matches('\u{feff}');
-                Ok(text.strip_suffix("\r\n").or(text.strip_suffix('\n')).unwrap_or(text).to_owned())
-            }
-        }
-    }
 }

@@ -23,6 +23,8 @@ pub(crate) struct Finding {
 pub(crate) struct Report {
     pub mistakes: Vec<Finding>,
     pub warnings: Vec<Finding>,
+    /// Mistakes too, except in a check without secrets.
+    pub unreadable_files: Vec<Finding>,
 }
 
 /// A place in the config, at which to report.
@@ -88,7 +90,9 @@ impl Place<'_> {
 
     fn file(&mut self, name: &str, path: &Path) {
         if let Err(error) = std::fs::File::open(path) {
-            self.at(name).require(false, format!("{} cannot be read: {error}", path.display()));
+            let finding =
+                self.at(name).finding(format!("{} cannot be read: {error}", path.display()));
+            self.report.unreadable_files.push(finding);
         }
     }
 }

@@ -3,7 +3,7 @@
 use super::{MILLION, MILLISECOND, Place, accuracy, is_framing_header, is_path, redis};
 use crate::diagnostic::suggestion;
 use crate::{
-    Cache, Config, Glob, Match, Method, ResponseHeaders, Route, Selector, When,
+    Cache, Config, Glob, HeaderPolicy, Match, Method, ResponseHeaders, Route, Selector, When,
     is_credential_header, is_credential_name,
 };
 
@@ -35,10 +35,33 @@ pub(super) fn check(routes: &mut Place<'_>, config: &Config) {
             let message = "caches every POST under this path, bookings too; give the search's own \
                 path, or a match on `body`, `headers` or `query`";
             place.at("cache").at("methods").warn_if(caches_any_post(settings, policy), message);
+            posts(&mut place.at("cache"), settings, policy);
             if !settings.require_client_key {
                 callers(&mut place.at("cache"), policy);
             }
         }
+    }
+}
+
+/// Warns of a route that is meant for searches by POST, and would store none.
+fn posts(place: &mut Place<'_>, route: &Route, cache: &Cache) {
+    let caches_bodies = cache.methods.iter().any(|one| matches!(one.as_str(), "POST" | "QUERY"));
+    let reads_bodies = route.matches.body.is_some()
+        || cache.split.as_ref().is_some_and(|split| split.ids.body.is_some())
+        || cache.key.ignore_body.len() + cache.body_echoes().count() > 0
+            && route.embedded.is_empty();
+    let message =
+        "has settings for request bodies, but passes every POST on; add POST to `methods`";
+    place.warn_if(reads_bodies && !caches_bodies && route.matches.methods.is_empty(), message);
+
+    let mut lifetimes = cache.ttl.0.values().chain(cache.rules.iter().map(|rule| &rule.ttl));
+    if lifetimes.all(|ttl| ttl.is_zero()) {
+        let ignores_origin = cache.origin_headers == HeaderPolicy::Ignore;
+        let message = "can store nothing, since it ignores the supplier's headers and has no `ttl`";
+        place.warn_if(ignores_origin, message);
+        let message = "has no `ttl`, so the reply to a POST is stored only if the supplier gives it \
+            a lifetime, as few do";
+        place.warn_if(caches_bodies && !ignores_origin, message);
     }
 }
 
