@@ -36,6 +36,16 @@ pub mod key {
     pub use crate::policy::key::*;
 }
 
+/// Answers to an operator's questions, for the gateway.
+#[doc(hidden)]
+pub mod operating {
+    pub use crate::jobs::list::{Cursor, EntryFilter, EntryPage, ListedEntry};
+    pub use crate::policy::key::diff::{Difference, Mend};
+    pub use crate::runtime::checkup::{Finding, Severity};
+    pub use crate::store::redis::checkup::check_redis;
+    pub use crate::store::unstored::UnstoredReply;
+}
+
 /// Entries that are put, deleted and looked up from outside.
 pub mod push {
     pub use crate::api::Push;

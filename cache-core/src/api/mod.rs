@@ -1,6 +1,7 @@
 //! The two types that a program holds. They only pass calls on to the layers below.
 
 mod cache;
+mod operating;
 mod route;
 
 pub use self::cache::{Cache, Push};

@@ -66,6 +66,8 @@ impl Fetch {
             }
             _ => self.refuse_waiters(),
         };
+        let (key, unstored) = (&self.order.identity.key, &self.context.store().unstored);
+        unstored.note(key, Stored::No(why), head.status, head.times.1);
         self.stream(head, Stored::No(why), &mut feed);
         feed.abandon(rest);
         erase.unwrap_or(commit)
@@ -82,6 +84,7 @@ impl Fetch {
         if stored == Stored::Yes && context.tiers.lifetime_after_purges(&entry).is_none() {
             stored = Stored::No(Unstorable::Purged);
         }
+        context.store().unstored.note(&key, stored, head.status, head.times.1);
         let is_shared = if let Stored::No(why) = stored {
             why == Unstorable::Purged || (is_failure && !why.is_private() && !is_personal)
         } else {

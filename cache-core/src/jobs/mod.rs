@@ -1,6 +1,7 @@
 //! Work on a route that no client's request starts.
 
 pub(crate) mod learn;
+pub(crate) mod list;
 pub(crate) mod parts;
 pub(crate) mod preload;
 pub(crate) mod push;

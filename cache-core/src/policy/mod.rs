@@ -28,7 +28,7 @@ pub(crate) struct Policy {
     pub inspector: Inspector,
     /// `None` if the route measures nothing.
     pub comparer: Option<Arc<Comparer>>,
-    reader: Reader,
+    pub reader: Reader,
     pub compression: config::Compression,
     pub max_entry_size: usize,
     pub budget: Arc<Budget>,

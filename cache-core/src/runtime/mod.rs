@@ -2,6 +2,7 @@
 
 pub mod breaker;
 pub mod budget;
+pub(crate) mod checkup;
 pub mod clock;
 pub(crate) mod digest;
 pub mod metrics;

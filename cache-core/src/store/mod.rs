@@ -10,6 +10,7 @@ pub(crate) mod parts;
 pub mod purge;
 pub(crate) mod redis;
 pub(crate) mod tiers;
+pub(crate) mod unstored;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -20,6 +21,7 @@ use self::l1::{HotSet, L1};
 use self::l2::Library;
 use self::purge::{Purges, Table};
 use self::redis::Redis;
+use self::unstored::UnstoredReplies;
 use crate::message::url::QueryFilter;
 use crate::policy::key::Key;
 use crate::runtime::budget::Budget;
@@ -40,6 +42,7 @@ pub(crate) struct Store {
     pub redis: Option<Arc<Redis>>,
     pub purges: Purges,
     pub table: Arc<Table>,
+    pub unstored: UnstoredReplies,
     /// The versions pushed, on a node without Redis.
     versions: moka::sync::Cache<Key, u64>,
     dictionaries: Library,
@@ -72,6 +75,7 @@ impl Store {
             budget: Budget::new(*config.limits.buffers),
             versions: versions.eviction_policy(moka::policy::EvictionPolicy::lru()).build(),
             dictionaries: Library::new(1024),
+            unstored: UnstoredReplies::new(),
             compression: config.compression.clone(),
             clock,
             tasks,

@@ -126,6 +126,8 @@ impl PartsFetch {
         {
             part.stored = Stored::No(Unstorable::Purged);
         }
+        let (entry, unstored) = (&part.entry.entry, &self.context.store().unstored);
+        unstored.note(&key, part.stored, entry.status, entry.meta.began + entry.meta.cost);
         match part.stored {
             Stored::No(_) if self.order.purpose.is_ahead() => {}
             Stored::No(_) => l1.remove(key, &part.entry),

@@ -83,7 +83,13 @@ impl<'a> Roles<'a> {
         Ok(())
     }
 
-    fn of(&self, id: NodeId) -> Role {
+    /// What stands between the items of a node's text, if that is a list in any order.
+    pub fn separator_of(&self, id: NodeId) -> Option<&str> {
+        let Role::Separated(which) = self.of(id) else { return None };
+        Some(&self.separators[usize::from(which)])
+    }
+
+    pub fn of(&self, id: NodeId) -> Role {
         self.of_nodes.get(id as usize).copied().unwrap_or(Role::Plain)
     }
 }

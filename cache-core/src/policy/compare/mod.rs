@@ -10,7 +10,7 @@ mod fields;
 mod group;
 mod history;
 mod model;
-mod names;
+pub(crate) mod names;
 mod plan;
 mod sample;
 mod totals;

@@ -30,13 +30,13 @@ pub(super) fn is_code(name: &str) -> bool {
 }
 
 /// Whether it names one call, as `requestId` does.
-pub(super) fn is_per_call(path: &str) -> bool {
+pub(crate) fn is_per_call(path: &str) -> bool {
     const WORDS: &str = "requestid reqid traceid spanid correlation messageid transactionid \
         nonce timestamp echo cachebust";
     path == "_" || has_any(&last_name(path), WORDS)
 }
 
-pub(super) fn is_credential(path: &str) -> bool {
+pub(crate) fn is_credential(path: &str) -> bool {
     const WORDS: &str =
         "auth bearer credential jwt login passw secret security session signature username";
     let name = last_name(path);
@@ -46,7 +46,7 @@ pub(super) fn is_credential(path: &str) -> bool {
 
 /// Whether it, or what it is a member of, is named like an id or a date. To ignore one of those by
 /// mistake is to serve another search.
-pub(super) fn may_choose_reply(path: &str) -> bool {
+pub(crate) fn may_choose_reply(path: &str) -> bool {
     const WORDS: &str = "hotel property city destination location region code account agency \
         client customer member user date day checkin checkout arrival departure start end from \
         until night";

@@ -113,7 +113,7 @@ impl BodyRules {
         Ok(Meaning { reading, digest, in_query, operation: parsed.graphql_operation()? })
     }
 
-    fn roles<'a>(&'a self, parsed: &ParsedRequest<'_>) -> Result<Roles<'a>, ReadError> {
+    pub fn roles<'a>(&'a self, parsed: &ParsedRequest<'_>) -> Result<Roles<'a>, ReadError> {
         let (tree, mut roles) = (&parsed.tree, Roles::new(&self.separators));
         for (selector, role) in &self.roles {
             roles.set(tree, selector, *role)?;

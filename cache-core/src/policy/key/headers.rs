@@ -86,7 +86,7 @@ impl HeaderRules {
     }
 
     /// Those that count, by name. Cookies of one name keep their order, since servers take the first.
-    fn cookies<'a>(&self, headers: &'a HeaderMap) -> Vec<&'a [u8]> {
+    pub fn cookies<'a>(&self, headers: &'a HeaderMap) -> Vec<&'a [u8]> {
         let name_of =
             |cookie: &'a [u8]| cookie.split(|byte| *byte == b'=').next().unwrap_or_default();
         let is_ignored =

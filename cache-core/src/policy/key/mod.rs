@@ -3,6 +3,7 @@
 //! Spellings of one request share a key. Where meaning is in doubt, keys differ.
 
 mod body;
+pub(crate) mod diff;
 mod fingerprint;
 mod headers;
 mod memo;

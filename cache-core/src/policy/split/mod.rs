@@ -140,6 +140,11 @@ impl Search {
         self.list.with_ids(original.as_ref(), ids.map(|id| &*id.spelling))
     }
 
+    /// `original`, which is this search, as it goes into the keys of its parts.
+    pub fn without_ids(&self, original: &Request) -> Request {
+        self.list.without_ids(original.as_ref())
+    }
+
     /// Whether the request names no id twice, so that a call for all of them can be the request.
     pub fn has_no_repeats(&self) -> bool {
         self.list.written == self.ids.len()

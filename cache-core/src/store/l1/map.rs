@@ -146,6 +146,11 @@ impl<V: Valued> PriorityMap<V> {
         self.shard(key).0.read().get(key).map(|slot| read(&slot.value))
     }
 
+    /// The keys of one shard, or `None` after the last shard.
+    pub(crate) fn keys_of_shard(&self, shard: usize) -> Option<Vec<Key>> {
+        Some(self.shards.get(shard)?.0.read().keys().copied().collect())
+    }
+
     /// A key's priority. For a key that is not in the map it is the number of uses plus one, which
     /// ranks it above the keys that are.
     pub fn priority(&self, key: &Key) -> f32 {

@@ -91,6 +91,11 @@ impl L1 {
         self.map.peek(key, Variants::entries).unwrap_or_default()
     }
 
+    /// The keys of one shard, or `None` after the last shard.
+    pub fn keys_of_shard(&self, shard: usize) -> Option<Vec<Key>> {
+        self.map.keys_of_shard(shard)
+    }
+
     /// How much supplier time the key saves for each byte. See [`PriorityMap::priority`].
     pub fn priority(&self, key: &Key) -> f32 {
         self.map.priority(key)

@@ -8,6 +8,7 @@ mod dictionary;
 mod format;
 mod lease;
 mod parts;
+mod scan;
 
 use std::cmp::Ordering;
 use std::fmt::Write;

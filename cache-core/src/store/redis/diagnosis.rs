@@ -155,7 +155,7 @@ impl Refusal {
         })
     }
 
-    fn sentence(&self, is_sentinel: bool) -> String {
+    pub fn sentence(&self, is_sentinel: bool) -> String {
         let (server, place) = match is_sentinel {
             true => ("Sentinel", "in `sentinel.urls`"),
             false => ("Redis", "as `password`"),

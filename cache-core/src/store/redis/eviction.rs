@@ -71,6 +71,20 @@ pub(crate) enum Protected {
     Quotas,
 }
 
+/// What is wrong with the eviction policy that `INFO memory` shows.
+pub(super) fn problem_of_policy(info: &str, holds_entries: bool) -> Option<String> {
+    let policy: String = info_field(info, "maxmemory_policy")?;
+    let has_limit = info_field(info, "maxmemory").is_some_and(|bytes: usize| bytes > 0);
+    let harm = if policy.starts_with("allkeys") {
+        "may evict the purge log, pushed versions, quota counts and filters"
+    } else if policy == "noeviction" && has_limit && holds_entries {
+        "takes no entries, pushes or quota counts once it is full"
+    } else {
+        return None;
+    };
+    Some(format!("with maxmemory-policy {policy}, Redis {harm}; use volatile-lru"))
+}
+
 impl Redis {
     fn deadlines(&self, kind: Protected) -> String {
         format!("{}:deadlines:{}", self.prefix(), <&str>::from(kind))
@@ -127,17 +141,8 @@ impl Redis {
             Err(error) if !error.is_outage() => String::new(),
             info => info?,
         };
-        let max_memory = info_field(&info, "maxmemory").unwrap_or(0);
-        server.max_memory.store(max_memory, SeqCst);
-        let policy: String = info_field(&info, "maxmemory_policy").unwrap_or_default();
-        let harm = if policy.starts_with("allkeys") {
-            "may evict the purge log, pushed versions, quota counts and filters"
-        } else if policy == "noeviction" && max_memory > 0 && self.holds_entries.load(SeqCst) {
-            "takes no entries, pushes or quota counts once it is full"
-        } else {
-            return Ok(None);
-        };
-        Ok(Some(format!("with maxmemory-policy {policy}, Redis {harm}; use volatile-lru")))
+        server.max_memory.store(info_field(&info, "maxmemory").unwrap_or(0), SeqCst);
+        Ok(problem_of_policy(&info, self.holds_entries.load(SeqCst)))
     }
 
     /// Gives a TTL to keys that are due, or beyond the bound. Returns how many there were.

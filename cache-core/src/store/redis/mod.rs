@@ -3,12 +3,14 @@
 //! Calls made side by side in one traffic class are pipelined by the connection.
 
 mod activity;
+pub(crate) mod checkup;
 mod command;
 mod connection;
 mod diagnosis;
 mod dial;
 mod discovery;
 mod eviction;
+mod scan;
 mod server;
 mod topology;
 mod wakeups;
@@ -26,6 +28,7 @@ pub(crate) use self::command::{Command, MAX_LIST_ARGUMENTS, Script};
 pub(crate) use self::diagnosis::problems;
 use self::diagnosis::{Diagnosis, Refusal};
 pub(crate) use self::eviction::Protected;
+pub(crate) use self::scan::ScanPosition;
 pub(crate) use self::server::MasterId;
 use self::topology::Topology;
 use self::wakeups::Wakeups;
