@@ -1,6 +1,7 @@
 //! `minibar demo`: a gateway in front of a slow, made-up hotel supplier.
 
 use std::net::SocketAddr;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::Duration;
 
 use anyhow::Context;
@@ -18,6 +19,11 @@ use crate::problem::Problem;
 use crate::server;
 
 const DELAY: Duration = Duration::from_millis(800);
+/// The tutorial makes dozens of calls to `/availability`, so that is quicker.
+const AVAILABILITY_DELAY: Duration = Duration::from_millis(100);
+
+/// How often each hotel has been booked. Hotels whose ids are this far apart share a count.
+static BOOKINGS: [AtomicU32; 10_000] = [const { AtomicU32::new(0) }; _];
 
 #[derive(Deserialize)]
 struct Search {
@@ -42,14 +48,36 @@ async fn search(body: Bytes) -> Result<Json<Value>, Problem> {
     Ok(Json(json!({"total": offers.len(), "offers": offers})))
 }
 
+fn bookings(hotel: u32) -> &'static AtomicU32 {
+    &BOOKINGS[hotel as usize % BOOKINGS.len()]
+}
+
+/// A search whose prices change only when a hotel is booked.
+async fn availability(body: Bytes) -> Result<Json<Value>, Problem> {
+    let Search { hotels } = serde_json::from_slice(&body).map_err(Problem::bad_request)?;
+    tokio::time::sleep(AVAILABILITY_DELAY).await;
+    let price =
+        |hotel| 100 + u64::from(hotel % 300) + 10 * u64::from(bookings(hotel).load(Relaxed));
+    let offers: Vec<_> =
+        hotels.iter().map(|&id| json!({"hotel": id, "price": price(id)})).collect();
+    Ok(Json(json!({"total": offers.len(), "offers": offers})))
+}
+
+async fn book(Path(id): Path<u32>) -> Json<Value> {
+    bookings(id).fetch_add(1, Relaxed);
+    Json(json!({"booked": id}))
+}
+
 async fn serve_supplier(listener: TcpListener) -> std::io::Result<()> {
     let routes = Router::new()
         .route("/hotels/{id}", routing::get(hotel))
-        .route("/search", routing::post(search));
+        .route("/search", routing::post(search))
+        .route("/availability", routing::post(availability))
+        .route("/bookings/{id}", routing::post(book));
     axum::serve(listener, routes).await
 }
 
-/// Runs only the supplier. docker-compose.yml puts two gateways in front of it.
+/// Runs only the supplier, for the tutorial and for docker-compose.yml.
 pub fn run_supplier(address: SocketAddr) -> anyhow::Result<()> {
     Runtime::new()?.block_on(async {
         let listener = TcpListener::bind(address).await;

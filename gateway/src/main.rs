@@ -19,15 +19,13 @@ mod wire;
 
 use std::io::Write;
 use std::net::SocketAddr;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::ExitCode;
 
-use clap::{CommandFactory, Parser};
-use minibar_config::{Config, Loaded};
-use serde_json::json;
+use clap::{ArgMatches, CommandFactory, FromArgMatches, Parser};
+use minibar_config::{Config, Loaded, parse_address};
 
 use crate::commands::{eprint_line, print_line};
-use crate::server::Launch;
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -37,40 +35,26 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 #[command(name = "minibar", version)]
 enum Command {
     /// Run the gateway in the foreground.
-    #[command(group = clap::ArgGroup::new("policy").multiple(true))]
-    Run {
-        #[arg(long, required_unless_present = "upstream", conflicts_with_all = ["upstream", "ttl", "shadow", "listen"])]
-        config: Option<PathBuf>,
-        /// Cache GET and HEAD from this URL, with no config file.
-        #[arg(long, requires = "policy")]
-        upstream: Option<String>,
-        #[arg(long, group = "policy")]
-        ttl: Option<String>,
-        /// Pass every request on, POST too, and report what caching would do. `--ttl` defaults to 60s.
-        #[arg(long, group = "policy")]
-        shadow: bool,
-        #[arg(long, default_value = "127.0.0.1:8080")]
-        listen: SocketAddr,
-        /// Take over the sockets of a running gateway. Send that gateway SIGQUIT to hand them over.
-        #[arg(long, requires = "config")]
-        upgrade: bool,
-    },
+    Run(commands::RunArgs),
     /// Report every mistake in a config file.
-    Check {
-        #[arg(long)]
-        config: PathBuf,
-    },
+    Check(commands::CheckArgs),
+    /// Try the Redis and the upstreams of a config file, and say what would not work.
+    Doctor(commands::ConfigFile),
     /// Run a gateway in front of a built-in hotel supplier.
     Demo {
         /// Run only the supplier, on this address.
-        #[arg(long, value_name = "ADDRESS")]
+        #[arg(long, value_name = "ADDRESS", value_parser = parse_address)]
         supplier: Option<SocketAddr>,
     },
     /// Remove cached entries from every node.
     Purge(commands::PurgeArgs),
-    /// Show how a request is keyed, or where the keys of two differ.
+    /// Show how a request is keyed and why it is not cached, or why two do not share an entry.
     Explain(commands::ExplainArgs),
-    /// Show a node's counters.
+    /// List what is cached.
+    Entries(commands::EntriesArgs),
+    /// Show a node's requests as they end.
+    Tail(commands::TailArgs),
+    /// Show a node's counters and errors.
     Stats(commands::AdminClient),
     /// Show how right the fleet's hits are, and which settings to change.
     Report(commands::AdminClient),
@@ -78,6 +62,10 @@ enum Command {
     Hot(commands::AdminClient),
     /// Fetch a file's requests into the cache.
     Warm(commands::WarmArgs),
+    /// List the fleet's nodes.
+    Nodes(commands::AdminClient),
+    /// Have a node read its config file again.
+    Reload(commands::AdminClient),
     /// Succeed if a node is ready for requests.
     Ready(commands::AdminClient),
     /// Make a client key, and print it with its line for the config.
@@ -85,7 +73,10 @@ enum Command {
     /// Print the JSON Schema of the config, for editors.
     Schema,
     /// Print completions for a shell.
-    Completions { shell: clap_complete::Shell },
+    Completions {
+        /// The shell to print them for.
+        shell: clap_complete::Shell,
+    },
 }
 
 /// Reads and checks a config file, and passes each warning to `warn`.
@@ -96,64 +87,23 @@ fn load_config(file: &Path, warn: impl Fn(String)) -> anyhow::Result<Config> {
     Ok(config)
 }
 
-fn print_warning(warning: String) {
-    eprint_line(format_args!("warning: {warning}"));
-}
-
-/// A config of one cached route, with the admin API on its usual port if that is free.
-fn single_route_config(
-    listen: SocketAddr,
-    url: &str,
-    cache: &serde_json::Value,
-) -> anyhow::Result<Config> {
-    let config = json!({
-        "listen": listen,
-        "admin": {"listen": server::free_address(9090)?},
-        "upstreams": {"default": {"url": url}},
-        "routes": [{"name": "default", "upstream": "default", "cache": cache}],
-    });
-    Ok(Config::parse(&config.to_string())?.config)
-}
-
-/// The same in shadow mode. A trial must change nothing, so no failure makes the gateway hold back.
-fn shadow_config(listen: SocketAddr, url: &str, ttl: &str) -> anyhow::Result<Config> {
-    let cache = json!({"mode": "shadow", "ttl": ttl, "methods": ["GET", "HEAD", "POST", "QUERY"]});
-    let mut config = single_route_config(listen, url, &cache)?;
-    for upstream in config.upstreams.values_mut() {
-        (upstream.breaker.failures, upstream.max_retry_after) = (u32::MAX, <_>::default());
-        upstream.timeout = std::time::Duration::from_secs(600);
-    }
-    Ok(config)
-}
-
-fn execute(command: Command) -> anyhow::Result<()> {
-    match command {
-        Command::Run { config: Some(file), upgrade, .. } => {
-            let config = load_config(&file, print_warning)?;
-            server::run(config, Launch { file: Some(file), upgrade }, |_, _| {})
-        }
-        Command::Run { upstream, ttl, listen, shadow: true, .. } => server::run(
-            shadow_config(listen, &upstream.unwrap_or_default(), ttl.as_deref().unwrap_or("60s"))?,
-            Launch::default(),
-            |_, _| {},
-        ),
-        Command::Run { upstream, ttl, listen, .. } => server::run(
-            single_route_config(listen, &upstream.unwrap_or_default(), &json!({"ttl": ttl}))?,
-            Launch::default(),
-            |_, _| {},
-        ),
-        Command::Check { config } => {
-            load_config(&config, print_warning)?;
-            print_line(format_args!("{} is valid", config.display()))
-        }
+fn execute(matches: &ArgMatches) -> anyhow::Result<()> {
+    match Command::from_arg_matches(matches)? {
+        Command::Run(run) => run.run(),
+        Command::Check(check) => check.run(),
+        Command::Doctor(file) => commands::doctor(&file),
         Command::Demo { supplier: Some(address) } => demo::run_supplier(address),
         Command::Demo { supplier: None } => demo::run(),
         Command::Purge(purge) => purge.run(),
-        Command::Explain(explain) => explain.run(),
+        Command::Explain(explain) => explain.run(matches.subcommand().map_or(matches, |own| own.1)),
+        Command::Entries(entries) => entries.run(),
+        Command::Tail(tail) => tail.run(),
         Command::Stats(admin) => commands::stats(&admin),
         Command::Report(admin) => commands::report(&admin),
         Command::Hot(admin) => commands::hot(&admin),
         Command::Warm(warm) => warm.run(),
+        Command::Nodes(admin) => commands::nodes(&admin),
+        Command::Reload(admin) => commands::reload(&admin),
         Command::Ready(admin) => commands::ready(&admin),
         Command::Key(key) => key.run(),
         Command::Completions { shell } => {
@@ -166,11 +116,27 @@ fn execute(command: Command) -> anyhow::Result<()> {
 }
 
 fn main() -> ExitCode {
-    match execute(Command::parse()) {
+    match execute(&Command::command().get_matches()) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             eprint_line(format_args!("{error:#}"));
             ExitCode::FAILURE
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_command_and_flag_has_help() {
+        Command::command().debug_assert();
+        for command in Command::command().get_subcommands() {
+            assert!(command.get_about().is_some(), "{command}");
+            for argument in command.get_arguments() {
+                assert!(argument.get_help().is_some(), "{command} {}", argument.get_id());
+            }
         }
     }
 }

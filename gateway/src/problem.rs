@@ -7,7 +7,7 @@ use std::time::Duration;
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
 use cache_core::metrics;
-use cache_core::origin::OriginError;
+use cache_core::origin::{OWN_FAILURE, OriginError};
 use cache_core::outcome::Outcome;
 use http::{HeaderMap, HeaderValue, StatusCode, header};
 use schemars::JsonSchema;
@@ -64,6 +64,12 @@ impl Problem {
     pub fn count(&self, route: &str) {
         metrics::ERRORS.with_label_values(&[route, self.code]).inc();
         tracing::debug!(route, code = self.code, "answered with an error");
+    }
+
+    /// The code of an error that the gateway has made in place of a supplier's reply.
+    pub fn code_of_reply(status: StatusCode, headers: &HeaderMap) -> Option<&'static str> {
+        let code = (status.as_u16() >= 400).then(|| headers.get(OWN_FAILURE))??;
+        ["upstream_auth", "bad_request"].into_iter().find(|known| code == known)
     }
 
     /// Answers a request that failed before it was matched to a route.

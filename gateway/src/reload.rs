@@ -10,12 +10,15 @@ use minibar_config::Config;
 use tokio::sync::Mutex;
 
 use crate::routes::Routes;
+use crate::telemetry::Telemetry;
 use crate::tls::Certificate;
 
-/// The parts of the config that a reload replaces: the routes and the listeners' certificates.
+/// The parts of the config that a reload replaces: the routes, the listeners' certificates and
+/// the log's settings.
 pub struct LiveConfig {
     pub routes: ArcSwap<Routes>,
     pub cache: Arc<Cache>,
+    telemetry: Arc<Telemetry>,
     started_with: Config,
     certificates: Vec<Arc<Certificate>>,
     /// Locked for a whole reload. Otherwise, of two reloads at once, the one that read the older
@@ -28,12 +31,14 @@ impl LiveConfig {
         config: &Config,
         file: Option<PathBuf>,
         cache: &Arc<Cache>,
+        telemetry: &Arc<Telemetry>,
         certificates: Vec<Arc<Certificate>>,
     ) -> anyhow::Result<Arc<Self>> {
         let routes = ArcSwap::from_pointee(Routes::new(config, cache, None)?);
         Ok(Arc::new(Self {
             routes,
             cache: Arc::clone(cache),
+            telemetry: Arc::clone(telemetry),
             started_with: config.clone(),
             certificates,
             file: file.into(),
@@ -75,6 +80,7 @@ impl LiveConfig {
         };
         let (routes, config) = offload::blocking(read).await?;
         self.routes.store(routes.into());
+        self.telemetry.apply(&config.log);
         Ok(self.started_with.restart_needed(&config))
     }
 }

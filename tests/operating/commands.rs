@@ -141,6 +141,8 @@ fn check_catches_what_would_not_start_or_would_do_nothing() {
         ("", "match: {methods: POST}, cache: {ttl: 1m}", true, "caches none"),
         ("", "match: {path: '/hotels/{id}'}", true, "no placeholders"),
         ("", "cache: ", true, "is blank"),
+        ("", "cache: {ttl: 1m, key: {ignore_body: $.id}}", true, "add POST to `methods`"),
+        ("", "cache: {origin_headers: ignore}", true, "can store nothing"),
     ] {
         let (passed, said) = check(&format!(
             "{top}\nupstreams: {{up: {{url: 'http://a.example'}}}}\nroutes: [{{upstream: up, {route}}}]"
@@ -202,4 +204,59 @@ fn warm_fails_when_a_reply_has_too_few_results() {
     assert!(warm("/a").0);
     let (succeeded, said) = warm("/a\n/b");
     assert!(!succeeded && said.contains("a result for each request"), "{said}");
+}
+
+#[test]
+fn a_mistake_is_reported_in_terms_of_what_was_typed() {
+    for (line, expected) in [
+        ("run --upstream a.example --ttl 1s", "'a.example' for '--upstream <URL>': expected a URL"),
+        ("run --upstream http://a.example --ttl soon", "'soon' for '--ttl <DURATION>'"),
+        ("run --upstream http://a.example --ttl 1s --listen 80", "for '--listen <ADDRESS>'"),
+        ("run -c gone.yaml", "gone.yaml: cannot be read"),
+        ("run gone.yaml --ttl 1s", "cannot be used with '--ttl"),
+        ("check", "<FILE|--config <FILE>>"),
+        ("purge", "--all"),
+        ("purge --key zz", "'zz' for '--key <KEY>'"),
+        ("purge a --wait soon", "'soon' for '--wait <DURATION>'"),
+        ("explain gone.json", "gone.json is no path or URL"),
+        ("explain /a -H Accept", "expected 'Name: value'"),
+        ("explain /a --next", "one after it"),
+        ("stats --admin ftp://a", "for '--admin <URL>'"),
+    ] {
+        let (succeeded, said) = minibar(&line.split(' ').collect::<Vec<_>>());
+        assert!(!succeeded && said.contains(expected), "{line}: {said}");
+    }
+}
+
+#[test]
+fn a_wrong_admin_address_is_named_and_no_supplier_gets_the_token() {
+    let origin = Origin::counting(&[]);
+    let node = Node::with(&format!("  token: sesame\n{}", Node::yaml(&origin, "", "null", "")));
+    for (admin, expected) in [
+        (format!("127.0.0.1:{}", node.port), "is the gateway's proxy"),
+        (format!("https://127.0.0.1:{}", node.admin_port), "takes http://"),
+    ] {
+        let (succeeded, said) =
+            minibar(&["purge", "--all", "--token", "sesame", "--admin", &admin]);
+        assert!(!succeeded && said.contains(expected), "{said}");
+    }
+    assert_eq!((origin.calls(), origin.last().header("authorization")), (1, ""));
+    assert!(node.command_line(&["nodes"]).1.contains("give it with --token"));
+}
+
+#[test]
+fn the_admin_api_can_be_reached_over_tls_through_a_route() {
+    let (authority, origin) = (Authority::new(), Origin::counting(&[]));
+    let (node, [cert, key]) =
+        (Node::start(&origin, "null", "node: inner"), authority.issue("127.0.0.1"));
+    let front = Node::with(&format!(
+        "listen: {{address: '127.0.0.1:$PORT', tls: {{cert: {cert}, key: {key}}}}}
+upstreams: {{admin: {{url: 'http://127.0.0.1:{}'}}}}\nroutes: {{upstream: admin}}",
+        node.admin_port
+    ));
+    let mut command = Command::new(binary());
+    command.args(["nodes", "--admin", &format!("https://127.0.0.1:{}", front.port)]);
+    assert!(run(&mut command).1.contains("SSL_CERT_FILE"));
+    let (succeeded, said) = run(command.env("SSL_CERT_FILE", &authority.ca));
+    assert!(succeeded && said.contains("inner"), "{said}");
 }

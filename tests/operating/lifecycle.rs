@@ -155,3 +155,35 @@ fn a_reloads_warnings_go_to_the_log() {
     node.process.signal("HUP");
     assert!(node.await_log("is unreachable").starts_with('{'));
 }
+
+#[test]
+fn a_reload_applies_the_log_settings() {
+    let node = Node::start(&Origin::counting(&[]), "{}", "log: {level: error}");
+    let reload = |old, new| {
+        node.edit_config(old, new);
+        assert_eq!(node.admin("POST /v1/reload", &[], "").json(), json!({"restart_needed": []}));
+    };
+    node.admin("POST /v1/reload", &[], "");
+    reload("level: error", "level: info, format: json, access: true");
+    node.get("/logged");
+    assert!(node.await_log("/logged").starts_with('{'));
+    reload("format: json, access: true", "format: text");
+    reload("format: text", "format: text, access: true");
+    node.get("/again");
+    assert!(!node.await_log("/again").starts_with('{'));
+    assert_eq!(node.log().matches("reloaded").count(), 3);
+}
+
+#[test]
+fn during_the_stop_delay_a_node_is_not_ready_and_takes_new_connections() {
+    let (uptime, origin) = (Uptime::running(), Origin::counting(&[]));
+    let yaml = Node::yaml(&origin, "", "{ttl: 1h}", "limits: {stop_delay: 4m}");
+    let mut node = Node::within(uptime.environment(), &yaml);
+    node.process.signal("TERM");
+    eventually("it is not ready", || !node.command_line(&["ready"]).0);
+    node.get("/").expect("stored");
+    uptime.skip(180);
+    node.get("/").expect("hit");
+    uptime.skip(60);
+    node.process.await_success();
+}

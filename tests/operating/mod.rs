@@ -3,10 +3,15 @@
 mod admin;
 mod commands;
 mod compose;
+mod config_files;
+mod doctor;
+mod entries;
+mod explain;
 mod host;
 mod lifecycle;
 mod observing;
 mod schemas;
 mod split;
 mod status_page;
+mod tail;
 mod traces;

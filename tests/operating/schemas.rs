@@ -71,6 +71,11 @@ routes: {{name: hotels, upstream: up, exists: {{segment: 2}}, cache: {{ttl: 1h}}
                 )
                 .unwrap();
             }
+            if path == "/v1/tail" {
+                // It has no end. The scenarios of `tail` hold its lines against their schema.
+                assert_eq!(node.admin(&request, &[], "").subject(), "401");
+                continue;
+            }
             let reply = node.admin(&request, &token, &example.to_string());
             let kind = reply.header("content-type").split(';').next().unwrap();
             let body = if kind == "text/plain" { json!(reply.text()) } else { reply.json() };

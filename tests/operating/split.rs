@@ -115,7 +115,8 @@ fn the_explain_command_takes_a_reply_file_and_compares_two_searches() {
         (&["--reply", file, "--reply-status", "404"], "goes whole: its status is not 200"),
         (&["--reply", "gone.json"], "gone.json: No such file"),
         (&["http://127.0.0.1/?h=c,b"], "They share the parts of 1 of their 3 ids."),
-        (&["http://127.0.0.1/?adults=2&h=a,b"], "The keys differ in:"),
+        (&["http://127.0.0.1/?adults=2&h=a,b"], "The keys differ in:\n  parameter adults\n"),
+        (&["http://127.0.0.1/?h=c"], "They differ only in their ids"),
     ] {
         let (_, said) = node.command_line(&[&["explain", url], more].concat());
         assert!(said.contains(expected), "{more:?}: {said}");

@@ -1,8 +1,7 @@
-//! The status page in headless Chromium. `SCREENSHOT=file` saves the picture for the manual.
+//! The status page in headless Chromium.
 
 use std::process::{Command, Stdio};
 
-use base64::prelude::*;
 use serde_json::{Value, json};
 
 use crate::harness::*;
@@ -97,7 +96,7 @@ fn the_page_asks_for_the_token_shows_the_fleet_purges_and_explains() {
     let [node, _other] = ["gateway-1", "gateway-2"].map(|name| {
         Node::with(&format!(
             "  token: sesame\nnode: {name}\nhot_keys: {{window: 2m, slots: 60, threshold: 20}}\n{}
-upstreams: {{beds: {{url: '{}'}}, rail: {{url: 'http://127.0.0.1:{}', breaker: {{failures: 1, open_for: 1h}}}}}}
+upstreams: {{beds: {{url: '{}', quota: {{requests: 100, per: 1h}}}}, rail: {{url: 'http://127.0.0.1:{}', breaker: {{failures: 1, open_for: 1h}}}}}}
 routes:
   - {{name: timetables, match: {{path: /rail/*}}, upstream: rail}}
   - {{name: availability, upstream: beds, cache: {{ttl: 1h}}}}",
@@ -118,19 +117,21 @@ routes:
         ("#routes", "98.0%"),
         ("#nodes", "gateway-2"),
         ("#breakers", "upstream:rail open"),
+        ("#errors", "1 upstream_unreachable timetables rail"),
+        ("#upstreams", "rail 1 0 0 1"),
+        ("#history", "Supplier calls a second"),
+        ("#history", "Quota used\nbeds 2%"),
         ("#hot", "60 availability /hotels?city=PMI"),
     ] {
         browser.await_text(table, part);
     }
+    let drawn = json!({"using": "css selector", "value": "#history path[d^=M]:not([d*=NaN])"});
+    assert_eq!(browser.call("POST", "/elements", drawn).as_array().unwrap().len(), 8);
     browser.submit("#explain", "url", "/hotels?city=PMI");
     browser.await_text("#explain output", "stored: in l1");
     browser.submit("#purge", "names", "hotel:6619");
     browser.await_text("#purges", "tags: hotel:6619 gateway-1 complete");
     node.get("/hotels/6619").expect("stored");
-    if let Ok(file) = std::env::var("SCREENSHOT") {
-        let picture = browser.call("GET", "/screenshot", json!({}));
-        std::fs::write(file, BASE64_STANDARD.decode(picture.as_str().unwrap()).unwrap()).unwrap();
-    }
 
     let markup = "<img/src=x/onerror=alert(1)>";
     browser.submit("#purge", "names", markup);

@@ -403,7 +403,7 @@ fn rest_with_query_and_explain() {
         &format!("127.0.0.1:{}", node.admin_port),
     ])
     .1;
-    assert!(said.ends_with("The keys differ in:\n< query: a=1\n> query: a=2\n"), "{said}");
+    assert!(said.contains("The keys differ in:\n  parameter a\n"), "{said}");
 }
 
 #[test]

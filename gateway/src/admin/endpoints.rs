@@ -3,13 +3,14 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::extract::{DefaultBodyLimit, Path, State};
+use axum::extract::{DefaultBodyLimit, Path, Query, State};
 use axum::handler::Handler;
 use axum::routing::{MethodFilter, get, on};
 use axum::{Json, Router, middleware};
 use bytes::Bytes;
 use cache_core::offload;
-use http::{HeaderMap, StatusCode};
+use futures::stream::{BoxStream, StreamExt};
+use http::{HeaderMap, StatusCode, Uri, header};
 use schemars::JsonSchema;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -18,6 +19,8 @@ use super::api::Call;
 use super::openapi::Description;
 use super::{Admin, guard, page};
 use crate::problem::Problem;
+
+const JSON_LINES: &str = "application/x-ndjson";
 
 /// What a call's handler is given.
 pub(super) struct Incoming<Body = ()> {
@@ -50,11 +53,15 @@ impl Endpoints {
         Reply: Serialize + JsonSchema + 'static,
         Answer: Future<Output = Result<Reply, Problem>> + Send + 'static,
     {
-        self.description.add_call(&call);
-        let (takes_body, is_unfinished) = (call.takes_body(), call.is_unfinished);
-        let answer = move |State(admin), path: Option<Path<String>>, headers, body| async move {
-            // A call without a body ignores any that is sent. `null` is the JSON of `()`.
-            let body = parse(if takes_body { body } else { Bytes::from("null") }).await?;
+        self.description.add_call(&call, "application/json");
+        let (takes_body, takes_query) = (call.takes_body(), call.takes_query);
+        let is_unfinished = call.is_unfinished;
+        let answer = move |State(admin), path: Option<Path<String>>, uri, headers, body| async move {
+            let body = match takes_query {
+                true => parse_query(&uri)?,
+                // A call without a body ignores any that is sent. `null` is the JSON of `()`.
+                false => parse(if takes_body { body } else { Bytes::from("null") }).await?,
+            };
             let parameter = path.map(|path| path.0).unwrap_or_default();
             let reply = handler(Incoming { admin, headers, parameter, body }).await?;
             let is_unfinished = is_unfinished.is_some_and(|holds| holds(&reply));
@@ -63,6 +70,28 @@ impl Endpoints {
         };
         let method = MethodFilter::try_from(call.method).expect("calls use standard methods");
         self.calls = self.calls.route(call.path, on(method, answer));
+        self
+    }
+
+    /// Adds a GET that answers JSON Lines as they come, and needs the token.
+    pub fn lines<Parameters, Line>(
+        mut self,
+        call: Call<Parameters, Line>,
+        handler: fn(Incoming<Parameters>) -> Result<BoxStream<'static, Line>, Problem>,
+    ) -> Self
+    where
+        Parameters: DeserializeOwned + JsonSchema + 'static,
+        Line: Serialize + JsonSchema + 'static,
+    {
+        self.description.add_call(&call, JSON_LINES);
+        let answer = move |State(admin), uri, headers| async move {
+            let (parameter, body) = (String::new(), parse_query(&uri)?);
+            let lines = handler(Incoming { admin, headers, parameter, body })?;
+            let lines = lines.map(|line| serde_json::to_string(&line).map(|json| json + "\n"));
+            let body = axum::body::Body::from_stream(lines);
+            Ok::<_, Problem>(([(header::CONTENT_TYPE, JSON_LINES)], body))
+        };
+        self.calls = self.calls.route(call.path, get(answer));
         self
     }
 
@@ -92,6 +121,10 @@ impl Endpoints {
             .merge(self.probes)
             .with_state(admin)
     }
+}
+
+fn parse_query<T: DeserializeOwned>(uri: &Uri) -> Result<T, Problem> {
+    Query::try_from_uri(uri).map(|Query(query)| query).map_err(Problem::bad_request)
 }
 
 async fn parse<T: DeserializeOwned + Send + 'static>(body: Bytes) -> Result<T, Problem> {

@@ -1,4 +1,4 @@
-//! Pushing, looking up and explaining entries.
+//! Pushing and looking up entries.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -7,14 +7,13 @@ use bytes::Bytes;
 use cache_core::compression::Coding;
 use cache_core::push::{Found, Push, PushError};
 use cache_core::request::Request;
-use cache_core::{CachedRoute, PartReport, SplitReport, offload, rfc};
+use cache_core::{CachedRoute, offload, rfc};
 use http::{HeaderMap, HeaderValue, StatusCode, header};
 use serde_json::value::RawValue;
 
 use super::api::{
-    DurationSpec, EntrySummary, ExplainRequest, Explanation, IdExplanation, KeyPart, LookupReply,
-    LookupRequest, LookupResult, PushReply, PushRequest, PushResult, PushedEntry, RequestSpec,
-    ResponseSpec, SamplePart, SplitExplanation, StoredResponse,
+    DurationSpec, EntrySummary, LookupReply, LookupRequest, LookupResult, PushReply, PushRequest,
+    PushResult, PushedEntry, RequestSpec, ResponseSpec, StoredResponse,
 };
 use super::{Admin, DEFAULT_WAIT, Incoming, detached};
 use crate::problem::Problem;
@@ -66,7 +65,7 @@ impl RequestSpec {
 }
 
 impl ResponseSpec {
-    fn into_response(self) -> Result<(StatusCode, HeaderMap, Bytes), Problem> {
+    pub(super) fn into_response(self) -> Result<(StatusCode, HeaderMap, Bytes), Problem> {
         let status = StatusCode::from_u16(self.status.unwrap_or(200)).ok();
         let status = status.filter(|status| {
             matches!(status.as_u16(), 200..600) && ![206, 304].contains(&status.as_u16())
@@ -82,7 +81,7 @@ impl ResponseSpec {
 
 impl Admin {
     /// Builds the request, and routes and checks it as the proxy would.
-    async fn find_route(
+    pub(super) async fn find_route(
         routes: &Routes,
         spec: RequestSpec,
     ) -> Result<(Option<routes::Found>, Request), Problem> {
@@ -156,7 +155,7 @@ pub(super) async fn push(call: Incoming<PushRequest>) -> Result<PushReply, Probl
     Ok(PushReply { results: results.collect::<Result<_, _>>()?, complete })
 }
 
-fn summary(admin: &Admin, Found { resident, tier, lifetime }: &Found) -> EntrySummary {
+pub(super) fn summary(admin: &Admin, Found { resident, tier, lifetime }: &Found) -> EntrySummary {
     EntrySummary {
         tier: <&str>::from(tier).to_owned(),
         ttl: lifetime.ttl(admin.cache.clock.now()),
@@ -203,76 +202,4 @@ pub(super) async fn look_up(call: Incoming<LookupRequest>) -> Result<LookupReply
         });
     }
     Ok(LookupReply { results })
-}
-
-pub(super) async fn explain(call: Incoming<ExplainRequest>) -> Result<Explanation, Problem> {
-    let Incoming { admin, body, .. } = call;
-    let routes = admin.live.routes.load_full();
-    let (request, sample) = body.into_parts();
-    let sample = sample.map(ResponseSpec::into_response).transpose()?;
-    let (found, request) = Admin::find_route(&routes, request).await?;
-    let route = found.map(|found| &routes.all[found.place]);
-    let mut answer =
-        Explanation { route: route.map(|route| route.name.clone()), ..Explanation::default() };
-    match route.map(|route| (route.caches(&request.method), route.cached.clone())) {
-        None => answer.reason = Some("no-route".into()),
-        Some((_, None)) => answer.reason = Some("no-cache".into()),
-        Some((false, _)) => answer.reason = Some("method".into()),
-        _ if found.is_some_and(|found| found.is_doubtful) => {
-            answer.reason = Some("unreadable-body".into())
-        }
-        Some((_, Some(cached))) if request.body.len() > *cached.settings.key.max_body_size => {
-            answer.reason = Some("body-too-large".into())
-        }
-        Some((_, Some(cached))) => {
-            let (keyed, asked) = (Arc::clone(&cached), request.clone());
-            let parts = offload::heavy(move || keyed.keys.explain(asked.as_ref())).await;
-            let parts =
-                parts.into_iter().map(|part| KeyPart { name: part.name, value: part.value });
-            answer.parts = Some(parts.collect());
-            answer.split = explain_split(&cached, &request, sample).await;
-            answer.learned = cached.learned(request.clone()).await.map(Into::into);
-            for looked_up in admin.cache.look_up(vec![(cached, request)]).await {
-                match looked_up {
-                    Err(why) => answer.reason = Some(<&str>::from(why).into()),
-                    Ok((key, found)) => {
-                        (answer.key, answer.cacheable) = (Some(key.to_string()), true);
-                        answer.stored = Some(found.map(|found| summary(&admin, &found)));
-                    }
-                }
-            }
-        }
-    }
-    Ok(answer)
-}
-
-async fn explain_split(
-    route: &CachedRoute,
-    request: &Request,
-    sample: Option<(StatusCode, HeaderMap, Bytes)>,
-) -> Option<SplitExplanation> {
-    let has_sample = sample.is_some();
-    let Some(SplitReport { parts, uncut }) = route.explain_split(request.clone(), sample).await
-    else {
-        let why = match route.settings.split {
-            Some(_) => "the request has no list of ids that can be split, or meets `unless`",
-            None => "the route has no `split`",
-        };
-        return has_sample.then(|| SplitExplanation { ids: Vec::new(), uncut: Some(why.into()) });
-    };
-    let is_cut = has_sample && uncut.is_none();
-    let of_sample = |part: cache_core::SamplePart| SamplePart {
-        items: part.items,
-        size: part.size,
-        ttl: part.ttl.ok(),
-        unstored: part.ttl.err().map(|why| <&str>::from(why).into()),
-    };
-    let ids = parts.into_iter().map(|PartReport { id, key, ttl, sample }| IdExplanation {
-        id,
-        key: key.to_string(),
-        held: ttl.is_some_and(|ttl| ttl > 0),
-        ttl,
-        sample: is_cut.then(|| sample.map(of_sample)),
-    });
-    Some(SplitExplanation { ids: ids.collect(), uncut })
 }

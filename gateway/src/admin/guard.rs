@@ -24,7 +24,8 @@ pub(super) async fn guard(
 ) -> Result<Response, Problem> {
     let (head, body) = request.into_parts();
     if may_be_cross_site(&admin, &head.headers) {
-        let detail = "this request could come from a web page";
+        let detail = "this request could come from a web page; on a node without `admin.token`, \
+            call the admin API by its IP address or as localhost";
         return Err(Problem::new(StatusCode::FORBIDDEN, "cross_origin", detail));
     }
     if !has_token(&admin, &head.headers) {

@@ -4,17 +4,22 @@
 pub mod api;
 mod endpoints;
 mod entries;
+mod explain;
 mod filters;
 mod guard;
 mod listener;
+mod listing;
 mod openapi;
 mod page;
 mod purges;
+mod reasons;
 mod report;
 mod stats;
+mod tail;
 mod warm;
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use axum::Router;
@@ -40,6 +45,8 @@ pub struct Admin {
     pub live: Arc<LiveConfig>,
     pub traffic: Arc<Traffic>,
     pub telemetry: Arc<Telemetry>,
+    /// The node has been told to stop, though it may still be serving.
+    pub is_leaving: Arc<AtomicBool>,
 }
 
 impl Admin {
@@ -51,7 +58,9 @@ impl Admin {
             .call(api::show_purge(), purges::show)
             .call(api::push(), entries::push)
             .call(api::look_up(), entries::look_up)
-            .call(api::explain(), entries::explain)
+            .call(api::list_entries(), listing::list)
+            .call(api::explain(), explain::explain)
+            .call(api::diff(), explain::diff)
             .call(api::warm(), warm::warm)
             .call(api::show_filter(), filters::show)
             .call(api::load_filter(), filters::load)
@@ -61,11 +70,18 @@ impl Admin {
             .call(api::hot_keys(), stats::hot_keys)
             .call(api::nodes(), stats::nodes)
             .call(api::stats(), stats::stats)
+            .call(api::history(), stats::history)
             .call(api::report(), report::report)
+            .lines(api::tail(), tail::tail)
             .probe("/healthz", "The process is alive", async || "ok\n")
             .probe("/readyz", "The node takes requests", stats::ready)
             .probe("/metrics", "Prometheus metrics", stats::scrape)
             .into_router(Arc::new(self), body_timeout)
+    }
+
+    fn check_route(&self, name: &str) -> Result<(), Problem> {
+        let unknown = || Problem::bad_request(format!("no route is called {name:?}"));
+        self.live.routes.load().named(name).map(drop).ok_or_else(unknown)
     }
 
     fn check_batch(&self, name: &str, len: usize) -> Result<(), Problem> {

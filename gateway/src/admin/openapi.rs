@@ -30,9 +30,12 @@ impl Description {
         }
     }
 
-    pub fn add_call<Body: JsonSchema, Reply: JsonSchema>(&mut self, call: &Call<Body, Reply>) {
-        let content =
-            json!({"application/json": {"schema": self.replies.subschema_for::<Reply>()}});
+    pub fn add_call<Body: JsonSchema, Reply: JsonSchema>(
+        &mut self,
+        call: &Call<Body, Reply>,
+        reply_type: &str,
+    ) {
+        let content = json!({reply_type: {"schema": self.replies.subschema_for::<Reply>()}});
         let mut operation = operation(call.summary, &content);
         if call.is_unfinished.is_some() {
             operation["responses"]["202"] =
@@ -42,6 +45,12 @@ impl Description {
             let body = json!({"schema": self.requests.subschema_for::<Body>(), "example": example});
             operation["requestBody"] =
                 json!({"required": true, "content": {"application/json": body}});
+        }
+        if call.takes_query {
+            let schema = Body::json_schema(&mut self.requests).to_value();
+            let fields = schema["properties"].as_object().into_iter().flatten();
+            let parameter = |(name, schema)| json!({"name": name, "in": "query", "schema": schema});
+            operation["parameters"] = fields.map(parameter).collect();
         }
         if let Some(name) = call.path.split(['{', '}']).nth(1) {
             self.paths[call.path]["parameters"] = json!([{

@@ -7,7 +7,9 @@ use std::time::Duration;
 use cache_core::purge::{Event, Purge, PurgeError, Report};
 use http::StatusCode;
 
-use super::api::{DurationSpec, PurgeList, PurgeRequest, PurgeState, PushedVersion};
+use super::api::{
+    DurationSpec, PurgeList, PurgeRequest, PurgeState, PushedVersion, TAGS_ARE_NO_PATTERNS,
+};
 use super::{DEFAULT_WAIT, Incoming, detached};
 use crate::problem::Problem;
 
@@ -59,6 +61,11 @@ impl From<Report> for PurgeState {
             keys: texts(purge.keys),
             urls: texts(purge.urls),
             patterns: texts(purge.patterns),
+            note: purge
+                .tags
+                .iter()
+                .any(|tag| tag.contains('*'))
+                .then(|| TAGS_ARE_NO_PATTERNS.into()),
             tags: purge.tags,
             routes: purge.routes,
             tenant_ids: texts(purge.tenant_ids),
@@ -90,10 +97,7 @@ pub(super) async fn submit(call: Incoming<PurgeRequest>) -> Result<PurgeState, P
             "name 1 to {max} keys, urls, patterns, tags, routes or tenants, or all"
         )));
     }
-    let is_unknown = |name: &&String| admin.live.routes.load().named(name).is_none();
-    if let Some(unknown) = purge.routes.iter().find(is_unknown) {
-        return Err(Problem::bad_request(format!("no route is called {unknown:?}")));
-    }
+    purge.routes.iter().try_for_each(|name| admin.check_route(name))?;
     let trace_id = admin.telemetry.trace(&headers).id();
     let event = Event::new(purge, Some(admin.node.clone()), Some(trace_id));
     let report =

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use axum::extract::State;
 use axum::response::IntoResponse;
@@ -9,40 +10,36 @@ use cache_core::breaker::BreakerState;
 use cache_core::metrics;
 use cache_core::tenants::Counts;
 use http::header;
-use prometheus::core::Collector;
 
 use super::{Admin, Incoming, api};
 use crate::problem::Problem;
-
-/// A metric's values, summed by one of its labels.
-fn sums(metric: &dyn Collector, label: &str) -> BTreeMap<String, f64> {
-    let mut sums = BTreeMap::new();
-    for series in metric.collect().iter().flat_map(|family| family.get_metric()) {
-        if let Some(label) = series.get_label().iter().find(|pair| pair.name() == label) {
-            let value = series.get_counter().get_value() + series.get_gauge().get_value();
-            *sums.entry(label.value().to_owned()).or_default() += value;
-        }
-    }
-    sums
-}
+use crate::routes::Routes;
+use crate::telemetry::history::is_failed_call;
+use crate::telemetry::series::sums;
 
 fn route_stats(admin: &Admin) -> BTreeMap<String, api::RouteStats> {
-    let [hits, misses, coalesced, bypasses, calls_saved] = [
+    let [hits, misses, coalesced, bypasses, errors, calls_saved] = [
         &metrics::HITS,
         &metrics::MISSES,
         &metrics::COALESCED,
         &metrics::BYPASSES,
+        &metrics::ERRORS,
         &metrics::CALLS_SAVED,
     ]
-    .map(|counter| sums(&**counter, "route"));
-    let seconds_saved = sums(&*metrics::SECONDS_SAVED, "route");
+    .map(|counter| sums(&**counter, ["route"]));
+    let requests = sums(&*metrics::REQUEST_SECONDS, ["route"]);
+    let seconds_saved = sums(&*metrics::SECONDS_SAVED, ["route"]);
     let of_route = |name: &String, is_split: bool| {
-        let sum = |sums: &BTreeMap<String, f64>| sums.get(name).copied().unwrap_or_default();
+        let sum = |sums: &BTreeMap<_, f64>| {
+            sums.get(std::array::from_ref(name)).copied().unwrap_or_default()
+        };
         api::RouteStats {
+            requests: sum(&requests) as u64,
             hits: sum(&hits) as u64,
             misses: sum(&misses) as u64,
             coalesced: sum(&coalesced) as u64,
             bypasses: sum(&bypasses) as u64,
+            errors: sum(&errors) as u64,
             calls_saved: sum(&calls_saved) as u64,
             seconds_saved: sum(&seconds_saved),
             ids: is_split.then(|| id_stats(name)),
@@ -60,6 +57,28 @@ fn id_stats(route: &str) -> api::IdStats {
     let [asked, held, fetched] = ["asked", "held", "fetched"]
         .map(|kind| metrics::SPLIT_IDS.with_label_values(&[route, kind]).get());
     api::IdStats { asked, held, fetched }
+}
+
+fn errors(routes: &Routes) -> Vec<api::ErrorCount> {
+    let all =
+        sums(&*metrics::ERRORS, ["route", "code"]).into_iter().map(|([route, code], count)| {
+            let upstream = routes.named(&route).map(|route| route.upstream.clone());
+            api::ErrorCount { route, upstream, code, count: count as u64 }
+        });
+    let mut all: Vec<_> = all.collect();
+    all.sort_by_key(|one| std::cmp::Reverse(one.count));
+    all
+}
+
+fn upstream_stats(routes: &Routes) -> BTreeMap<String, api::UpstreamStats> {
+    let mut all: BTreeMap<_, api::UpstreamStats> =
+        routes.upstreams.keys().map(|name| (name.clone(), <_>::default())).collect();
+    for ([upstream, result], count) in sums(&*metrics::UPSTREAM_CALLS, ["upstream", "result"]) {
+        let Some(stats) = all.get_mut(&upstream) else { continue };
+        stats.calls += count as u64;
+        stats.failures.extend(is_failed_call(&result).then_some((result, count as u64)));
+    }
+    all
 }
 
 impl From<BreakerState> for api::BreakerState {
@@ -88,9 +107,16 @@ pub(super) async fn stats(Incoming { admin, .. }: Incoming) -> Result<api::Stats
         redis_problems: admin.cache.redis_problems(),
         l1: api::L1Usage { entries: metrics::L1_ENTRIES.get(), bytes: metrics::L1_BYTES.get() },
         routes: route_stats(&admin),
+        errors: errors(&routes),
+        upstreams: upstream_stats(&routes),
         breakers: breakers.map(|one| (one.name().to_owned(), one.state().into())).collect(),
         tenants: tenants.collect(),
     })
+}
+
+pub(super) async fn history(Incoming { admin, .. }: Incoming) -> Result<api::History, Problem> {
+    let points = cache_core::offload::blocking(move || admin.telemetry.history.points()).await;
+    Ok(api::History { points })
 }
 
 pub(super) async fn hot_keys(Incoming { admin, .. }: Incoming) -> Result<api::HotKeyList, Problem> {
@@ -118,7 +144,7 @@ pub(super) async fn nodes(Incoming { admin, .. }: Incoming) -> Result<api::NodeL
 }
 
 pub(super) async fn ready(State(admin): State<Arc<Admin>>) -> Result<&'static str, Problem> {
-    match admin.traffic.is_stopping() {
+    match admin.traffic.is_stopping() || admin.is_leaving.load(Relaxed) {
         true => Err(Problem::unavailable("shutting_down", "this node is shutting down", 1)),
         false => Ok("ready\n"),
     }

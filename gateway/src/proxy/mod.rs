@@ -75,6 +75,8 @@ struct RequestContext<'a, C> {
     route: Option<&'a Route>,
     outcome: Option<Outcome>,
     status: StatusCode,
+    /// The code of the gateway's own error, if the reply is one.
+    error: Option<&'static str>,
     key: Option<Key>,
     saved: Option<Duration>,
     parts: Option<PartCount>,
@@ -101,6 +103,7 @@ impl Proxy {
             route: None,
             outcome: None,
             status: StatusCode::OK,
+            error: None,
             key: None,
             saved: None,
             parts: None,
@@ -282,6 +285,10 @@ impl<'a, C: Client> RequestContext<'a, C> {
             }
             Reply::Stored(stored) => {
                 self.status = stored.status();
+                // An error of the gateway's own is shared with waiters as an entry, but never stored.
+                if !matches!(outcome, Outcome::Hit { .. }) && self.status.as_u16() >= 400 {
+                    self.error = Problem::code_of_reply(self.status, &stored.headers());
+                }
                 self.client.send_stored(stored, outcome).await.map_err(Stop::Cut)
             }
             Reply::Whole(status, headers, body) => {
@@ -294,7 +301,7 @@ impl<'a, C: Client> RequestContext<'a, C> {
     async fn refuse(&mut self, problem: Problem) -> io::Result<()> {
         problem.count(self.route.map_or("", |route| &route.name));
         let outcome = *self.outcome.get_or_insert(Outcome::Refused(problem.code));
-        self.saved = None;
+        (self.saved, self.error) = (None, Some(problem.code));
         self.request.body = Bytes::new();
         self.send_whole(outcome, problem.into_parts()).await
     }
@@ -302,15 +309,18 @@ impl<'a, C: Client> RequestContext<'a, C> {
     fn record(&self, took: Duration) {
         let outcome = self.outcome.unwrap_or(Outcome::Refused("aborted"));
         if let Some(route) = self.route {
-            route.meters.count(outcome, took, self.saved);
+            route.meters.count(outcome, took, self.saved, self.error.is_some());
         }
         if self.proxy.telemetry.records_requests() {
             self.proxy.telemetry.record(&Record {
                 request: self.request,
                 client: self.hops.client,
                 route: self.route.map_or("", |route| &route.name),
+                upstream: self.route.map(|route| &*route.upstream),
                 status: self.status,
                 outcome,
+                parts: self.parts,
+                error: self.error,
                 key: self.key,
                 took,
                 trace: self.trace(),

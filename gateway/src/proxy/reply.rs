@@ -26,13 +26,19 @@ impl<C: Client> RequestContext<'_, C> {
         }
     }
 
+    /// Keeps what the logs are to say of a reply.
+    fn note_reply(&mut self, status: StatusCode, headers: &HeaderMap) {
+        self.status = status;
+        self.error = self.error.or_else(|| Problem::code_of_reply(status, headers));
+    }
+
     pub(super) async fn send_whole(
         &mut self,
         outcome: Outcome,
         (status, mut headers, body): (StatusCode, HeaderMap, Bytes),
     ) -> io::Result<()> {
+        self.note_reply(status, &headers);
         self.edit_headers(&mut headers);
-        self.status = status;
         self.client
             .send_head(Head { status, headers: &headers, outcome, parts: self.parts }, body, true)
             .await
@@ -66,8 +72,8 @@ impl<C: Client> RequestContext<'_, C> {
         if !head_only && !self.client.notices_a_cut() {
             first = Box::pin(self.measure(&mut headers, &mut *body)).await?;
         }
+        self.note_reply(status, &headers);
         self.edit_headers(&mut headers);
-        self.status = status;
         let mut unsent = Some(Head { status, headers: &headers, outcome, parts: self.parts });
         loop {
             // What has come with the head goes out in one write with it.

@@ -37,6 +37,8 @@ pub struct Routes {
 
 pub struct Route {
     pub name: String,
+    /// The name of its upstream.
+    pub upstream: String,
     requires_key: bool,
     pub limiter: Option<Limiter>,
     pub existence: Option<(Exists, Arc<Filter>)>,
@@ -75,6 +77,7 @@ impl Routes {
             let old_limiter = || old?.limiter.as_ref();
             all.push(Route {
                 name: route.name.clone(),
+                upstream: route.upstream.clone(),
                 requires_key: route.require_client_key,
                 limiter: route.rate_limit.map(|limit| Limiter::new(limit, old_limiter())),
                 existence: route.exists.clone().map(|exists| (exists, cache.filter(&route.name))),

@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
 use cache_core::Node;
+use cache_core::operating::Finding;
 use minibar_config::{Config, Limits, Topology};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
@@ -21,17 +22,26 @@ const ASSUMED_CLUSTER_MASTERS: usize = 8;
 /// In a default `state_dir`: a digest that tells which fleet its outbox is for.
 const FLEET_FILE: &str = "fleet-id";
 
-/// Raises the limit on open files as far as it goes, and returns limits that fit it.
-pub(super) fn fit_file_limit(config: &Config) -> Limits {
-    let mut limits = config.limits.clone();
+/// Raises the limit on open files as far as it goes, and returns it. `None` if there is none.
+fn raise_file_limit() -> Option<usize> {
     let files = getrlimit(Resource::Nofile);
     _ = setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });
-    let Some(limit) = getrlimit(Resource::Nofile).current else { return limits };
-    let limit = usize::try_from(limit).unwrap_or(usize::MAX);
+    getrlimit(Resource::Nofile).current.map(|limit| limit.try_into().unwrap_or(usize::MAX))
+}
+
+/// How many connections from clients fit in `limit` open files.
+fn fitting_connections(config: &Config, limit: usize) -> usize {
     let free = limit.saturating_sub(BASE_FILES + redis_files(config));
     let calls: usize = config.upstreams.values().map(|upstream| upstream.concurrency.max).sum();
     // Suppliers get a file for each call that they allow, or else as many as the clients.
-    let fitting = (free - calls.min(free / 2)).max(1);
+    (free - calls.min(free / 2)).max(1)
+}
+
+/// Raises the limit on open files, and returns limits that fit it.
+pub(super) fn fit_file_limit(config: &Config) -> Limits {
+    let mut limits = config.limits.clone();
+    let Some(limit) = raise_file_limit() else { return limits };
+    let fitting = fitting_connections(config, limit);
     if fitting < limits.max_connections {
         const LOWERED: &str = "`limits.max_connections` is lowered to fit the limit on open files";
         if fitting < limits.max_connections / 2 {
@@ -42,6 +52,43 @@ pub(super) fn fit_file_limit(config: &Config) -> Limits {
         limits.max_connections = fitting;
     }
     limits
+}
+
+/// Whether this host suits a node with `config`, for `minibar doctor`.
+pub fn check(config: &Config) -> Vec<Finding> {
+    let state_dir = config.listen.first().map(|first| identity(config, first.address).state_dir);
+    let state_dir = state_dir.map(|folder| check_state_dir(&folder, config.redis.is_some()));
+    state_dir.into_iter().chain([check_file_limit(config)]).collect()
+}
+
+/// A folder that does not exist yet is not made. The nearest one above it is tried instead.
+fn check_state_dir(folder: &Path, has_redis: bool) -> Finding {
+    let absolute = std::path::absolute(folder).unwrap_or(folder.to_owned());
+    let nearest = absolute.ancestors().find(|path| path.exists()).unwrap_or(&absolute);
+    let probe = nearest.join(format!(".minibar-doctor-{}", std::process::id()));
+    let Err(error) = fs::File::create_new(&probe).and_then(|_| fs::remove_file(&probe)) else {
+        return Finding::ok("state folder", format!("{} can be written", folder.display()));
+    };
+    let (nearest, mend) = (nearest.display(), "give `state_dir` a folder that this user may write");
+    let text = format!("{nearest} cannot be written: {error}; {mend}");
+    // Without Redis there is no outbox, and only an upgrade needs the folder.
+    (if has_redis { Finding::failure } else { Finding::warning })("state folder", text)
+}
+
+fn check_file_limit(config: &Config) -> Finding {
+    let (limit, wanted) = (raise_file_limit().unwrap_or(usize::MAX), config.limits.max_connections);
+    match fitting_connections(config, limit) {
+        fitting if fitting >= wanted => {
+            Finding::ok("open files", format!("enough for {wanted} connections"))
+        }
+        fitting => Finding::warning(
+            "open files",
+            format!(
+                "{limit} are enough for {fitting} of {wanted} connections; raise `ulimit -Hn` or \
+                 LimitNOFILE, or lower `limits.max_connections`"
+            ),
+        ),
+    }
 }
 
 fn redis_files(config: &Config) -> usize {
@@ -59,17 +106,21 @@ fn redis_files(config: &Config) -> usize {
 
 /// This node's identity. A default `state_dir` takes over the purges left beside it.
 pub(super) fn node(config: &Config, listener: SocketAddr, overlaps: bool) -> Node {
+    let node = Node { overlaps, ..identity(config, listener) };
+    if let (None, Some(fleet)) = (&config.state_dir, fleet_id(config)) {
+        adopt_outboxes(&node.state_dir, &fleet, listener);
+    }
+    node
+}
+
+fn identity(config: &Config, listener: SocketAddr) -> Node {
     let address = format!("{}/{listener}", gethostname::gethostname().to_string_lossy());
     let name = config.node.clone().unwrap_or_else(|| address.replace('/', "-"));
     let state_dir = config.state_dir.clone().unwrap_or_else(|| {
         let home = std::env::home_dir().map_or_else(PathBuf::new, |home| home.join(".local/state"));
-        let own = home.join("minibar").join(&name);
-        if let Some(fleet) = fleet_id(config) {
-            adopt_outboxes(&own, &fleet, listener);
-        }
-        own
+        home.join("minibar").join(&name)
     });
-    Node { name, address, state_dir, overlaps }
+    Node { name, address, state_dir, overlaps: false }
 }
 
 /// A digest of where the purge log is, without any login.

@@ -1,22 +1,24 @@
 //! Starting and stopping the process.
 
-mod host;
+pub mod host;
 mod sockets;
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use anyhow::{Context, anyhow, bail};
 use cache_core::Cache;
-use futures::future::select_all;
+use futures::future::{OptionFuture, select_all};
 use minibar_config::Config;
 use pingora_core::listeners::{L4BufferSettings, ListenerConfig};
 use pingora_core::services::Service as _;
 use pingora_core::services::listening::Service;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::watch;
+use tokio::time::{Instant, sleep_until};
 
 use self::sockets::Sockets;
 pub use self::sockets::free_address;
@@ -24,7 +26,7 @@ use crate::admin::{Admin, AdminListener};
 use crate::downstream::{ProxyListener, Traffic};
 use crate::proxy::{MinTransferRate, Proxy};
 use crate::reload::LiveConfig;
-use crate::telemetry::{self, Telemetry};
+use crate::telemetry::{Logs, Telemetry};
 use crate::tls::Certificate;
 
 /// How long requests under way may take when the process is to stop.
@@ -48,13 +50,13 @@ pub fn run(
     launch: Launch,
     ready: impl FnOnce(SocketAddr, SocketAddr),
 ) -> anyhow::Result<()> {
-    let logs = telemetry::start_logging(&config.log);
+    let (logs, _writes_queued_lines) = Logs::start(&config.log);
     let mut runtime = tokio::runtime::Builder::new_multi_thread();
     if let Some(threads) = config.threads {
         runtime.worker_threads(threads);
     }
     let runtime = runtime.enable_all().build()?;
-    let served = runtime.block_on(serve(config, launch, logs.dropped(), ready));
+    let served = runtime.block_on(serve(config, launch, logs, ready));
     // A name lookup that hangs must not hold the exit up.
     runtime.shutdown_background();
     served
@@ -63,7 +65,7 @@ pub fn run(
 async fn serve(
     config: Config,
     launch: Launch,
-    dropped_lines: telemetry::DroppedLines,
+    logs: Logs,
     ready: impl FnOnce(SocketAddr, SocketAddr),
 ) -> anyhow::Result<()> {
     let [mut terminate, mut interrupt, mut hangup, mut quit] = [
@@ -86,17 +88,18 @@ async fn serve(
         config.listen.iter().map(|one| one.tls.as_ref().map(Certificate::load).transpose());
     let certificates = certificates.collect::<Result<Vec<_>, _>>()?;
     let cache = Cache::start(&config, &node).await?;
+    let telemetry = Telemetry::start(&config, &node.name, &cache, logs)?;
     let live = LiveConfig::new(
         &config,
         launch.file,
         &cache,
+        &telemetry,
         certificates.iter().flatten().cloned().collect(),
     )?;
     let cached: Vec<_> =
         live.routes.load().all.iter().filter_map(|route| route.cached.clone()).collect();
     cache.preload(&cached).await;
     drop(cached);
-    let telemetry = Telemetry::start(&config, &node.name, &cache, dropped_lines)?;
     if launch.upgrade {
         let names = wanted.clone().map(|address| address.to_string()).collect();
         let inherited = tokio::select! {
@@ -123,7 +126,9 @@ async fn serve(
         let listener = ProxyListener::new(&proxy, &limits, &traffic, tls);
         listeners.push(service("proxy", *address, listener));
     }
+    let is_leaving = Arc::new(AtomicBool::new(false));
     let admin = Admin {
+        is_leaving: Arc::clone(&is_leaving),
         node: node.name.clone(),
         settings: config.admin.clone(),
         cache: Arc::clone(&cache),
@@ -143,9 +148,19 @@ async fn serve(
     tracing::info!(proxy = %addresses[0], admin = %admin_address, "listening");
     ready(addresses[0], admin_address);
 
+    let mut stop_at = None;
     let grace = loop {
         tokio::select! {
-            _ = terminate.recv() => break GRACE_ON_STOP,
+            _ = terminate.recv() => {
+                let delay = config.limits.stop_delay;
+                // A second SIGTERM cuts the delay short.
+                if is_leaving.swap(true, Relaxed) || delay.is_zero() {
+                    break GRACE_ON_STOP;
+                }
+                tracing::info!(?delay, "no longer ready; serving for `limits.stop_delay`");
+                stop_at = Some(Instant::now() + delay);
+            }
+            Some(()) = OptionFuture::from(stop_at.map(sleep_until)) => break GRACE_ON_STOP,
             _ = interrupt.recv() => break GRACE_ON_STOP,
             _ = hangup.recv() => drop(live.reload().await),
             _ = quit.recv() => {

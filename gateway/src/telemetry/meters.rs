@@ -28,7 +28,8 @@ impl Meters {
         }
     }
 
-    pub fn count(&self, outcome: Outcome, took: Duration, saved: Option<Duration>) {
+    /// A reply that `is_error` is the gateway's own. It has been counted by its code, and is no miss.
+    pub fn count(&self, outcome: Outcome, took: Duration, saved: Option<Duration>, is_error: bool) {
         let route = &*self.route;
         let seconds = || metrics::REQUEST_SECONDS.with_label_values(&[route, outcome.label()]);
         match outcome {
@@ -40,6 +41,11 @@ impl Meters {
         match outcome {
             Outcome::Hit { tier, .. } | Outcome::Rescued { tier, .. } => {
                 self.hits[tier as usize].inc()
+            }
+            Outcome::Fetched { .. } | Outcome::Failed { .. } | Outcome::Collapsed { .. }
+                if is_error =>
+            {
+                return;
             }
             Outcome::Fetched { miss, .. } | Outcome::Failed { miss } => {
                 metrics::MISSES.with_label_values(&[route, miss.into()]).inc();

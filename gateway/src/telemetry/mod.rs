@@ -1,85 +1,85 @@
 //! Logs, traces and each route's metrics. None of them ever makes a request wait.
 
+pub mod history;
+mod logs;
 mod meters;
 mod otlp;
+pub mod series;
+pub mod tail;
 mod trace;
 
-use std::io::IsTerminal;
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use cache_core::key::Key;
 use cache_core::outcome::Outcome;
 use cache_core::request::Request;
-use cache_core::{Cache, metrics};
+use cache_core::{Cache, PartCount, metrics};
 use http::{HeaderMap, StatusCode};
-use minibar_config::{Config, Log, LogFormat, LogLevel};
+use minibar_config::{Config, Log};
 use parking_lot::Mutex;
-use tracing::Level;
-pub use tracing_appender::non_blocking::ErrorCounter as DroppedLines;
-use tracing_appender::non_blocking::{NonBlockingBuilder, WorkerGuard};
-use tracing_subscriber::{filter::Targets, fmt, prelude::*};
 
+use self::history::History;
+use self::logs::ACCESS;
+pub use self::logs::Logs;
 pub use self::meters::Meters;
 use self::otlp::Exporter;
+use self::tail::Tail;
 pub use self::trace::Trace;
-
-/// Lines that wait for a slow reader. More are dropped, and counted.
-const QUEUED_LINES: usize = 16_384;
-
-const ACCESS: &str = "minibar::access";
-
-/// Writes what is queued when it is dropped.
-pub struct Logs(DroppedLines, #[expect(dead_code, reason = "held for its drop")] WorkerGuard);
-
-impl Logs {
-    pub fn dropped(&self) -> DroppedLines {
-        self.0.clone()
-    }
-}
-
-pub fn start_logging(settings: &Log) -> Logs {
-    let level = match settings.level {
-        LogLevel::Error => Level::ERROR,
-        LogLevel::Warn => Level::WARN,
-        LogLevel::Info => Level::INFO,
-        LogLevel::Debug => Level::DEBUG,
-    };
-    // Only our own crates are logged, because Pingora's lines quote requests, credentials included.
-    let ours = [("minibar", level), ("cache_core", level), (ACCESS, Level::INFO)];
-    let queue = NonBlockingBuilder::default().buffered_lines_limit(QUEUED_LINES).lossy(true);
-    let (writer, guard) = queue.finish(std::io::stderr());
-    let logs = Logs(writer.error_counter(), guard);
-    let lines = fmt::layer().with_writer(writer).with_ansi(std::io::stderr().is_terminal());
-    let lines = match settings.format {
-        LogFormat::Text => lines.boxed(),
-        LogFormat::Json => lines.json().flatten_event(true).boxed(),
-    };
-    tracing_subscriber::registry()
-        .with(lines.with_filter(Targets::new().with_targets(ours)))
-        .init();
-    logs
-}
 
 /// A request that has ended.
 pub struct Record<'a> {
     pub request: &'a Request,
     pub client: IpAddr,
     pub route: &'a str,
+    pub upstream: Option<&'a str>,
     pub status: StatusCode,
     pub outcome: Outcome,
+    /// Set for a search that is cached in parts.
+    pub parts: Option<PartCount>,
+    /// The code of the gateway's own error, if the reply is one.
+    pub error: Option<&'static str>,
     pub key: Option<Key>,
     pub took: Duration,
     pub trace: &'a Trace,
 }
 
+impl Record<'_> {
+    /// Why the request bypassed the cache, or why its reply was not stored.
+    fn reason(&self) -> Option<&'static str> {
+        match self.outcome {
+            Outcome::Bypassed(why) => Some(why.into()),
+            _ if self.error.is_some() => None,
+            outcome => outcome.unstored().map(Into::into),
+        }
+    }
+
+    /// The outcome's label, except that an error of the gateway's own is never called a miss.
+    fn outcome_label(&self) -> &'static str {
+        match self.outcome {
+            Outcome::Fetched { .. } | Outcome::Collapsed { .. } if self.error.is_some() => "failed",
+            outcome => outcome.label(),
+        }
+    }
+
+    fn latency_ms(&self) -> f64 {
+        self.took.as_micros() as f64 / 1000.0
+    }
+}
+
 pub struct Telemetry {
     node: String,
-    access_log: bool,
+    /// How many of the access log, the exporter and the tail's watchers want each request. While
+    /// none does, a request pays only for reading this.
+    readers: Arc<AtomicUsize>,
+    has_access_log: AtomicBool,
     exporter: Option<Exporter>,
     sample: f64,
-    dropped_lines: Mutex<DroppedLines>,
+    logs: Mutex<Logs>,
+    pub tail: Arc<Tail>,
+    pub history: Arc<History>,
 }
 
 impl Telemetry {
@@ -87,15 +87,31 @@ impl Telemetry {
         config: &Config,
         node: &str,
         cache: &Arc<Cache>,
-        dropped_lines: DroppedLines,
+        logs: Logs,
     ) -> anyhow::Result<Arc<Self>> {
+        let exporter = Exporter::start(&config.traces, node, cache)?;
+        let readers = usize::from(config.log.access) + usize::from(exporter.is_some());
+        let readers = Arc::new(AtomicUsize::new(readers));
         Ok(Arc::new(Self {
             node: node.to_owned(),
-            access_log: config.log.access,
-            exporter: Exporter::start(&config.traces, node, cache)?,
+            tail: Tail::new(Arc::clone(&readers)),
+            readers,
+            has_access_log: config.log.access.into(),
+            exporter,
             sample: *config.traces.sample,
-            dropped_lines: Mutex::new(dropped_lines),
+            logs: Mutex::new(logs),
+            history: History::start(),
         }))
+    }
+
+    /// Applies the `log` block of a reloaded config.
+    pub fn apply(&self, settings: &Log) {
+        self.logs.lock().apply(settings);
+        match (self.has_access_log.swap(settings.access, Relaxed), settings.access) {
+            (false, true) => _ = self.readers.fetch_add(1, Relaxed),
+            (true, false) => _ = self.readers.fetch_sub(1, Relaxed),
+            _ => {}
+        }
     }
 
     /// The caller's trace, or a new one.
@@ -104,12 +120,13 @@ impl Telemetry {
     }
 
     pub fn records_requests(&self) -> bool {
-        self.access_log || self.exporter.is_some()
+        self.readers.load(Relaxed) > 0
     }
 
-    /// Logs a request and exports its span. The query is left out, since it may hold a credential.
+    /// Logs a request, exports its span, and shows it to whoever watches. The query is left out,
+    /// since it may hold a credential.
     pub fn record(&self, record: &Record<'_>) {
-        if self.access_log {
+        if self.has_access_log.load(Relaxed) {
             tracing::info!(
                 target: ACCESS,
                 node = self.node,
@@ -118,9 +135,12 @@ impl Telemetry {
                 path = record.request.path,
                 status = record.status.as_u16(),
                 route = record.route,
-                outcome = record.outcome.label(),
+                upstream = record.upstream,
+                outcome = record.outcome_label(),
+                reason = record.reason(),
+                error = record.error,
                 key = record.key.map(String::from),
-                latency_ms = record.took.as_micros() as f64 / 1000.0,
+                latency_ms = record.latency_ms(),
                 trace_id = record.trace.id(),
                 "request"
             );
@@ -128,13 +148,14 @@ impl Telemetry {
         if let Some(exporter) = &self.exporter {
             exporter.add(record);
         }
+        self.tail.show(record);
     }
 
     /// Brings the count of dropped lines up to date, for a scrape.
     pub fn count_dropped(&self) {
-        let (dropped, counted) =
-            (self.dropped_lines.lock(), metrics::TELEMETRY_DROPPED.with_label_values(&["log"]));
-        counted.inc_by((dropped.dropped_lines() as u64).saturating_sub(counted.get()));
+        let (logs, counted) =
+            (self.logs.lock(), metrics::TELEMETRY_DROPPED.with_label_values(&["log"]));
+        counted.inc_by((logs.dropped_lines() as u64).saturating_sub(counted.get()));
     }
 
     pub async fn flush(&self) {

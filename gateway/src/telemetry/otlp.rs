@@ -19,7 +19,7 @@ const BATCH: usize = 1024;
 const EXPORT_INTERVAL: Duration = Duration::from_millis(500);
 const TIMEOUT: Duration = Duration::from_secs(5);
 /// What logs and metrics call the collector.
-const NAME: &str = "traces:otlp";
+pub(super) const NAME: &str = "traces:otlp";
 const PATH: &str = "/v1/traces";
 /// How often a span is sent before it is dropped.
 const MAX_ATTEMPTS: u32 = 5;
@@ -100,7 +100,7 @@ impl Exporter {
             path: path[..path.floor_char_boundary(MAX_PATH)].to_owned(),
             route: record.route.to_owned(),
             status: record.status.as_u16(),
-            outcome: record.outcome.label(),
+            outcome: record.outcome_label(),
             failed_attempts: 0,
         };
         let mut queue = self.0.queue.lock();

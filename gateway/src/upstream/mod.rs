@@ -7,6 +7,7 @@
 mod affinity;
 mod auth;
 mod body;
+mod checkup;
 mod concurrency;
 mod connection;
 mod error;
@@ -37,6 +38,7 @@ use prometheus::Histogram;
 
 pub use self::affinity::{Affinity, is_ntlm, needs_affinity};
 use self::auth::Signer;
+pub use self::checkup::check_upstream;
 use self::guard::Guard;
 pub use self::link::{Answer, Link, Repeat, SendOptions, Tunnel};
 use self::pool::Pool;

@@ -201,9 +201,9 @@ pub struct ExplainRequest {
 }
 
 impl ExplainRequest {
-    pub fn get(url: &str) -> Self {
-        let RequestSpec { method, url, headers, body } = RequestSpec::get(url);
-        Self { method, url, headers, body, response: None }
+    pub fn new(request: RequestSpec, response: Option<ResponseSpec>) -> Self {
+        let RequestSpec { method, url, headers, body } = request;
+        Self { method, url, headers, body, response }
     }
 
     pub fn into_parts(self) -> (RequestSpec, Option<ResponseSpec>) {
@@ -221,6 +221,13 @@ pub struct Explanation {
     /// Why the request is not cacheable.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub reason: Option<String>,
+    /// The same in a sentence, with the setting to change if there is one.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub why: Option<String>,
+    /// Set if the last reply that this node fetched for the key, or for one of its ids, was not
+    /// stored. A node remembers that for a few thousand keys.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub not_stored: Option<NotStored>,
     /// What the key is made of.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub parts: Option<Vec<KeyPart>>,
@@ -233,6 +240,17 @@ pub struct Explanation {
     /// Only for a search that is cached id by id, or a cacheable request with a sample reply.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub split: Option<SplitExplanation>,
+}
+
+#[derive(Default, Serialize, Deserialize, JsonSchema)]
+#[serde(default)]
+pub struct NotStored {
+    /// As `Cache-Status` says it.
+    pub reason: String,
+    /// The same in a sentence, with the setting to change if there is one.
+    pub why: String,
+    pub status: u16,
+    pub seconds_ago: u64,
 }
 
 #[derive(Default, Serialize, Deserialize, JsonSchema)]

@@ -12,6 +12,7 @@
 
 mod entries;
 mod filters;
+mod inspecting;
 mod purges;
 mod report;
 mod status;
@@ -26,6 +27,7 @@ use serde_json::Value;
 
 pub use self::entries::*;
 pub use self::filters::*;
+pub use self::inspecting::*;
 pub use self::purges::*;
 pub use self::report::*;
 pub use self::status::*;
@@ -39,6 +41,8 @@ pub struct Call<Body, Reply> {
     pub summary: &'static str,
     /// A valid body. Every call that takes a body has one.
     pub example: Option<Value>,
+    /// `Body` is sent as the parameters of the URL.
+    pub takes_query: bool,
     /// A valid value of the path's parameter.
     pub parameter_example: Option<&'static str>,
     /// Whether a reply tells of unfinished work, and so has the status 202 rather than 200.
@@ -53,6 +57,7 @@ impl<Reply> Call<(), Reply> {
             path,
             summary,
             example: None,
+            takes_query: false,
             parameter_example: None,
             is_unfinished: None,
             body: PhantomData,
@@ -60,9 +65,18 @@ impl<Reply> Call<(), Reply> {
     }
 
     fn with_body_like<Body>(self, example: Value) -> Call<Body, Reply> {
-        let Self { method, path, summary, parameter_example, is_unfinished, .. } = self;
-        let (example, body) = (Some(example), PhantomData);
-        Call { method, path, summary, example, parameter_example, is_unfinished, body }
+        Call { example: Some(example), ..self.taking() }
+    }
+
+    fn with_query<Query>(self) -> Call<Query, Reply> {
+        Call { takes_query: true, ..self.taking() }
+    }
+
+    fn taking<Body>(self) -> Call<Body, Reply> {
+        let Self { method, path, summary, example, takes_query, .. } = self;
+        let Self { parameter_example, is_unfinished, .. } = self;
+        let body = PhantomData;
+        Call { method, path, summary, example, takes_query, parameter_example, is_unfinished, body }
     }
 
     fn with_parameter_like(self, example: &'static str) -> Self {

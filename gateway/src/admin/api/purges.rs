@@ -12,6 +12,9 @@ use serde_json::json;
 
 use super::{Call, DurationSpec};
 
+pub const TAGS_ARE_NO_PATTERNS: &str =
+    "tags take no patterns, so a `*` in one stands for itself; name each tag, or give a route";
+
 pub fn purge() -> Call<PurgeRequest, PurgeState> {
     Call::new(Method::POST, "/v1/purge", "End entries on every node")
         .unfinished_if(|state: &PurgeState| !state.complete)
@@ -108,6 +111,9 @@ pub struct PurgeState {
     pub acked: Vec<String>,
     /// The nodes that have yet to apply it.
     pub pending: Vec<String>,
+    /// Set if the purge may not do what was meant.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub note: Option<String>,
 }
 
 /// A pushed entry or deletion, which purges every older version of its key.

@@ -36,6 +36,9 @@ pub struct Stats {
     pub redis_problems: Vec<String>,
     pub l1: L1Usage,
     pub routes: BTreeMap<String, RouteStats>,
+    /// The gateway's own error replies, the most frequent first.
+    pub errors: Vec<ErrorCount>,
+    pub upstreams: BTreeMap<String, UpstreamStats>,
     pub breakers: BTreeMap<String, BreakerState>,
     /// Tenants beyond the first 1,000 are counted together, as `*`.
     pub tenants: BTreeMap<String, TenantStats>,
@@ -52,12 +55,15 @@ pub struct L1Usage {
 #[derive(Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
 pub struct RouteStats {
+    pub requests: u64,
     pub hits: u64,
     pub misses: u64,
     /// Requests answered by another request's call to the supplier.
     pub coalesced: u64,
     /// Requests that went past the cache.
     pub bypasses: u64,
+    /// Requests answered with an error of the gateway's own. They are no misses.
+    pub errors: u64,
     /// Requests answered without a call of their own.
     pub calls_saved: u64,
     /// How long those calls would have taken.
@@ -65,6 +71,25 @@ pub struct RouteStats {
     /// Only for a route with `split`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub ids: Option<IdStats>,
+}
+
+#[derive(Default, Serialize, Deserialize, JsonSchema)]
+#[serde(default)]
+pub struct ErrorCount {
+    /// Empty if no route took the requests.
+    pub route: String,
+    pub upstream: Option<String>,
+    /// Such as `upstream_timeout`.
+    pub code: String,
+    pub count: u64,
+}
+
+#[derive(Default, Serialize, Deserialize, JsonSchema)]
+#[serde(default)]
+pub struct UpstreamStats {
+    pub calls: u64,
+    /// Those of them that failed, by `5xx`, `timeout`, or `error` for a fault of the connection.
+    pub failures: BTreeMap<String, u64>,
 }
 
 /// The ids of a route's split searches.

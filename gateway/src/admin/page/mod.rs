@@ -10,8 +10,10 @@ use serde_json::Value;
 const CONTENT_SECURITY_POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; \
     connect-src 'self'; img-src data:; base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
 
-const FILES: [(&str, &str, &str); 4] = [
+const FILES: [(&str, &str, &str); 6] = [
     ("/", "text/html; charset=utf-8", include_str!("index.html")),
+    ("/draw.js", "text/javascript; charset=utf-8", include_str!("draw.js")),
+    ("/history.js", "text/javascript; charset=utf-8", include_str!("history.js")),
     ("/report.js", "text/javascript; charset=utf-8", include_str!("report.js")),
     ("/status.css", "text/css", include_str!("status.css")),
     ("/status.js", "text/javascript; charset=utf-8", include_str!("status.js")),

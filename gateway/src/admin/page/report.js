@@ -1,21 +1,10 @@
 // For each route that measures itself: hit ratio and outdated share against TTL, and the advice.
+import { html, svg } from './draw.js'
+
 const [WIDTH, HEIGHT, LEFT, RIGHT, TOP, BOTTOM] = [560, 240, 56, 22, 20, 36]
 
 const percent = ratio => `${(100 * ratio).toFixed(1)}%`
 const span = seconds => seconds >= 3600 && seconds % 3600 === 0 ? `${seconds / 3600}h` : seconds >= 60 && seconds % 60 === 0 ? `${seconds / 60}m` : `${seconds}s`
-
-function html (tag, className, ...content) {
-  const element = Object.assign(document.createElement(tag), { className })
-  element.append(...content)
-  return element
-}
-
-function svg (tag, attributes, ...content) {
-  const element = document.createElementNS('http://www.w3.org/2000/svg', tag)
-  Object.entries(attributes).forEach(([name, value]) => element.setAttribute(name, value))
-  element.append(...content)
-  return element
-}
 
 function chart ({ route, ttls }) {
   const x = place => LEFT + place * (WIDTH - LEFT - RIGHT) / (ttls.length - 1)

@@ -1,9 +1,10 @@
 // Everything that the API says goes into the page as text, never as markup.
+import { showHistory } from './history.js'
 import { showReport } from './report.js'
 
 const PACE = 1000
 const RECENT = 10 // readings that the live figures span
-const REPORT_PACE = 5000 // it is more work for the node than the other calls
+const SLOW_PACE = 5000 // for the history and the report, which are more work for the node
 const PURGE_KINDS = ['tags', 'urls', 'patterns', 'routes', 'tenant_ids', 'keys', 'updates', 'resources']
 
 const find = selector => document.querySelector(selector)
@@ -14,7 +15,7 @@ const readings = []
 
 // Kept for this page's life only.
 let token = ''
-let nextReport = 0
+let nextSlowCalls = 0
 
 async function call (path, body) {
   const headers = token ? { authorization: `Bearer ${token}` } : {}
@@ -47,14 +48,13 @@ function showRoutes ({ routes }) {
   const oldest = readings.length > RECENT ? readings.shift() : readings[0]
   const seconds = (performance.now() - oldest.at) / 1000
   const looks = counts => counts.hits + counts.misses + counts.coalesced
-  const figures = ['Requests/s', 'Hit ratio now', 'Since start', 'Hits', 'Misses', 'Coalesced', 'Bypasses', 'Calls saved', 'Seconds saved']
+  const figures = ['Requests/s', 'Hit ratio now', 'Since start', 'Hits', 'Misses', 'Coalesced', 'Bypasses', 'Errors', 'Calls saved', 'Seconds saved']
   fill('#routes', { Route: '', ...Object.fromEntries(figures.map(title => [title, 'number'])) },
     Object.entries(routes).map(([name, now]) => {
       const then = oldest.routes[name] ?? now
-      const requests = looks(now) + now.bypasses - looks(then) - then.bypasses
-      return [name, whole(Math.max(requests, 0) / Math.max(seconds, 1)),
+      return [name, whole(Math.max(now.requests - then.requests, 0) / Math.max(seconds, 1)),
         ratio(now.hits - then.hits, looks(now) - looks(then)), ratio(now.hits, looks(now)),
-        ...[now.hits, now.misses, now.coalesced, now.bypasses, now.calls_saved, now.seconds_saved].map(whole)]
+        ...[now.hits, now.misses, now.coalesced, now.bypasses, now.errors, now.calls_saved, now.seconds_saved].map(whole)]
     }))
 }
 
@@ -63,6 +63,14 @@ function showIds ({ routes }) {
   find('#ids').parentElement.hidden = !split.length
   fill('#ids', { Route: '', 'Ids asked': 'number', Held: 'number', Fetched: 'number', 'Share held': 'number' },
     split.map(([name, { ids }]) => [name, ...[ids.asked, ids.held, ids.fetched].map(whole), ratio(ids.held, ids.asked)]))
+}
+
+function showFailures ({ errors, upstreams }) {
+  fill('#errors', { Count: 'number', Code: '', Route: '', Upstream: '' }, errors.map(error =>
+    [whole(error.count), error.code, error.route || '–', error.upstream ?? '–']))
+  fill('#upstreams', { Upstream: '', Calls: 'number', '5xx': 'number', 'Time-outs': 'number', 'Connection errors': 'number' },
+    Object.entries(upstreams).map(([name, { calls, failures }]) =>
+      [name, whole(calls), ...['5xx', 'timeout', 'error'].map(kind => whole(failures[kind] ?? 0))]))
 }
 
 function covered (purge) {
@@ -80,6 +88,7 @@ async function show () {
   find('#fault').textContent = [...stats.redis_problems, ...stats.in_step ? [] : ['Out of step with the purge log, so L2 is off']].join(' · ')
   showRoutes(stats)
   showIds(stats)
+  showFailures(stats)
   fill('#nodes', { Name: '', Address: 'text', Lag: 'number', 'Last heard': 'number' }, nodes.map(node =>
     [node.duplicate ? [`${node.name} (duplicate)`, 'bad'] : node.name, node.address, node.lag, `${(node.silent_ms / 1000).toFixed(1)} s`]), 'Unknown while Redis is away')
   fill('#breakers', { Breaker: '', State: '' }, Object.entries(stats.breakers).map(([name, state]) =>
@@ -87,8 +96,9 @@ async function show () {
   fill('#hot', { Accesses: 'number', Route: '', URL: 'text' }, hot.keys.map(key => [whole(key.count), key.route, key.url]))
   fill('#purges', { When: '', What: 'text', By: '', State: '' }, purges.slice(0, 20).map(purge =>
     [new Date(purge.at).toLocaleTimeString('en-GB'), covered(purge), purge.by ?? '', progress(purge)]))
-  if (performance.now() >= nextReport) {
-    nextReport = performance.now() + REPORT_PACE
+  if (performance.now() >= nextSlowCalls) {
+    nextSlowCalls = performance.now() + SLOW_PACE
+    showHistory(find('#history > div'), await call('history'))
     showReport(find('#report'), await call('report'))
   }
 }
@@ -126,17 +136,18 @@ onSubmit('#login', async fields => {
 
 onSubmit('#purge', async ({ kind, names, soft }) => {
   const purge = await call('purge', { [kind.value]: lines(names.value), soft: soft.checked })
-  return `${covered(purge)}: ${progress(purge)[0]}`
+  return `${covered(purge)}: ${progress(purge)[0]}${purge.note ? `, but ${purge.note}` : ''}`
 })
 
 onSubmit('#explain', async ({ verb, url, headers, content }) => {
   const pairs = lines(headers.value).map(line => line.match(/^([^:]*):?\s*(.*)$/).slice(1))
   const told = await call('explain', { method: verb.value, url: url.value.trim(), headers: Object.fromEntries(pairs), body: content.value })
-  if (!told.cacheable) return `Not cached: ${told.reason}`
+  if (!told.cacheable) return `Not cached: ${told.reason}. ${told.why}`
   const stored = told.stored ? `in ${told.stored.tier}, fresh for ${told.stored.ttl} s` : 'no'
+  const unstored = told.not_stored ? [`last reply not stored: ${told.not_stored.reason}. ${told.not_stored.why}`] : []
   const learned = told.learned ? [`learned: ${told.learned.ttl} s, from ${told.learned.observations} comparisons`] : []
   const ids = (told.split?.ids ?? []).map(({ id, held, ttl }) => `id ${id}: ${held ? `held for ${ttl} s` : ttl === undefined ? 'missing' : 'stale'}`)
-  return [`route ${told.route}`, `key ${told.key}`, `stored: ${stored}`, ...learned, ...told.parts.map(part => `  ${part.name}: ${part.value}`), ...ids].join('\n')
+  return [`route ${told.route}`, `key ${told.key}`, `stored: ${stored}`, ...unstored, ...learned, ...told.parts.map(part => `  ${part.name}: ${part.value}`), ...ids].join('\n')
 })
 
 watch()

@@ -187,6 +187,14 @@ fn escape_for_url(text: &str) -> String {
     utf8_percent_encode(text, ESCAPED).to_string()
 }
 
+/// Asks for one token, and returns how long it lives if the endpoint says.
+pub(super) async fn try_token(
+    oauth2: &config::OAuth2,
+    settings: &config::Upstream,
+) -> anyhow::Result<Option<std::time::Duration>> {
+    Ok(endpoint::Endpoint::new(oauth2, settings)?.ask().await?.life)
+}
+
 fn nonce() -> Result<[u8; 16], AuthError> {
     let mut nonce = [0; 16];
     SystemRandom::new().fill(&mut nonce).or(Err(AuthError::NoNonce))?;
