@@ -8,6 +8,7 @@ mod doctor;
 mod entries;
 mod explain;
 mod host;
+mod kubernetes;
 mod lifecycle;
 mod observing;
 mod schemas;
