@@ -16,3 +16,4 @@ mod split;
 mod status_page;
 mod tail;
 mod traces;
+mod tutorial;
