@@ -15,7 +15,11 @@ use rustls::sign::CertifiedKey;
 
 #[allow(deprecated, reason = "ring is the provider that Pingora links")]
 pub fn provider() -> Arc<CryptoProvider> {
-    Arc::new(rustls::crypto::ring::default_provider())
+    use rustls::crypto::ring::{default_provider, kx_group};
+    // rustls would prefer P-384. That takes ten times the CPU, and another round trip, since
+    // clients begin with X25519.
+    let kx_groups = vec![kx_group::X25519, kx_group::SECP256R1, kx_group::SECP384R1];
+    Arc::new(CryptoProvider { kx_groups, ..default_provider() })
 }
 
 pub fn certificates(file: &Path) -> anyhow::Result<Vec<CertificateDer<'static>>> {

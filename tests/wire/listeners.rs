@@ -33,6 +33,18 @@ fn tls_and_http2_share_the_cache_and_a_reload_renews_the_certificate() {
 }
 
 #[test]
+fn a_tls_client_is_not_asked_for_a_second_key_share() {
+    let (origin, authority) = (Origin::counting(&[]), Authority::new());
+    let [cert, key] = authority.issue("127.0.0.1");
+    let listen =
+        format!("listen: {{address: '127.0.0.1:$PORT', tls: {{cert: {cert}, key: {key}}}}}");
+    let node = Node::start(&origin, "{}", &listen);
+    let said =
+        curl(&["-v", "--cacert", &authority.ca, &format!("https://127.0.0.1:{}/", node.port)]).1;
+    assert_eq!(said.matches("Client hello").count(), 1, "{said}");
+}
+
+#[test]
 fn plain_http2_joins_cookies_and_sees_a_cut_body_as_cut() {
     let origin = Origin::new(|request, _, wire| match request.subject() {
         "/cut" => {
