@@ -256,7 +256,12 @@ impl Parser<'_> {
         let mut flags = 0;
         loop {
             let rest = self.cursor.rest();
-            let plain = memchr3(b'<', b'&', b'\r', rest).ok_or(Malformed)?;
+            // Most tags follow another at once, and a search would cost more than this test.
+            let plain = if rest.first() == Some(&b'<') {
+                0
+            } else {
+                memchr3(b'<', b'&', b'\r', rest).ok_or(Malformed)?
+            };
             if self.is_strict && rest[..plain].windows(3).any(|three| three == b"]]>") {
                 return Err(Malformed);
             }
