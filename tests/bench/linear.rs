@@ -56,7 +56,7 @@ pub fn items(size: usize, separator: &str, item: impl Fn(usize) -> String) -> St
     all
 }
 
-pub fn xml_offers(size: usize) -> String {
+fn xml_offers(size: usize) -> String {
     let hotel = |code| {
         format!(
             "<hotel code='{code}'><name>Hotel {code}</name>\

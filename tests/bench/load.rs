@@ -7,7 +7,7 @@ use crate::harness::*;
 use crate::machine::{LOAD_CORE, Usage};
 use crate::servers::Target;
 
-const CONNECTIONS: &str = "64";
+const CONNECTIONS: usize = 64;
 
 #[derive(Clone, Copy)]
 pub enum Vary {
@@ -111,7 +111,7 @@ impl<'a> Load<'a> {
             "wrk",
             "-t1",
             "-c",
-            CONNECTIONS,
+            &CONNECTIONS.to_string(),
             "--timeout",
             "30s",
             "-d",
@@ -135,9 +135,11 @@ impl<'a> Load<'a> {
         let [requests, micros, bytes, errors, p50, p99] = numbers.collect::<Vec<f64>>()[..] else {
             panic!("{said}")
         };
-        let head = bytes / requests - size as f64;
+        // The bytes include those of the replies that the end of the round has cut off.
+        let (head, cut_off) =
+            (bytes / requests - size as f64, (CONNECTIONS * size) as f64 / requests);
         assert!(
-            errors == 0.0 && (50.0..800.0 + size as f64 / 50.0).contains(&head),
+            errors == 0.0 && (50.0..800.0 + cut_off).contains(&head),
             "{}: {said}",
             target.name
         );

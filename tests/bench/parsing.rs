@@ -5,9 +5,10 @@ use std::time::Instant;
 
 use cache_core::inspect::Inspector;
 use http::{HeaderMap, StatusCode};
+use serde_json::Value;
 
 use crate::harness::corpus::offer;
-use crate::linear::{items, xml_offers};
+use crate::linear::items;
 use crate::load::{rounds, spread};
 
 const SIZE: usize = 200_000;
@@ -39,18 +40,36 @@ fn ours(body: &str, error: &str, code: &str) {
     });
 }
 
+/// The same data as OTA would write it: plain members as attributes, and lists as repeated elements.
+fn element(name: &str, value: &Value) -> String {
+    let text = |value: &Value| value.as_str().map_or(value.to_string(), String::from);
+    match value {
+        Value::Array(items) => items.iter().map(|item| element(name, item)).collect(),
+        Value::Object(members) => {
+            let (nested, plain): (Vec<_>, Vec<_>) =
+                members.iter().partition(|(_, it)| it.is_object() || it.is_array());
+            let attributes: String =
+                plain.iter().map(|(name, it)| format!(" {name}=\"{}\"", text(it))).collect();
+            let children: String = nested.iter().map(|(name, it)| element(name, it)).collect();
+            format!("<{name}{attributes}>{children}</{name}>")
+        }
+        plain => format!("<{name}>{}</{name}>", text(plain)),
+    }
+}
+
 pub fn run() {
     let json = format!(r#"{{"offers":[{}]}}"#, items(SIZE, ",", |n| offer(n as u64).to_string()));
     println!("JSON, 200 KB");
     ours(&json, "$.error", "$.offers[*].hotel.code");
     speed("serde_json: a tree", &json, |json| {
-        black_box(serde_json::from_str::<serde_json::Value>(json).unwrap());
+        black_box(serde_json::from_str::<Value>(json).unwrap());
     });
     speed("serde_json: only checking it", &json, |json| {
         serde_json::from_str::<serde::de::IgnoredAny>(json).unwrap();
     });
 
-    let xml = xml_offers(SIZE);
+    let xml =
+        format!("<offers>{}</offers>", items(SIZE, "", |n| element("offer", &offer(n as u64))));
     println!("XML, 200 KB");
     ours(&xml, "//Error", "//hotel/@code");
     speed("quick-xml: events and their attributes", &xml, |xml| {

@@ -15,7 +15,7 @@ use crate::load::{Figures, compare_with, rounds};
 use crate::machine::{LOAD_CORE, Usage, pin_this_thread};
 use crate::servers::{Daemon, Rig, Target, target};
 
-/// Every server is asked for this suite, so that none wins by a cheaper cipher.
+/// Every server is asked for this suite and X25519, so that none wins by cheaper cryptography.
 const SUITE: &str = "TLS_AES_128_GCM_SHA256";
 
 /// A client that checks the server's certificate, and resumes no session.
@@ -25,6 +25,7 @@ fn client(authority: &Authority) -> Arc<ClientConfig> {
         (RootCertStore::empty(), rustls::crypto::ring::default_provider());
     roots.add(CertificateDer::from_pem_file(&authority.ca).unwrap()).unwrap();
     provider.cipher_suites.retain(|it| it.suite() == rustls::CipherSuite::TLS13_AES_128_GCM_SHA256);
+    provider.kx_groups.retain(|it| it.name() == rustls::NamedGroup::X25519);
     let builder = ClientConfig::builder_with_provider(provider.into());
     let builder = builder.with_protocol_versions(&[&rustls::version::TLS13]).unwrap();
     let mut config = builder.with_root_certificates(roots).with_no_client_auth();
@@ -56,7 +57,8 @@ fn measure(server: Target<'_>, work: impl FnOnce() -> f64) -> Figures {
 
 /// All replies must be successes, and bring `size` bytes on average.
 fn h2load(server: Target<'_>, options: &str, path: &str, size: usize) -> f64 {
-    let line = format!("-c {LOAD_CORE} h2load -D 1 --tls13-ciphers {SUITE} {options}");
+    let line =
+        format!("-c {LOAD_CORE} h2load -D 1 --groups X25519 --tls13-ciphers {SUITE} {options}");
     let mut command = Command::new("taskset");
     let said =
         run(command.args(line.split(' ')).arg(format!("https://127.0.0.1:{}{path}", server.port)))
