@@ -111,7 +111,7 @@ fn a_reply_over_the_entry_limit_or_the_budget_passes_whole_and_uncached() {
 #[test]
 fn l1_is_bounded_by_bytes_and_forgets_what_is_idle() {
     let origin = Origin::counting(&[]);
-    let small = Node::start(&origin, "{ttl: 1h}", "l1: {max_size: 1KB}");
+    let small = Node::start(&origin, "{ttl: 1h}", "l1: {max_size: 300B}");
     small.get("/");
     small.await_metric("minibar_l1_evictions_total{cause=\"size\"} 1");
     let forgetful = Node::start(&origin, "{ttl: 1h}", "l1: {idle: 100ms}");
