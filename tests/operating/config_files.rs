@@ -91,9 +91,11 @@ fn a_mistake_in_an_included_file_names_that_file() {
         ("more", false, "is a folder; write more/*.yaml"),
         ("more/*.yml", true, "matches no file"),
         ("'*/a.yaml'", true, "`a` takes all of its requests"),
+        ("empty.yaml", true, "empty.yaml: holds no upstreams and no routes"),
     ] {
         let main = format!("include: {include}\n{ONE_ROUTE}");
-        let files = [("main.yaml", &*main), ("more/a.yaml", "routes: {name: a, upstream: up}")];
+        let route = "routes: {name: a, upstream: up}";
+        let files = [("main.yaml", &*main), ("more/a.yaml", route), ("empty.yaml", "")];
         let (valid, said) = check(&files, &[]);
         assert!(valid == is_valid && said.contains(expected), "{said}");
     }

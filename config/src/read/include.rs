@@ -120,15 +120,21 @@ fn read_file(
     sources: Sources<'_>,
     findings: &mut Findings,
 ) -> Result<Node, Diagnostic> {
-    let yaml = text::read_file(file).map_err(|message| Diagnostic {
+    let of_file = |message| Diagnostic {
         included: Some(file.to_path_buf()),
         line: None,
         field: String::new(),
         message,
-    })?;
+    };
+    let yaml = text::read_file(file).map_err(of_file)?;
     let top = tree::parse(&yaml, Sources { included: Some(file), ..sources }, findings)?;
     match top.kind {
-        Kind::Map(_) | Kind::Null => Ok(top),
+        Kind::Map(_) => Ok(top),
+        // It may be commented out on purpose, or be what a failed export left behind.
+        Kind::Null => {
+            findings.warnings.push(of_file("holds no upstreams and no routes".to_owned()));
+            Ok(top)
+        }
         _ => Err(top.says("expected a block with `upstreams`, `routes` or both")),
     }
 }
