@@ -126,7 +126,7 @@ fn curls_flags_give_the_key_that_curl_gets() {
         let explain = || node.command_line(&[&["explain", &url], flags].concat()).1;
         assert!(explain().contains("stored    -"), "{flags:?}: {}", explain());
         run(std::process::Command::new("curl").args(["--noproxy", "*", &url]).args(flags));
-        assert!(explain().contains(r#""tier":"l1""#), "{flags:?}: {}", explain());
+        assert!(explain().contains("in l1, fresh for "), "{flags:?}: {}", explain());
     }
 }
 

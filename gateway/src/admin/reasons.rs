@@ -42,7 +42,7 @@ pub(super) fn of_unstorable(why: Unstorable) -> &'static str {
             "Replies with this status, and the gateway's errors, are never stored."
         }
         Unstorable::NoLifetime => "Nothing gives it a lifetime. Give this status a `ttl`.",
-        Unstorable::Rule => "A rule or `ttl` gives it 0s, or it holds GraphQL errors.",
+        Unstorable::Rule => "A rule gives it `ttl: 0s`, or it holds GraphQL errors.",
         Unstorable::EventStream => "It is an event stream, which has no end.",
         Unstorable::TooLarge => "It is over `l1.max_entry_size`.",
         Unstorable::TooSlow => "Its body took longer than the upstream's `timeout`.",

@@ -12,8 +12,8 @@ use serde_json::{Value, json};
 use super::curl::CurlArgs;
 use super::{AdminClient, print_line, print_warning, printable};
 use crate::admin::api::{
-    self, Diff, DiffRequest, Difference, ExplainRequest, Explanation, IdExplanation, NotStored,
-    RequestSpec, ResponseSpec, SamplePart, SplitExplanation,
+    self, Diff, DiffRequest, Difference, EntrySummary, ExplainRequest, Explanation, IdExplanation,
+    NotStored, RequestSpec, ResponseSpec, SamplePart, SplitExplanation,
 };
 
 #[derive(clap::Args)]
@@ -133,7 +133,7 @@ fn lines(explanation: &Explanation) -> Vec<String> {
         ("cacheable", Some(explanation.cacheable.to_string())),
         ("reason", explanation.reason.clone()),
         ("key", explanation.key.clone()),
-        ("stored", stored.map(|summary| json!(summary).to_string())),
+        ("stored", stored.map(whereabouts)),
     ];
     let unstored =
         explanation.not_stored.iter().map(|NotStored { reason, why, status, seconds_ago }| {
@@ -150,6 +150,12 @@ fn lines(explanation: &Explanation) -> Vec<String> {
     let parts = parts(explanation).into_iter().map(|part| format!("  {part}"));
     let split = explanation.split.iter().flat_map(split_lines);
     fields.chain(learned).chain(parts).chain(split).collect()
+}
+
+fn whereabouts(EntrySummary { tier, ttl, version, size }: &EntrySummary) -> String {
+    let state = if *ttl < 0 { "stale" } else { "fresh" };
+    let version = version.map_or(String::new(), |version| format!(", version {version}"));
+    format!("in {tier}, {state} for {}s, {size} bytes{version}", ttl.unsigned_abs())
 }
 
 fn split_lines(SplitExplanation { ids, uncut }: &SplitExplanation) -> Vec<String> {
