@@ -47,7 +47,6 @@ pub(super) fn check(routes: &mut Place<'_>, config: &Config) {
 fn posts(place: &mut Place<'_>, route: &Route, cache: &Cache) {
     let caches_bodies = cache.methods.iter().any(|one| matches!(one.as_str(), "POST" | "QUERY"));
     let reads_bodies = route.matches.body.is_some()
-        || cache.split.as_ref().is_some_and(|split| split.ids.body.is_some())
         || cache.key.ignore_body.len() + cache.body_echoes().count() > 0
             && route.embedded.is_empty();
     let message =
