@@ -10,6 +10,7 @@ mod explain;
 mod host;
 mod kubernetes;
 mod lifecycle;
+mod manual;
 mod observing;
 mod schemas;
 mod split;
