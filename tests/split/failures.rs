@@ -179,3 +179,23 @@ fn an_error_with_a_ttl_is_kept_for_its_own_search_alone() {
     search(&node, &[1, 2]);
     search(&node, &[2]).expect("hit");
 }
+
+#[test]
+fn a_search_over_max_ids_is_not_made_whole_for_a_slow_or_a_bad_hotel() {
+    let origin = scripted(|hotels| match hotels {
+        [_, _, _, ..] => (400, json!({"error": "too many hotels"})),
+        _ if hotels.contains(&666) => (400, json!({"error": "no such hotel"})),
+        _ if hotels.contains(&9) => {
+            (200, json!({"hotels": items(hotels.iter().filter(|code| **code != 9)), "late": 1}))
+        }
+        _ => (200, json!({"hotels": items(hotels)})),
+    });
+    let node = before(&origin, "max_ids: 2, incomplete: {present: $.late}");
+    for _ in 0..2 {
+        assert_eq!(
+            search(&node, &[1, 2, 3, 9]).json(),
+            json!({"hotels": items([1, 2, 3]), "late": 1})
+        );
+    }
+    assert_eq!(search(&node, &[1, 2, 666]).json()["error"], "no such hotel");
+}

@@ -132,7 +132,26 @@ impl Gathering {
             // After a purge, the searches that waited can share the next call too.
             alone = !std::mem::take(&mut self.was_overtaken) || round + 1 == ROUNDS;
         }
-        self.plan(split, None)
+        match self.plan(split, None) {
+            Plan::Whole if !self.fits_one_call(split) => {
+                self.fetch_with_item(split, forwarded).await
+            }
+            plan => plan,
+        }
+    }
+
+    /// An incomplete reply without items has no place for those that are held, and this search is
+    /// too long to be made whole. So the lacking ids are asked for again, with one that has items.
+    async fn fetch_with_item(&mut self, split: &Split, forwarded: impl Fn() -> Request) -> Plan {
+        let is_unknown = |slot: &Slot| matches!(&slot.state, State::Lacking(call) if matches!(call.answer, Answer::Cut(_)));
+        let mut places = self.places(is_unknown);
+        let with_items = self.slots.iter().position(Slot::has_items);
+        let Some(with_items) = with_items.filter(|_| !places.is_empty()) else {
+            return Plan::Whole;
+        };
+        places.insert(0, with_items);
+        let failed = self.fetch(&places, forwarded(), true).await.err();
+        self.plan(split, failed)
     }
 
     /// Asks for all ids in one call, whose envelope is then right for this caller.
@@ -206,16 +225,15 @@ impl Gathering {
         let is_refusal =
             |call: &&Arc<Call>| !has_failed(call) && !matches!(call.answer, Answer::Cut(_));
         if let Some(call) = calls().find(is_refusal) {
-            let is_passed_on =
-                self.whole_call().is_some() && matches!(call.answer, Answer::Whole(..));
+            // A search that is too long to be made whole gets the error of one of its own calls.
+            let is_passed_on = matches!(&call.answer, Answer::Whole(built, _)
+                if self.whole_call().is_some()
+                    || !self.fits_one_call(split) && built.entry.entry.status.is_client_error());
             return if is_passed_on { Plan::PassOn(Arc::clone(call)) } else { Plan::Whole };
         }
         let failed = calls().find(|call| has_failed(call));
         // Without any item, a partial answer would read as "sold out".
-        let has_items = self
-            .slots
-            .iter()
-            .any(|slot| slot.part().is_some_and(|(entry, _)| !entry.entry.body.is_empty()));
+        let has_items = self.slots.iter().any(Slot::has_items);
         let partial = (split.on_error == OnError::Partial && has_items)
             .then(|| with_envelope(false))
             .flatten();

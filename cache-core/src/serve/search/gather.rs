@@ -66,6 +66,10 @@ impl Slot {
         self.copy.as_ref().filter(|_| !matches!(self.state, State::Missing | State::Lacking(_)))
     }
 
+    pub fn has_items(&self) -> bool {
+        self.part().is_some_and(|(entry, _)| !entry.entry.body.is_empty())
+    }
+
     pub fn is_held(&self) -> bool {
         matches!(self.state, State::Held(_) | State::Stale(_))
     }
