@@ -268,3 +268,31 @@ fn a_slow_redis_costs_a_few_time_outs_and_then_nothing() {
     relay.delay(std::time::Duration::ZERO);
     node.await_metric("minibar_breaker_state{breaker=\"redis\"} 0");
 }
+
+/// A purge may have completed without it, between the start of a fetch and a request's arrival.
+#[test]
+fn a_node_past_max_silence_shares_no_fetch_that_began_before_the_request() {
+    for target in ["/whole", "/?ids=1"] {
+        let (redis, gate) = (Redis::start(), Gate::default());
+        let (relay, held) = (Relay::to(redis.port), gate.clone());
+        let origin = Origin::new(move |_, number, wire| {
+            (number == 2).then(|| held.wait());
+            wire.reply(200, &[], json!([{"id": 1, "call": number}]).to_string());
+        });
+        let cache = "{ttl: 1h, split: {ids: {query: ids}, items: '$[*]', id: $.id}}";
+        let settings = format!("purge: {{max_silence: 2s}}\n{}", relay.redis_yaml(""));
+        let node = Node::start(&origin, cache, &settings);
+        node.get("/held");
+        relay.cut();
+        let held = || node.call("GET /held", &["Cache-Control: only-if-cached"], "");
+        eventually("it stops serving hits", || held().subject() == "504");
+        let _first = node.begin(&format!("GET {target}"), &[], "");
+        eventually("the fetch begins", || origin.calls() == 2);
+        let later = [(); 2].map(|()| node.begin(&format!("GET {target}"), &[], ""));
+        node.await_metric("minibar_waiting_requests 2");
+        gate.open();
+        for mut wire in later {
+            assert_eq!(wire.read().unwrap().json()[0]["call"], 3);
+        }
+    }
+}

@@ -17,7 +17,7 @@ use crate::policy::key::Identity;
 use crate::policy::rfc::{Directives, Usability, Variant};
 use crate::policy::split::Search;
 use crate::store::cached_entry::CachedEntry;
-use crate::store::purge::Count;
+use crate::store::tiers::Arrival;
 
 /// Fetches that a request waits on before it makes its own.
 const MAX_JOINS: usize = 3;
@@ -30,8 +30,7 @@ pub struct Pending {
     search: Option<Arc<Search>>,
     asked: Directives,
     purpose: Purpose,
-    /// The purges applied when the request arrived.
-    arrival: Count,
+    arrival: Arrival,
     miss: Miss,
     variant: Variant,
     joins: usize,
@@ -54,7 +53,7 @@ impl Pending {
         asked: Directives,
         purpose: Purpose,
     ) -> Self {
-        let (arrival, variant) = (route.context.store().table.count(), Variant::default());
+        let (arrival, variant) = (route.context.tiers.arrival(), Variant::default());
         let route = Arc::clone(route);
         Self {
             route,
@@ -261,10 +260,7 @@ impl Pending {
             FlightResult::Shared { entry, began, hit } => {
                 let meta = &entry.entry.meta;
                 self.variant = self.route.context.flight_variant(&meta.vary, request.headers);
-                // No purge may lie between the start of the fetch and this request's arrival.
-                let current = began >= self.arrival
-                    || self.route.context.tiers.lifetime_after_purges(&entry)
-                        == Some(meta.lifetime);
+                let current = self.route.context.tiers.is_current(&entry, began, self.arrival);
                 // What the leader was willing to take says nothing about this request.
                 let (now, lifetime) = (self.route.context.store().clock.now(), meta.lifetime);
                 let suits = match (hit, lifetime.usability(now, &self.asked)) {

@@ -12,12 +12,13 @@ use super::cached_entry::CachedEntry;
 use super::entry::Entry;
 use super::l1::MAX_VARIANTS;
 use super::l2::{Change, L2, Rank};
-use super::purge::Scope;
+use super::purge::{Count, Scope};
 use super::redis::{Redis, RedisError};
 use crate::message::outcome::Tier;
 use crate::message::url::QueryFilter;
 use crate::policy::key::Key;
 use crate::policy::rfc::{Lifetime, Variant, Vary};
+use crate::runtime::clock::Timestamp;
 
 pub(crate) struct Tiers {
     pub store: Arc<Store>,
@@ -47,6 +48,15 @@ pub(crate) struct Sighting {
     pub vary: Vary,
 }
 
+/// What this node knew of purges when a request arrived.
+#[derive(Clone, Copy)]
+pub(crate) enum Arrival {
+    /// It had applied this many, and had heard of all that were complete.
+    Informed(Count),
+    /// It was out of touch with the log at this time, so purges may have completed without it.
+    CutOff(Timestamp),
+}
+
 impl Tiers {
     /// `own_redis` takes the place of the node's, for this route's entries.
     pub fn new(store: &Arc<Store>, own_redis: Option<Arc<Redis>>, urls: &QueryFilter) -> Self {
@@ -63,6 +73,24 @@ impl Tiers {
     /// out of touch with the log.
     pub fn lifetime_after_purges(&self, entry: &CachedEntry) -> Option<Lifetime> {
         entry.lifetime(&self.store.table, &self.scope)
+    }
+
+    pub fn arrival(&self) -> Arrival {
+        match self.store.purges.may_serve() {
+            true => Arrival::Informed(self.store.table.count()),
+            false => Arrival::CutOff(self.store.clock.now()),
+        }
+    }
+
+    /// Whether a request may share the `entry` of a fetch that `began` at that count of purges. No
+    /// purge of it may lie between the start of the fetch and the request's arrival.
+    pub fn is_current(&self, entry: &CachedEntry, began: Count, arrival: Arrival) -> bool {
+        let meta = &entry.entry.meta;
+        let began_after = match arrival {
+            Arrival::Informed(count) => began >= count,
+            Arrival::CutOff(at) => meta.began > at,
+        };
+        began_after || self.lifetime(entry) == Some(meta.lifetime)
     }
 
     /// Takes in another node's entry, unless it is older than this node's memory of purges.

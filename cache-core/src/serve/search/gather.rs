@@ -16,7 +16,7 @@ use crate::serve::callers::Searcher;
 use crate::store::cached_entry::CachedEntry;
 use crate::store::l2::CallId;
 use crate::store::parts::PartEntries;
-use crate::store::purge::Count;
+use crate::store::tiers::Arrival;
 
 /// One search on its way to an answer.
 pub(crate) struct Gathering {
@@ -24,8 +24,7 @@ pub(crate) struct Gathering {
     pub(super) search: Arc<Search>,
     pub(super) asked: Directives,
     pub(super) purpose: Purpose,
-    /// The purges that had been applied when the request arrived.
-    arrival: Count,
+    arrival: Arrival,
     /// One for each id.
     pub(super) slots: Vec<Slot>,
     /// Why the origin is needed.
@@ -82,10 +81,8 @@ impl Gathering {
         asked: Directives,
         purpose: Purpose,
     ) -> Self {
-        let (arrival, slots) = (
-            route.context.store().table.count(),
-            search.ids.iter().map(|_| Slot::default()).collect(),
-        );
+        let (arrival, slots) =
+            (route.context.tiers.arrival(), search.ids.iter().map(|_| Slot::default()).collect());
         Self {
             route: Arc::clone(route),
             search,
@@ -288,11 +285,7 @@ impl Gathering {
 
     fn accept(&mut self, place: usize, result: PartResult, judged: &mut Option<(Arc<Call>, bool)>) {
         let (tiers, now) = (&self.route.context.tiers, self.route.context.store().clock.now());
-        // No purge may lie between the start of the fetch and this request's arrival.
-        let is_current = |entry: &CachedEntry, began: Count| {
-            began >= self.arrival
-                || tiers.lifetime_after_purges(entry) == Some(entry.entry.meta.lifetime)
-        };
+        let is_current = |entry: &CachedEntry, began| tiers.is_current(entry, began, self.arrival);
         let (copy, state) = match result {
             PartResult::Found(entry, checked)
                 if is_current(&entry, checked)
