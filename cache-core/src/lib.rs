@@ -35,6 +35,8 @@
 //! # Ok(()) }
 //! ```
 
+#![warn(missing_docs)]
+
 // The layers, from the lowest. Each imports only those above it here, which `tests/layers.rs` checks.
 mod runtime;
 

@@ -1,5 +1,7 @@
 //! Minibar's configuration: the YAML model, how it is read, and what makes it valid.
 
+#![warn(missing_docs)]
+
 mod diagnostic;
 mod glob;
 mod model;
@@ -32,7 +34,9 @@ pub use value::*;
 /// A valid config, and what looks unintended in it.
 #[derive(Debug)]
 pub struct Loaded {
+    /// The settings, with their defaults filled in.
     pub config: Config,
+    /// What is allowed, but is probably not what was meant.
     pub warnings: Diagnostics,
 }
 

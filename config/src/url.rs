@@ -7,6 +7,7 @@ use crate::{Secret, UpstreamUrl};
 /// A forward proxy, which is spoken to in plain HTTP.
 #[derive(Clone, Debug, PartialEq)]
 pub struct ProxyUrl {
+    /// Where it is, without the login.
     pub server: UpstreamUrl,
     /// `USER:PASSWORD`, with its percent escapes still in it.
     pub credentials: Option<Secret>,
@@ -32,7 +33,9 @@ impl FromStr for ProxyUrl {
 pub struct TokenUrl {
     /// Without a base path.
     pub server: UpstreamUrl,
+    /// The path that token requests are sent to.
     pub path: String,
+    /// Their query, without its `?`.
     pub query: Option<String>,
 }
 

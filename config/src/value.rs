@@ -83,6 +83,7 @@ macro_rules! wrapper {
 }
 
 wrapper!(
+    /// A number of bytes.
     #[derive(Copy)]
     Size(usize),
     "a size, such as 512KiB or 256MB",
@@ -97,6 +98,7 @@ wrapper!(
 );
 
 wrapper!(
+    /// A share from 0 to 1.
     #[derive(Copy)]
     Share(f64),
     "a share from 0% to 100%",
@@ -109,22 +111,29 @@ wrapper!(
     }
 );
 
-wrapper!(Method(http::Method), "one HTTP method, such as GET", |text| {
+wrapper!(
+    /// An HTTP method, written in any case.
+    Method(http::Method), "one HTTP method, such as GET", |text| {
     text.to_ascii_uppercase().parse().ok()
 });
 
 wrapper!(
+    /// A header's name, in lower case.
     #[derive(Eq)]
     HeaderName(http::HeaderName),
     "a header name",
     |text| text.parse().ok()
 );
 
-wrapper!(Network(ipnet::IpNet), "an address or a network, such as 10.0.0.0/8", |text| {
+wrapper!(
+    /// A range of addresses, or a single one.
+    Network(ipnet::IpNet), "an address or a network, such as 10.0.0.0/8", |text| {
     text.parse().ok().or_else(|| text.parse::<std::net::IpAddr>().ok().map(Into::into))
 });
 
-wrapper!(Sha256([u8; 32]), "64 hex digits, as sha256sum prints them", |text| {
+wrapper!(
+    /// A SHA-256 digest.
+    Sha256([u8; 32]), "64 hex digits, as sha256sum prints them", |text| {
     let mut digest = [0; 32];
     hex::decode_to_slice(text, &mut digest).ok().map(|()| digest)
 });
@@ -177,6 +186,7 @@ pub fn parse_address(text: &str) -> Result<SocketAddr, &'static str> {
 pub struct Secret(String);
 
 impl Secret {
+    /// The secret itself, which must not reach a log or a client.
     pub fn expose(&self) -> &str {
         &self.0
     }
@@ -220,7 +230,9 @@ impl PartialEq for Pattern {
 /// Ordered so that a code comes before its class.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum StatusMatch {
+    /// One status, such as 404.
     Code(u16),
+    /// A class such as `4xx`, by its first digit.
     Class(u16),
 }
 
@@ -250,13 +262,16 @@ impl FromStr for StatusMatch {
     }
 }
 
+/// The address of a supplier's server.
 #[derive(Clone, Debug, PartialEq)]
 pub struct UpstreamUrl {
+    /// Whether it is reached over TLS.
     pub https: bool,
     /// As written, with its port if it has one.
     pub authority: String,
     /// Without the brackets of an IPv6 address.
     pub host: String,
+    /// The URL's port, or that of its scheme.
     pub port: u16,
     /// Put before every path. Empty, or without a final slash.
     pub base_path: String,
@@ -295,7 +310,9 @@ impl FromStr for UpstreamUrl {
 /// A list whose order means nothing.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Unordered {
+    /// The lists that a selector finds.
     Body(Selector),
+    /// A repeated parameter or form field.
     Parameter(String),
 }
 

@@ -33,6 +33,7 @@ const READS_AT_ONCE: usize = 4;
 const MAX_SEARCHED_BODY: usize = 1 << 20;
 
 /// Which entries to list. All that is given must hold.
+#[doc(hidden)]
 pub struct EntryFilter {
     pub tag: Option<String>,
     pub pattern: Option<UrlPattern>,
@@ -40,6 +41,7 @@ pub struct EntryFilter {
     pub limit: usize,
 }
 
+#[doc(hidden)]
 pub struct ListedEntry {
     pub key: Key,
     pub route: String,
@@ -52,6 +54,7 @@ pub struct ListedEntry {
     pub tags: BTreeSet<String>,
 }
 
+#[doc(hidden)]
 pub struct EntryPage {
     pub entries: Vec<ListedEntry>,
     /// `None` on the last page.
@@ -62,6 +65,7 @@ pub struct EntryPage {
 
 /// Where a scan goes on.
 #[derive(Clone, Copy, Default)]
+#[doc(hidden)]
 pub struct Cursor(Position);
 
 #[derive(Clone, Copy)]

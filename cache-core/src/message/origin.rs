@@ -30,15 +30,20 @@ pub trait Origin: Send + Sync + 'static {
     }
 }
 
+/// One request to the origin.
 #[derive(Clone, Copy)]
 pub struct Call<'a> {
+    /// As the origin is to see it.
     pub request: &'a Request,
     /// Whose quota it uses.
     pub tenant: Option<&'a Tenant>,
+    /// Who is waiting for it.
     pub urgency: Urgency,
+    /// Where its interim replies go, if anyone wants them.
     pub hints: Option<&'a Hints>,
 }
 
+/// How much a call may ask of an origin that is busy or metered.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Urgency {
     /// A client asked for it.
@@ -59,6 +64,7 @@ impl Hints {
     /// More, while the client is slow to take them, are dropped.
     const MAX: usize = 4;
 
+    /// Keeps an interim reply for the client, and wakes whoever waits for one.
     pub fn add(&self, status: StatusCode, headers: HeaderMap) {
         let mut waiting = self.0.0.lock();
         if waiting.len() < Self::MAX {
@@ -67,23 +73,29 @@ impl Hints {
         }
     }
 
+    /// Ready once [`Self::take`] has something to give.
     pub fn poll_arrival(&self, context: &Context<'_>) -> Poll<()> {
         self.0.1.register(context.waker());
         if self.0.0.lock().is_empty() { Poll::Pending } else { Poll::Ready(()) }
     }
 
+    /// The interim replies that have come since the last call, oldest first.
     pub fn take(&self) -> Vec<Hint> {
         std::mem::take(&mut self.0.0.lock())
     }
 }
 
+/// An origin's reply, whose body is still to be read.
 pub struct OriginResponse {
+    /// Its status.
     pub status: StatusCode,
     /// End-to-end headers only.
     pub headers: HeaderMap,
+    /// Its body, in the coding that the headers name.
     pub body: Box<dyn OriginBody>,
 }
 
+/// The body of an origin's reply. Dropping it ends the call.
 #[async_trait]
 pub trait OriginBody: Send {
     /// The next piece, within a bounded time. `None` only at the body's end.
@@ -124,26 +136,49 @@ impl OriginBody for Bytes {
     Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize, thiserror::Error,
 )]
 pub enum OriginError {
+    /// No connection could be made.
     #[error("the upstream could not be reached")]
     Unreachable,
+    /// The reply did not begin, or go on, within the time-out.
     #[error("the upstream did not answer in time")]
     Timeout,
+    /// The reply broke off, or was not valid HTTP.
     #[error("the upstream's reply was cut short or malformed")]
     BadReply,
+    /// The call was not made, since a breaker is open.
     #[error("the upstream is failing and is being left alone")]
-    CircuitOpen { retry_after: Duration },
+    CircuitOpen {
+        /// How long until a call may be admitted.
+        retry_after: Duration,
+    },
+    /// The request allowed no call.
     #[error("the request said only-if-cached, and nothing usable is stored")]
     NotCached,
+    /// The gateway itself is at fault.
     #[error("the fetch failed inside the gateway")]
     Internal,
+    /// The call was not made, since it would exceed a quota.
     #[error("the upstream's quota is used up")]
-    QuotaExceeded { retry_after: Duration },
+    QuotaExceeded {
+        /// How long until a call may be admitted.
+        retry_after: Duration,
+    },
+    /// A breaker is open, and Redis is down too.
     #[error("both the upstream and Redis are failing")]
-    CascadingFailure { retry_after: Duration },
+    CascadingFailure {
+        /// How long until a call may be admitted.
+        retry_after: Duration,
+    },
+    /// The call was not made, since the concurrency limit left no room.
     #[error("too many calls to the upstream are under way")]
     Busy,
+    /// The call was not made, since an earlier reply had `Retry-After`.
     #[error("the upstream has asked to be left alone for a while")]
-    Paused { retry_after: Duration },
+    Paused {
+        /// How long until a call may be admitted.
+        retry_after: Duration,
+    },
+    /// `limits.buffers` has no room for it.
     #[error("the memory for requests under way is spent")]
     NoMemory,
 }

@@ -1,6 +1,7 @@
 //! What `minibar doctor` finds when it tries something.
 
 /// The result of one check.
+#[doc(hidden)]
 pub struct Finding {
     pub severity: Severity,
     /// What was checked, such as `login`.
@@ -10,6 +11,7 @@ pub struct Finding {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[doc(hidden)]
 pub enum Severity {
     Ok,
     /// A node would work, but not as well as it could.

@@ -11,6 +11,7 @@ const SLOTS: usize = 8192;
 
 /// A reply that was fetched and not stored.
 #[derive(Clone, Copy)]
+#[doc(hidden)]
 pub struct UnstoredReply {
     pub why: Unstorable,
     pub status: StatusCode,

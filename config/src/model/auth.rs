@@ -8,9 +8,13 @@ use crate::{HeaderName, Placeholder, Secret, Template, TokenUrl};
 settings! {
     /// How the gateway signs its calls. Give exactly one.
     Auth {
+        /// HTTP Basic (RFC 7617).
         basic: Option<Basic>,
+        /// A bearer token, from OAuth2 client credentials.
         oauth2: Option<OAuth2>,
+        /// A UsernameToken in the SOAP header.
         ws_security: Option<WsSecurity>,
+        /// Headers with a hash of the secret and the call.
         signature: Option<Signature>,
     }
 }
@@ -18,15 +22,21 @@ settings! {
 required! {
     /// RFC 7617.
     Basic {
+        /// The account's name.
         username: Secret,
+        /// Its password.
         password: Secret,
     }
 
     /// Client credentials (RFC 6749 §4.4).
     OAuth2 {
+        /// Where tokens are asked for.
         token_url: TokenUrl,
+        /// The account's name.
         client_id: Secret,
+        /// Its secret.
         client_secret: Secret,
+        /// The scopes to ask for, separated by spaces.
         scope: Option<String>,
         /// Default: the header, and if that is refused, the form.
         secret_in: Option<SecretPlace>,
@@ -36,8 +46,11 @@ required! {
 
     /// A `UsernameToken` in the SOAP header.
     WsSecurity {
+        /// The account's name.
         username: Secret,
+        /// Its password.
         password: Secret,
+        /// How the password is sent.
         #[serde(default)]
         digest: PasswordDigest,
         /// Add a `Timestamp` that is good for five minutes.
@@ -47,11 +60,15 @@ required! {
 
     /// A hash of the secret and of parts of the call, sent in headers.
     Signature {
+        /// The account's key, for `{key}`.
         key: Secret,
+        /// Its secret, for `{secret}` and as the key of an HMAC.
         secret: Secret,
+        /// How `of` is hashed.
         algorithm: SignatureAlgorithm,
         /// The text that is hashed, such as `{key}{secret}{time}`.
         of: Template,
+        /// How the hash is written. Default: `hex`.
         #[serde(default)]
         encoding: SignatureEncoding,
         /// Set on every call. One of them holds `{signature}`.
@@ -61,7 +78,12 @@ required! {
 
 choice! {
     /// Where a token request carries the client's id and secret.
-    SecretPlace { Header, Form }
+    SecretPlace {
+        /// In `Authorization`, as HTTP Basic.
+        Header,
+        /// In the form that is posted.
+        Form,
+    }
 }
 
 /// How a `UsernameToken` carries the password.
@@ -93,12 +115,17 @@ pub enum PasswordDigest {
 )]
 #[serde(rename_all = "kebab-case")]
 pub enum SignatureAlgorithm {
+    /// SHA-256 of the text.
     Sha256,
+    /// SHA-512 of the text.
     Sha512,
+    /// HMAC with SHA-256, keyed by the secret.
     HmacSha256,
+    /// HMAC with SHA-512, keyed by the secret.
     HmacSha512,
 }
 
+/// How a signature is written.
 #[derive(
     Clone,
     Copy,
@@ -112,8 +139,10 @@ pub enum SignatureAlgorithm {
 )]
 #[serde(rename_all = "lowercase")]
 pub enum SignatureEncoding {
+    /// Hex digits in lower case.
     #[default]
     Hex,
+    /// Base64, with padding.
     Base64,
 }
 

@@ -11,25 +11,35 @@ use super::{
 use crate::{Glob, HeaderName, Method, Pattern, Selector, Share, Size, StatusMatch, Unordered};
 
 settings! {
+    /// How a route caches. Without any setting it is a standard HTTP cache.
     Cache {
+        /// Whether hits are served, or only counted.
         mode: CacheMode,
         /// POST and QUERY are cached only where they are listed.
         methods: Vec<Method> = vec![Method(http::Method::GET), Method(http::Method::HEAD)],
+        /// How long replies are fresh: one duration, or one for each status or class.
         ttl: Ttl,
         /// Spreads configured TTLs by this share either way, fixed by the key.
         jitter: Share = Share(0.1),
+        /// Whether the supplier's caching headers are obeyed.
         origin_headers: HeaderPolicy = HeaderPolicy::Respect,
+        /// Whether the caller's caching headers are obeyed.
         client_headers: HeaderPolicy = HeaderPolicy::Respect,
         /// Guess freshness from `Last-Modified`.
         heuristic: bool,
+        /// How long a stale entry is served while a new one is fetched.
         stale_while_revalidate: Duration,
+        /// How long a stale entry may stand in for a failing supplier.
         stale_if_error: Duration,
         /// Fetch a hot key again when this share of its lifetime has passed.
         refresh_ahead: Option<Share>,
         /// The first that matches wins, before `ttl`.
         rules: Vec<Rule>,
+        /// Which requests share an entry.
         key: Key,
+        /// Where a request names its tenant, whose entries no other may have.
         tenant: Option<Tenant>,
+        /// Values in a request or a reply by which its entry can be purged.
         tags: Vec<Tag>,
         /// A reply with more tags is not stored.
         max_tags: usize = 10_000,
@@ -47,11 +57,13 @@ settings! {
         compare: Option<Compare>,
         /// The share of hits that are fetched again in the background, and compared.
         verify: Share = Share(0.0),
+        /// Sets lifetimes by how often replies are seen to change.
         learn: Option<Learn>,
         /// A Redis for this route's entries alone.
         redis: Option<Redis>,
     }
 
+    /// What counts in a cache key, beyond the method and the URL.
     Key {
         /// Request headers that the reply depends on. `*` stands for any text.
         headers: Vec<HeaderName>,
@@ -62,6 +74,7 @@ settings! {
         ignore_cookies: Vec<Glob>,
         /// Form fields too.
         ignore_query: Vec<Glob>,
+        /// Parts of the body that do not count, such as a request id.
         ignore_body: Vec<Selector>,
         /// The items of `unordered` that have no `separator`.
         #[serde(skip)]
@@ -77,8 +90,11 @@ settings! {
 
     /// Give one of `header`, `query` and `body`.
     Tenant {
+        /// A header that holds the tenant.
         header: Option<HeaderName>,
+        /// A parameter that holds it.
         query: Option<String>,
+        /// A part of the body that holds it.
         body: Option<Selector>,
         /// Its first group, or else its whole match, is the tenant.
         pattern: Option<Pattern>,
@@ -103,6 +119,7 @@ choice! {
 pub struct Ttl(pub BTreeMap<StatusMatch, Duration>);
 
 impl Ttl {
+    /// The TTL that is set for a status, by its code or else by its class.
     pub fn for_status(&self, status: StatusCode) -> Option<Duration> {
         self.0.iter().find(|(wanted, _)| wanted.matches(status)).map(|(_, ttl)| *ttl)
     }

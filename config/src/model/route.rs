@@ -7,25 +7,33 @@ use super::{Cache, Config, Listener, PurgeOn};
 use crate::{Embedded, Glob, HeaderName, Method, Secret, Selector, Share};
 
 required! {
+    /// Which requests go to which upstream, and how they are cached. The first that matches wins.
     Route {
         /// Used in purges, logs and metrics. Default: `route-1`, `route-2`, …
         #[serde(default)]
         name: String,
+        /// The requests that it takes. Default: all.
         #[serde(default, rename = "match")]
         matches: Match,
         /// Parameters, form fields or nodes whose text is itself XML, JSON or GraphQL.
         #[serde(default)]
         embedded: Vec<Embedded>,
+        /// The name of an upstream.
         upstream: String,
+        /// Changes the start of the path on its way to the supplier.
         rewrite: Option<Rewrite>,
+        /// Whether a caller needs a client key.
         #[serde(skip)]
         require_client_key: bool,
         /// Must be written if the upstream has `auth` and the gateway listens beyond loopback.
         #[serde(default, rename = "require_client_key", deserialize_with = "written")]
         written_require_client_key: Option<bool>,
+        /// Changes the headers of every reply.
         #[serde(default)]
         response_headers: ResponseHeaders,
+        /// Limits each caller's requests.
         rate_limit: Option<RateLimit>,
+        /// Refuses requests for ids that are known not to exist.
         exists: Option<Exists>,
         /// Leave out for plain proxying. `{}` is an RFC 9111 shared cache.
         cache: Option<Cache>,
@@ -34,21 +42,28 @@ required! {
         purge_on: Vec<PurgeOn>,
     }
 
+    /// A test of a request's body.
     BodyMatch {
+        /// Must find something.
         select: Selector,
+        /// The value that it must find, if not any.
         equals: Option<String>,
     }
 
     /// Replaces the start of the path.
     Rewrite {
+        /// The start of the caller's path.
         from: String,
+        /// What takes its place.
         to: String,
     }
 
     /// For each client, on each node. A client is its key's tenant, or else its address.
     #[derive(Copy)]
     RateLimit {
+        /// The most requests in a period.
         requests: u32,
+        /// The period.
         per: Duration,
     }
 }
@@ -56,6 +71,7 @@ required! {
 settings! {
     /// Changes to every reply of a route, as it is sent to the client.
     ResponseHeaders {
+        /// Headers to add, or to replace.
         set: BTreeMap<HeaderName, Secret>,
         /// Applied before `set`. `*` stands for any text.
         remove: Vec<HeaderName>,
@@ -63,12 +79,17 @@ settings! {
 
     /// All that is given must hold.
     Match {
+        /// The path, in which `*` stands for any text.
         path: Option<Glob>,
+        /// The host, in which `*` stands for any text.
         host: Option<Glob>,
+        /// Default: any.
         methods: Vec<Method>,
+        /// Headers that must be there, each with a pattern for its value.
         headers: BTreeMap<HeaderName, Glob>,
         /// Parameters of the URL. Every value that a request gives for one must match.
         query: BTreeMap<String, Glob>,
+        /// What the body must hold.
         body: Option<BodyMatch>,
     }
 
@@ -76,10 +97,13 @@ settings! {
     Exists {
         /// The id's place in the path, from 1.
         segment: Option<usize>,
+        /// A parameter that holds the id.
         query: Option<String>,
+        /// A part of the body that holds it.
         body: Option<Selector>,
         /// The ids that the filter is sized for.
         capacity: usize = 1_000_000,
+        /// The share of unknown ids that may get through.
         false_positives: Share = Share(0.01),
     }
 }

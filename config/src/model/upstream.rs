@@ -9,11 +9,13 @@ use crate::{HeaderName, ProxyUrl, Secret, Share, StatusMatch, UpstreamUrl};
 settings! {
     /// Give one of `url` and `urls`.
     Upstream {
+        /// The supplier's address, and a path to put before each request's.
         url: Option<UpstreamUrl>,
         /// Interchangeable servers, which take calls in turn.
         urls: Vec<UpstreamUrl>,
         /// The longest wait for a reply's head, and for each piece of its body.
         timeout: Duration = seconds(60),
+        /// The longest wait for a new connection.
         connect_timeout: Duration = seconds(5),
         /// Send the client's `Host` rather than the upstream's own.
         keep_host: bool,
@@ -21,6 +23,7 @@ settings! {
         headers: BTreeMap<HeaderName, Secret>,
         /// Never sent, unless `headers` or `auth` sets them. `*` stands for any text.
         remove_headers: Vec<HeaderName>,
+        /// The credentials with which the gateway signs each call.
         auth: Option<Auth>,
         /// A forward proxy for every connection, such as `http://user:password@egress:3128`.
         proxy: Option<ProxyUrl>,
@@ -28,13 +31,17 @@ settings! {
         #[doc(hidden)]
         #[serde(skip)]
         header_spellings: Vec<String>,
+        /// A private authority, or a certificate to present.
         tls: Option<ClientTls>,
         /// The name that is asked for and verified in TLS. Default: the URL's host.
         sni: Option<String>,
         /// Offer HTTP/2 over TLS, or speak it outright without.
         http2: bool,
+        /// How often its name is looked up again.
         resolve_every: Duration = seconds(10),
+        /// How its addresses are checked.
         health_check: HealthCheck,
+        /// When a failing supplier is left alone.
         breaker: Breaker,
         /// Counted over the whole fleet.
         quota: Vec<Quota>,
@@ -42,7 +49,9 @@ settings! {
         quota_wait: Duration,
         /// The longest pause that the supplier's `Retry-After` can ask for.
         max_retry_after: Duration = seconds(3600),
+        /// How many calls may be under way.
         concurrency: Concurrency,
+        /// When a failed search is sent again.
         retry: Retry,
     }
 
@@ -50,22 +59,27 @@ settings! {
     HealthCheck {
         /// Must answer a GET with 2xx or 3xx. Default: accepting a connection is enough.
         path: Option<String>,
+        /// The time between two checks.
         every: Duration = seconds(5),
     }
 
+    /// Stops calls after failures, and then lets one through as a test.
     #[derive(Copy)]
     Breaker {
         /// In a row.
         failures: u32 = 5,
+        /// How long calls are refused.
         open_for: Duration = seconds(10),
     }
 
     /// Calls under way from one node.
     #[derive(Copy)]
     Concurrency {
+        /// The most calls at a time.
         max: usize = 1024,
         /// Calls that may wait for a place.
         queue: usize = 4096,
+        /// The longest that a call waits for its turn.
         wait: Duration = seconds(10),
     }
 
@@ -81,6 +95,7 @@ settings! {
 }
 
 required! {
+    /// The most that the fleet may ask of a supplier in any period.
     #[derive(Copy)]
     Quota {
         /// The most calls in a period. Zero if the quota counts `ids`.
@@ -88,6 +103,7 @@ required! {
         requests: u64,
         /// In place of `requests`: the most ids that searches on routes with `split` may name.
         ids: Option<u64>,
+        /// The period.
         per: Duration,
         /// Each tenant has this quota to itself.
         #[serde(default)]

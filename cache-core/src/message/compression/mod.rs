@@ -27,11 +27,15 @@ use crate::runtime::offload;
 /// A larger body is coded in steps, between which its worker gives way.
 const AT_ONCE: usize = 256 << 10;
 
+/// A content coding in which entries are kept and served.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, strum::IntoStaticStr)]
 #[strum(serialize_all = "lowercase")]
 pub enum Coding {
+    /// No coding.
     Identity,
+    /// gzip (RFC 1952).
     Gzip,
+    /// Zstandard (RFC 8878).
     Zstd,
 }
 
@@ -60,12 +64,18 @@ impl Coding {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// Why a body could not be decoded.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum DecodeError {
+    /// Decoded, it would exceed the limit.
+    #[error("the decoded body would be too large")]
     TooLarge,
+    /// It is cut short, or not in its coding.
+    #[error("the body is corrupt")]
     Corrupt,
 }
 
+/// Undoes `coding`. It stops as soon as the result would exceed `limit` bytes.
 pub fn decode(coding: Coding, body: &Bytes, limit: usize) -> Result<Bytes, DecodeError> {
     decode_into(Vec::new(), coding, body, limit)
 }

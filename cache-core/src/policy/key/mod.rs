@@ -32,7 +32,11 @@ use crate::message::url::{self, Locator, QueryFilter};
 use crate::policy::rfc::Vary;
 use crate::runtime::digest::digest;
 
-digest!(Key, 32);
+digest!(
+    /// A cache key: a digest of all that makes one request differ from another.
+    Key,
+    32
+);
 
 impl From<blake3::Hash> for Key {
     fn from(hash: blake3::Hash) -> Self {
@@ -47,9 +51,12 @@ impl Key {
     }
 }
 
+/// What a request is cached under.
 #[derive(Clone, Debug)]
 pub struct Identity {
+    /// Its cache key.
     pub key: Key,
+    /// The tenant that the route's `tenant` setting finds in it.
     pub tenant: Option<Tenant>,
 }
 
@@ -63,7 +70,9 @@ impl Identity {
 /// One thing that went into a key. A credential appears as a digest.
 #[derive(Debug, PartialEq, Serialize)]
 pub struct KeyPart {
+    /// What it is, such as `path` or a header's name.
     pub name: String,
+    /// Its value, or a digest of it.
     pub value: String,
 }
 
@@ -147,6 +156,7 @@ impl KeyRules {
         if self.headers.is_withheld("authorization") { &NONE } else { request }
     }
 
+    /// The request's key and tenant, or why it must bypass the cache.
     pub fn identify(&self, request: RequestRef<'_>) -> Result<Identity, Bypass> {
         thread_local!(static PARTS: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) });
         PARTS.with_borrow_mut(|parts| {
@@ -161,6 +171,7 @@ impl KeyRules {
         })
     }
 
+    /// What goes into the request's key, in a form that may be shown.
     pub fn explain(&self, request: RequestRef<'_>) -> Vec<KeyPart> {
         let mut parts = Vec::new();
         _ = self.parts(request, &mut |name, value| {
@@ -191,10 +202,12 @@ impl KeyRules {
         tenant::find(self.settings.tenant.as_ref()?, request, &self.reader)
     }
 
+    /// The URL that purges find a request's entry by.
     pub fn locate(&self, target: Target<'_>) -> Locator {
         Locator::new(target, self.settings.key.ignore_host && !self.keep_host, &self.query.filter)
     }
 
+    /// Which parameters count in a key and in a purge.
     pub fn query_filter(&self) -> &QueryFilter {
         &self.query.filter
     }

@@ -19,15 +19,22 @@ use crate::runtime::clock::Timestamp;
 const KEEP_FOR_REVALIDATION: Duration = Duration::from_secs(600);
 const MAX_HEURISTIC: Duration = Duration::from_secs(86_400);
 
+/// A request and the head of its reply, as the rules of freshness see them.
 #[derive(Clone, Copy)]
 pub struct Exchange<'a> {
+    /// The request's headers.
     pub request: &'a HeaderMap,
+    /// The reply's status.
     pub status: StatusCode,
+    /// The reply's headers.
     pub headers: &'a HeaderMap,
+    /// When the request was sent.
     pub requested_at: Timestamp,
+    /// When the head of the reply came.
     pub received_at: Timestamp,
 }
 
+/// When a stored reply is fresh, and what it is still good for afterwards.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Lifetime {
     /// When its age was zero.
@@ -39,10 +46,14 @@ pub struct Lifetime {
     must_revalidate: bool,
 }
 
+/// What a stored reply is good for, to one request at one time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Usability {
+    /// It may be served.
     Usable,
+    /// It is stale, but may be served while a new one is fetched.
     UsableWhileRefreshing,
+    /// It must be validated or fetched again first.
     Stale,
     /// Fresh, but not enough for this request.
     Refused,
@@ -94,6 +105,7 @@ impl Exchange<'_> {
         reasons.into_iter().find(|(applies, _)| *applies).map(|(_, why)| why)
     }
 
+    /// How long the reply may be used, or why it may not be stored.
     pub fn lifetime(
         &self,
         cache: &config::Cache,
@@ -214,6 +226,7 @@ impl Lifetime {
         }
     }
 
+    /// The value of `Age`, in seconds.
     pub fn age(&self, now: Timestamp) -> u64 {
         now.since(self.born).as_secs()
     }
@@ -227,18 +240,22 @@ impl Lifetime {
         }
     }
 
+    /// When it becomes stale.
     pub fn fresh_until(&self) -> Timestamp {
         self.fresh_until
     }
 
+    /// When it is of no more use, even stale.
     pub fn keep_until(&self) -> Timestamp {
         self.fresh_until + self.keep_stale
     }
 
+    /// The same lifetime after a soft purge at `moment`.
     pub fn stale_since(self, moment: Timestamp) -> Self {
         Self { fresh_until: self.fresh_until.min(moment), ..self }
     }
 
+    /// What it is good for, to a request with the directives `asked`.
     pub fn usability(&self, now: Timestamp, asked: &Directives) -> Usability {
         let refused = asked.no_cache
             || asked.max_age.is_some_and(|most| now.since(self.born) >= most)

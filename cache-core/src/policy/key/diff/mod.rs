@@ -27,6 +27,7 @@ const CREDENTIAL: &str =
 
 /// One thing that keeps two requests apart.
 #[derive(Debug, PartialEq)]
+#[doc(hidden)]
 pub struct Difference {
     /// Such as `$.meta.requestId`, `parameter sig` or `header accept`.
     pub place: String,
@@ -38,6 +39,7 @@ pub struct Difference {
 
 /// A change to the route's `cache.key`.
 #[derive(Debug, PartialEq)]
+#[doc(hidden)]
 pub enum Mend {
     IgnoreHost,
     IgnoreHeader(String),
