@@ -150,8 +150,9 @@ fn a_link_to_the_next_page_or_a_greater_count_leaves_ids_unknown() {
             });
         let node = before(&origin, "");
         assert_eq!(search(&node, &[1, 2]).json()["total"], total);
-        assert_eq!(search(&node, &[1]).expect("hit").header("x-total-count"), "");
-        assert_eq!(search(&node, &[2]).json()["hotels"], items([2]));
+        for hotel in [1, 2] {
+            assert_eq!(search(&node, &[hotel]).expect("stored").json()["hotels"], items([hotel]));
+        }
     }
 }
 

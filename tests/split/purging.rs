@@ -139,6 +139,8 @@ fn the_purge_of_one_hotel_ends_a_search_that_was_cached_whole() {
     let (_origin, node) = by_url(|_| ("any".into(), items([99])));
     node.get("/?ids=1,2");
     node.get("/?ids=1,2").expect("hit");
-    node.purge_completely(json!({"urls": ["/?ids=1"]}));
-    node.get("/?ids=1,2").expect("stored");
+    for purge in [json!({"urls": ["/?ids=1"]}), json!({"patterns": ["*ids=2*"]})] {
+        node.purge_completely(purge);
+        node.get("/?ids=1,2").expect("stored");
+    }
 }

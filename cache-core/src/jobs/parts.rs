@@ -107,18 +107,8 @@ pub(super) async fn push(
     });
     let ranks: Vec<_> =
         stream::iter(ranks.collect::<Vec<_>>()).buffered(PIPELINE).try_collect().await?;
-    // A repeat writes only what its first try has not.
-    let mut written = Vec::new();
-    if let Some(l2) = tiers.l2.as_ref().filter(|_| ranks.contains(&Ordering::Equal)) {
-        let keys: Vec<_> = parts.iter().map(|(key, _)| *key).collect();
-        written = l2.read_parts(&search.identity.key, &keys).await.unwrap_or_default();
-    }
-    let is_written = |place: usize| {
-        written.get(place).and_then(|(_, part)| part.as_ref()?.call.version) == Some(version)
-    };
-    let is_new =
-        |(place, rank): (usize, &Ordering)| rank.is_gt() || rank.is_eq() && !is_written(place);
-    let current = parts.iter().zip(ranks.iter().enumerate()).filter(|(_, rank)| is_new(*rank));
+    // A repeat writes nothing, since its parts may have been purged since.
+    let current = parts.iter().zip(&ranks).filter(|(_, rank)| rank.is_gt());
     let stored: Vec<_> =
         current.filter_map(|((key, part), _)| Some((*key, part.as_ref()?.to_stored()?))).collect();
     if let Some(l2) = tiers.l2.as_ref().filter(|_| !stored.is_empty()) {

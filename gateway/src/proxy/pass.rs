@@ -46,8 +46,14 @@ impl<C: Client> RequestContext<'_, C> {
         let outcome = *self.outcome.insert(Outcome::Bypassed(why));
         let finds_tags =
             route.purge_on.as_ref().is_some_and(|it| it.reads_request_body(self.request.as_ref()));
+        let metered = route.cached.as_ref().filter(|_| route.link.upstream.guard.counts_ids());
         if !route.link.upstream.needs_body() {
-            self.read_body(if finds_tags { MAX_ROUTED_BODY } else { BUFFERED_BODY }).await?;
+            self.read_body(if finds_tags || metered.is_some() {
+                MAX_ROUTED_BODY
+            } else {
+                BUFFERED_BODY
+            })
+            .await?;
         } else if !self.read_body(MAX_SIGNED_BODY).await? {
             let detail = "a body over 8 MiB cannot be signed for this supplier";
             return Err(
@@ -57,7 +63,7 @@ impl<C: Client> RequestContext<'_, C> {
         // A route that has a cache gives this reason only in shadow mode.
         let shadowed = route.cached.as_ref().filter(|_| why == Bypass::NoCache);
         let shadow = shadowed.map(|cached| cached.shadow(self.request.clone()));
-        let ids = match route.cached.as_ref().filter(|_| route.link.upstream.guard.counts_ids()) {
+        let ids = match metered {
             Some(cached) => Box::pin(cached.count_ids(self.request.as_ref())).await,
             None => 0,
         };

@@ -156,9 +156,12 @@ pub struct UrlPattern(Locator);
 impl UrlPattern {
     /// Whether the pattern covers `url`, on a route with `filter`.
     pub fn matches(&self, url: &Locator, filter: &QueryFilter) -> bool {
-        let parts = self.0.parts(filter);
-        [&self.0].into_iter().chain(&parts).any(|pattern| Self::covers(pattern, url, filter))
-            || self.names_part(url, filter)
+        let (parts, of_url) = (self.0.parts(filter), url.parts(filter));
+        // A search that is cached whole ends with any of its parts.
+        [url].into_iter().chain(&of_url).any(|url| {
+            [&self.0].into_iter().chain(&parts).any(|pattern| Self::covers(pattern, url, filter))
+                || self.names_part(url, filter)
+        })
     }
 
     /// A pattern such as `*ids=1,2*` has no `?`, so its list is looked for in all of its text. It

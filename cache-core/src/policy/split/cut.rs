@@ -133,8 +133,8 @@ impl Policy {
         let counts: Vec<usize> = counts.filter_map(|count| count.parse().ok()).collect();
         let (says_incomplete, counts_more) =
             (meets(&split.incomplete)?, counts.iter().any(|count| *count > items.len()));
-        let is_incomplete =
-            !is_none && (says_incomplete || counts_more || links_to_next_page(reply.headers));
+        let is_paged = counts_more || links_to_next_page(reply.headers);
+        let is_incomplete = !is_none && (says_incomplete || is_paged);
         let shared_marks = if is_incomplete {
             without_signs(&split.incomplete, body, &marks)?
         } else {
@@ -165,7 +165,8 @@ impl Policy {
         if items.iter().any(|item| ids.are_listed_in(&body.text[body.whole(*item)])) {
             return Err(Uncuttable::Unwritable);
         }
-        let unfinished = if is_incomplete { cut_by_paging(&by_id, &items) } else { Vec::new() };
+        let unfinished =
+            if is_incomplete { cut_by_paging(&by_id, &items, is_paged) } else { Vec::new() };
         let is_known = |place: usize, own: &Vec<NodeId>| match own.is_empty() {
             true => !is_incomplete && !has_hidden_error,
             false => unfinished.binary_search(&place).is_err(),
@@ -418,15 +419,15 @@ fn without_signs(
 }
 
 /// The places of the ids that may go on in the next page: the last one that has items, or all if
-/// their items are mixed. Where no id has several items, a page cannot end within one.
-fn cut_by_paging(by_id: &[Vec<NodeId>], items: &[NodeId]) -> Vec<usize> {
+/// their items are mixed. A reply may be `incomplete` without being a page, so unless it `is_paged`
+/// for certain, this takes an id with several items as the sign that ids can span pages.
+fn cut_by_paging(by_id: &[Vec<NodeId>], items: &[NodeId], is_paged: bool) -> Vec<usize> {
     let place_of = |item: &NodeId| items.partition_point(|other| other < item);
     let span = |own: &Vec<NodeId>| Some(place_of(own.last()?) - place_of(own.first()?) + 1);
     let is_mixed = by_id.iter().any(|own| span(own).is_some_and(|span| span > own.len()));
-    let has_several = by_id.iter().any(|own| own.len() > 1);
-    let may_go_on = |own: &Vec<NodeId>| {
-        has_several && !own.is_empty() && (is_mixed || own.last() == items.last())
-    };
+    let can_span = is_paged || by_id.iter().any(|own| own.len() > 1);
+    let may_go_on =
+        |own: &Vec<NodeId>| can_span && !own.is_empty() && (is_mixed || own.last() == items.last());
     (0..by_id.len()).filter(|place| may_go_on(&by_id[*place])).collect()
 }
 

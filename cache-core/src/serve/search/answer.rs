@@ -225,10 +225,14 @@ impl Gathering {
         let is_refusal =
             |call: &&Arc<Call>| !has_failed(call) && !matches!(call.answer, Answer::Cut(_));
         if let Some(call) = calls().find(is_refusal) {
-            // A search that is too long to be made whole gets the error of one of its own calls.
+            // A search that is too long to be made whole gets the error of one of its own calls,
+            // unless that may only mean that the hotels of that call are sold out.
+            let is_about_request = |status: StatusCode| {
+                status.is_client_error() && !matches!(status.as_u16(), 404 | 410)
+            };
             let is_passed_on = matches!(&call.answer, Answer::Whole(built, _)
                 if self.whole_call().is_some()
-                    || !self.fits_one_call(split) && built.entry.entry.status.is_client_error());
+                    || !self.fits_one_call(split) && is_about_request(built.entry.entry.status));
             return if is_passed_on { Plan::PassOn(Arc::clone(call)) } else { Plan::Whole };
         }
         let failed = calls().find(|call| has_failed(call));
