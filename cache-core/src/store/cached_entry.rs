@@ -218,6 +218,7 @@ impl CachedEntry {
         let renditions = self.renditions.iter().filter_map(OnceCell::get).map(Bytes::len);
         let meta = meta.subjects.iter().len() * 8 + meta.locator.weight() + meta.echo.weight();
         let part = self.part.as_deref().map_or(0, Part::weight);
-        OVERHEAD + body.len() + headers + meta + part + renditions.sum::<usize>()
+        let packed = self.packed.get().map_or(0, |packed| packed.weight());
+        OVERHEAD + packed + body.len() + headers + meta + part + renditions.sum::<usize>()
     }
 }

@@ -204,6 +204,23 @@ impl<V: Valued> PriorityMap<V> {
         }
     }
 
+    /// Puts a value into the form that `reform` gives, if any. It keeps its priority and its place.
+    pub(super) fn reform(
+        &self,
+        key: &Key,
+        pinned: impl Fn(&Key) -> bool,
+        reform: impl FnOnce(&V) -> Option<V>,
+    ) {
+        let mut shard = self.shard(key).0.write();
+        let Some(slot) = shard.get_mut(key) else { return };
+        let Some(value) = reform(&slot.value) else { return };
+        self.bytes.fetch_add(value.weight(), Relaxed);
+        self.bytes.fetch_sub(std::mem::replace(&mut slot.weight, value.weight()), Relaxed);
+        slot.value = value;
+        drop(shard);
+        self.make_room(key, (true, f32::MAX), &pinned);
+    }
+
     fn count_offer(&self, weight: usize) {
         let era_length = self.capacity.max(1).saturating_mul(SIZES_PER_ERA);
         let offered = self.offered.fetch_add(weight, Relaxed).wrapping_add(weight);

@@ -73,11 +73,11 @@ impl L1 {
         }
         queue.push_back((key, Instant::now() + UNPACKED_FOR));
         drop(queue);
-        self.replace(key, |held| match (held, entry.packed.get()) {
+        self.reform(key, |held| match (held, entry.packed.get()) {
             (Variants::Packed(held), Some(own)) if Arc::ptr_eq(held, own) => {
                 Some(Variants::Unpacked([Arc::clone(entry)].into()))
             }
-            _ => Some(held.clone()),
+            _ => None,
         });
     }
 
@@ -138,7 +138,10 @@ impl L1 {
 
     /// Counts a rendition that one of the key's variants has gained.
     pub fn reweigh(&self, key: Key) {
-        self.replace(key, |held| Some(held.clone()));
+        // A packed entry keeps no rendition.
+        if self.map.peek(&key, |held| matches!(held, Variants::Unpacked(_))) == Some(true) {
+            self.map.change(key, |key| self.hot.contains(key), |held| held.cloned());
+        }
     }
 
     fn admits(&self, key: &Key) -> bool {
@@ -156,9 +159,8 @@ impl L1 {
         self.map.change(key, |key| self.hot.contains(key), changed);
     }
 
-    /// Puts what a key holds into another form, if it holds anything.
-    fn replace(&self, key: Key, replace: impl FnOnce(&Variants) -> Option<Variants>) {
-        self.map.change(key, |key| self.hot.contains(key), |held| held.and_then(replace));
+    fn reform(&self, key: Key, reform: impl FnOnce(&Variants) -> Option<Variants>) {
+        self.map.reform(&key, |key| self.hot.contains(key), reform);
     }
 
     /// Evicts some of what is due, and brings the gauges up to date.
@@ -166,7 +168,7 @@ impl L1 {
         let now = Instant::now();
         let next_due = || self.unpacked.lock().pop_front_if(|(_, due)| *due <= now);
         for (key, _) in std::iter::from_fn(next_due).take(MAX_UNPACKED / 8) {
-            self.replace(key, |held| Variants::of(held.entries()));
+            self.reform(key, |held| Variants::of(held.entries()));
         }
         self.map.sweep(self.clock.now(), |key, unused| {
             self.admits(key) && (unused < self.settings.idle || self.hot.contains(key))
