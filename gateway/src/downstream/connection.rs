@@ -2,6 +2,7 @@
 
 use std::future::poll_fn;
 use std::net::{IpAddr, Ipv4Addr};
+use std::panic::AssertUnwindSafe;
 use std::pin::pin;
 use std::sync::Arc;
 use std::task::Poll;
@@ -189,7 +190,8 @@ impl Shared {
                     }
                     Some(Ok((request, reply))) => {
                         let served = Arc::clone(self).serve_stream(request, reply, peer);
-                        let mut served = Box::pin(served);
+                        // A panic must not take the connection's other requests with it.
+                        let mut served = Box::pin(AssertUnwindSafe(served).catch_unwind().map(drop));
                         // A hit is answered in this first poll, and so needs no task.
                         match served.as_mut().now_or_never() {
                             Some(()) => idle.as_mut().reset(Instant::now() + limits.keepalive_timeout),
