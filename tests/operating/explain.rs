@@ -77,6 +77,7 @@ routes:
         (get("http://a.example/"), get("http://b.example/"), "host > key.ignore_host: true"),
         (get("/?a=1&a=2"), get("/?a=2&a=1"), "parameter a > key.unordered: a"),
         (get("/?checkIn=1"), get("/?checkIn=2"), "parameter checkIn"),
+        (get("/?adults=1"), get("/?adults=2"), "parameter adults"),
         (with("Market", "a"), with("Market", "b"), "header market"),
         (with("Api-Key", "a"), get("/"), "header api-key > key.ignore_headers: api-key"),
         (with("Accept", "*/*"), get("/"), ""),
@@ -164,4 +165,23 @@ fn the_reason_is_known_also_if_it_came_after_the_head_had_gone() {
     eventually("it is known", || {
         node.command_line(&["explain", "/"]).1.contains("not stored (rule)")
     });
+}
+
+#[test]
+fn a_header_that_the_supplier_varies_on_is_named() {
+    let node = Node::start(&Origin::counting(&["Vary: X-Site"]), "{ttl: 1h}", "");
+    node.call("GET /", &["X-Site: de"], "");
+    let said = node
+        .command_line(&["explain", "-H", "X-Site: de", "/", "--next", "-H", "X-Site: fr", "/"])
+        .1;
+    assert!(said.contains("header x-site") && said.contains("`Vary` names it"), "{said}");
+    assert_eq!(node.call("GET /", &["X-Site: fr"], "").text(), "2");
+    assert_eq!(node.command_line(&["entries"]).1.matches("main").count(), 2);
+}
+
+#[test]
+fn a_session_in_the_path_is_not_logged() {
+    let node = Node::start(&Origin::counting(&[]), "{}", "log: {access: true}");
+    node.get("/rooms;jsessionid=hunter2/1");
+    assert!(!node.await_log("/rooms;…/1").contains("hunter2"));
 }

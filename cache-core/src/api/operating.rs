@@ -7,6 +7,7 @@ use crate::jobs::list::{self, Cursor, EntryFilter, EntryPage};
 use crate::message::request::Request;
 use crate::policy::key::Key;
 use crate::policy::key::diff::Difference;
+use crate::policy::rfc::Vary;
 use crate::runtime::offload;
 use crate::store::unstored::UnstoredReply;
 
@@ -39,7 +40,13 @@ impl CachedRoute {
         if let (Ok(Some(first)), Ok(Some(second))) = (first.await, second.await) {
             requests = [first.without_ids(&requests[0]), second.without_ids(&requests[1])];
         }
-        offload::heavy(move || policy.keys.differences(requests.each_ref().map(Request::as_ref)))
-            .await
+        let mut stored = Vary::default();
+        if let Ok(first) = policy.identify(requests[0].as_ref()).await {
+            stored = self.route.context.tiers.find(&first.key, None, |_| true).await.vary;
+        }
+        offload::heavy(move || {
+            policy.keys.differences(requests.each_ref().map(Request::as_ref), &stored)
+        })
+        .await
     }
 }

@@ -52,7 +52,10 @@ pub(super) fn expand(
         match (sources.get(name), default) {
             (Ok(value), _) if !value.is_empty() => {
                 expanded += &value;
-                if name.starts_with("file:") || is_credential_name(name) {
+                if name.starts_with("file:")
+                    || is_credential_name(name)
+                    || ["_PASS", "_PWD"].iter().any(|end| name.ends_with(end))
+                {
                     secrets.push(value);
                 }
             }

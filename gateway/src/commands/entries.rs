@@ -35,13 +35,15 @@ impl EntriesArgs {
         ensure!(!is_url, "a bare argument is a tag; give a URL with --pattern");
         let mut query = EntryQuery { tag, route, pattern, ..EntryQuery::default() };
         let (limit, mut entries, mut notes) = (limit as usize, Vec::new(), BTreeSet::new());
-        // A scan of Redis may give a key twice, and a key may have several variants.
+        // A later page may give a key again. Within one page, those of one key are its variants.
         let mut seen = HashSet::new();
         loop {
             query.limit = Some(MAX_PAGE_SIZE.min(limit + 1));
             let EntryList { entries: page, next, notes: more } =
                 admin.call(api::list_entries(), &query)?;
-            entries.extend(page.into_iter().filter(|entry| seen.insert(entry.key.clone())));
+            let new: Vec<_> = page.into_iter().filter(|entry| !seen.contains(&entry.key)).collect();
+            seen.extend(new.iter().map(|entry| entry.key.clone()));
+            entries.extend(new);
             notes.extend(more);
             query.cursor = next;
             if query.cursor.is_none() || entries.len() > limit {

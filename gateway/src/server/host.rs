@@ -1,8 +1,8 @@
 //! Fitting a node to its host: its name, its folder, and the limit on open files.
 
-use std::fs;
-use std::net::SocketAddr;
+use std::net::{SocketAddr, TcpListener};
 use std::path::{Path, PathBuf};
+use std::{fs, io};
 
 use cache_core::Node;
 use cache_core::operating::Finding;
@@ -58,7 +58,20 @@ pub(super) fn fit_file_limit(config: &Config) -> Limits {
 pub fn check(config: &Config) -> Vec<Finding> {
     let state_dir = config.listen.first().map(|first| identity(config, first.address).state_dir);
     let state_dir = state_dir.map(|folder| check_state_dir(&folder, config.redis.is_some()));
-    state_dir.into_iter().chain([check_file_limit(config)]).collect()
+    let addresses = config.listen.iter().map(|one| one.address).chain([config.admin.listen]);
+    state_dir
+        .into_iter()
+        .chain([check_file_limit(config)])
+        .chain(addresses.filter_map(check_address))
+        .collect()
+}
+
+/// A port that is in use is not reported, since a running node may be the one that has it.
+fn check_address(address: SocketAddr) -> Option<Finding> {
+    let error =
+        TcpListener::bind(address).err().filter(|it| it.kind() != io::ErrorKind::AddrInUse)?;
+    let mend = "give an address of this host, and a port that this user may open";
+    Some(Finding::failure("listener", format!("cannot listen on {address}: {error}; {mend}")))
 }
 
 /// A folder that does not exist yet is not made. The nearest one above it is tried instead.

@@ -47,6 +47,15 @@ pub struct Record<'a> {
 }
 
 impl Record<'_> {
+    /// The path without what follows a `;` in a segment, where servers such as Tomcat put a session.
+    fn path(&self) -> String {
+        let segments = self.request.path.split('/').map(|segment| match segment.split_once(';') {
+            Some((name, _)) => format!("{name};…"),
+            None => segment.to_owned(),
+        });
+        segments.collect::<Vec<_>>().join("/")
+    }
+
     /// Why the request bypassed the cache, or why its reply was not stored.
     fn reason(&self) -> Option<&'static str> {
         match self.outcome {
@@ -132,7 +141,7 @@ impl Telemetry {
                 node = self.node,
                 client = %record.client,
                 method = record.request.method.as_str(),
-                path = record.request.path,
+                path = record.path(),
                 status = record.status.as_u16(),
                 route = record.route,
                 upstream = record.upstream,

@@ -91,7 +91,7 @@ impl Exporter {
         if record.trace.span.is_none() {
             return;
         }
-        let path = &record.request.path;
+        let path = record.path();
         let span = Span {
             trace: *record.trace,
             ended: SystemTime::now(),

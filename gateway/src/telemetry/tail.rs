@@ -152,7 +152,7 @@ impl Filter {
 
 impl TailLine {
     fn of(record: &Record<'_>) -> Self {
-        let path = &record.request.path;
+        let path = record.path();
         Self {
             at: humantime::format_rfc3339_millis(SystemTime::now()).to_string(),
             client: Some(record.client),

@@ -113,6 +113,8 @@ async fn check_server(settings: &config::Upstream, server: Arc<Server>) -> Findi
         Ok(status) => {
             let (code, millis) = (status.as_u16(), began.elapsed().as_millis());
             let tls = if server.url.https { ", over verified TLS" } else { "" };
+            // Its query may hold a credential.
+            let path = path.split('?').next().unwrap_or(path);
             let text = format!("{address} answered HEAD {path} with {code} in {millis} ms{tls}");
             match status.is_server_error() && status != StatusCode::NOT_IMPLEMENTED {
                 true => Finding::warning("connection", format!("{text}; it may be down")),

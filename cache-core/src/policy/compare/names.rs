@@ -44,14 +44,17 @@ pub(crate) fn is_credential(path: &str) -> bool {
         && (config::is_credential_name(&name) || has_any(&path.to_ascii_lowercase(), WORDS))
 }
 
-/// Whether it, or what it is a member of, is named like an id or a date. To ignore one of those by
+/// Whether it, or what it is a member of, is named like an id, a date or another term of a search.
+/// To ignore one of those by
 /// mistake is to serve another search.
 pub(crate) fn may_choose_reply(path: &str) -> bool {
     const WORDS: &str = "hotel property city destination location region code account agency \
         client customer member user date day checkin checkout arrival departure start end from \
-        until night";
-    let is_telling =
-        |name: String| name.ends_with("id") || name.ends_with("ids") || has_any(&name, WORDS);
+        until night adult child room occupan pax guest currency market language locale \
+        national country board keyword";
+    let is_telling = |name: String| {
+        name == "q" || name.ends_with("id") || name.ends_with("ids") || has_any(&name, WORDS)
+    };
     !is_per_call(path) && names(path).take(2).any(is_telling)
 }
 

@@ -88,7 +88,7 @@ impl Difference {
             let note = "It looks new for every call. If the reply repeats it, use `echo` instead.";
             (Some(mend), Some(note))
         } else if names::may_choose_reply(name) {
-            let note = "It looks like an id or a date, so these are most likely two searches.";
+            let note = "It looks like a term of the search, so these are most likely two searches.";
             (None, Some(note))
         } else {
             (Some(mend), None)
@@ -103,8 +103,13 @@ impl Difference {
 }
 
 impl KeyRules {
-    /// Empty if the requests share an entry. Both must be cacheable.
-    pub(crate) fn differences(&self, requests: [RequestRef<'_>; 2]) -> Vec<Difference> {
+    /// Empty if the requests share an entry. Both must be cacheable. `stored` is what their stored
+    /// replies vary on.
+    pub(crate) fn differences(
+        &self,
+        requests: [RequestRef<'_>; 2],
+        stored: &Vary,
+    ) -> Vec<Difference> {
         let parts = requests.map(|request| {
             let mut parts = Vec::new();
             _ = self
@@ -123,7 +128,7 @@ impl KeyRules {
         if in_documents {
             found.extend(self.in_documents(requests));
         }
-        found.extend(self.in_variants(requests.map(|request| request.headers)));
+        found.extend(self.in_variants(requests.map(|request| request.headers), stored));
         found.truncate(MAX_DIFFERENCES);
         found
     }
@@ -267,17 +272,26 @@ impl KeyRules {
         found
     }
 
-    /// The headers that are in no key, and that every reply of the route is taken to vary on.
-    fn in_variants(&self, headers: [&HeaderMap; 2]) -> impl Iterator<Item = Difference> {
-        let differs = move |name: &&str| {
+    /// The headers that are in no key, and that a reply varies on or is taken to vary on.
+    fn in_variants(&self, headers: [&HeaderMap; 2], stored: &Vary) -> Vec<Difference> {
+        let differs = |name: &&str| {
             let vary = Vary((*name).to_owned());
             let [first, second] = headers.map(|headers| vary.flight(headers));
             first != second
         };
-        self.implied_vary.names().filter(differs).map(|name| Difference {
-            place: format!("header {name}"),
-            mend: Some(Mend::IgnoreHeader(name.to_owned())),
-            note: Some("It is not in the key, but each of its values may get a reply of its own."),
-        })
+        let difference = |name: &str| match self.implied_vary.names().any(|implied| implied == name)
+        {
+            true => Difference {
+                place: format!("header {name}"),
+                mend: Some(Mend::IgnoreHeader(name.to_owned())),
+                note: Some(
+                    "It is not in the key, but each of its values may get a reply of its own.",
+                ),
+            },
+            false => {
+                Difference::fixed(format!("header {name}"), Some("The supplier's `Vary` names it."))
+            }
+        };
+        self.implied_vary.union(stored).names().filter(differs).map(difference).collect()
     }
 }
