@@ -219,6 +219,7 @@ line 9: routes[1].cache.ttl.2000: expected a status from 200 to 599, or a class 
             (String::new(), "needs at least one route"),
             ("- a".into(), "expected a block"),
             ("a: [".into(), "not valid YAML"),
+            (r#"routes: {match: {body: '$["\u1'}}"#.into(), "not valid JSONPath"),
             (
                 "l1:\n  idle:\u{a0}1s\n  admit: all".into(),
                 "line 2: not valid YAML: it has a no-break",

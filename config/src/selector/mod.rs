@@ -64,6 +64,10 @@ impl JsonSelector {
             return Err(format!("not valid JSONPath: {}", jsonpath::Invalid::TooDeep));
         }
         let invalid = |cause: &dyn fmt::Display| format!("not valid JSONPath: {cause}");
+        // The library panics if the text ends within a `\u` escape.
+        if let (Err(error), true) = (&query, source.contains("\\u")) {
+            return Err(invalid(error));
+        }
         let path = JsonPath::parse(source).map_err(|error| invalid(&error))?;
         let query = query.map_err(|error| invalid(&error))?;
         Ok(Self { source: source.to_owned(), steps: query.plain_steps(source), query, path })
