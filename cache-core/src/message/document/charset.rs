@@ -39,7 +39,11 @@ pub(super) fn decode<'a>(
     let candidates = match (marked, strictness) {
         (Some(marked), Strictness::Strict) => vec![marked],
         (None, Strictness::Strict) => vec![agreed(claims.clone(), body)?],
-        (_, Strictness::Lenient) => likeliest(marked, claims.clone().flatten(), body),
+        (_, Strictness::Lenient) => {
+            // In UTF-16, half of a document's first character is zero. Without that the mark is wrong.
+            let is_wide = body.iter().take(2).any(|byte| *byte == 0);
+            likeliest(marked.filter(|it| *it == UTF_8 || is_wide), claims.clone().flatten(), body)
+        }
     };
     for encoding in candidates {
         if let Some(text) = transcode(encoding, body, scratch)? {

@@ -347,3 +347,11 @@ fn a_tree_takes_at_most_four_times_its_body_and_no_more_than_the_budget() {
         ));
     }
 }
+
+#[test]
+fn a_mark_of_utf_16_before_plain_text_is_passed_over_at_any_length() {
+    for body in [&b"\xfe\xff{\"a\":1}"[..], b"\xfe\xff{\"a\":1} "] {
+        let tree = Reader::default().reply(&http::HeaderMap::new(), body).unwrap();
+        assert_eq!(tree.texts(&"$.a".parse().unwrap()).unwrap(), ["1"]);
+    }
+}
