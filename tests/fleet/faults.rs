@@ -296,3 +296,23 @@ fn a_node_past_max_silence_shares_no_fetch_that_began_before_the_request() {
         }
     }
 }
+
+#[test]
+fn a_node_that_starts_after_redis_has_lost_a_purge_waits_for_a_peer_that_saw_it() {
+    let (mut redis, origin) = (Redis::start(), Origin::counting(&[]));
+    let relay = Relay::to(redis.port);
+    let witness = Node::start(&origin, "{ttl: 1h}", &relay.redis_yaml(""));
+    witness.get("/");
+    redis.entries(1);
+    redis.run::<()>(&["SAVE"]);
+    witness.purge_completely(json!({"urls": ["/"]}));
+    relay.cut();
+    redis.restart();
+    std::thread::scope(|threads| {
+        let newcomer = threads.spawn(|| Node::start(&origin, "{ttl: 1h}", &redis.yaml()).get("/"));
+        let has_registered = || redis.run::<u32>(&["HLEN", "{minibar:purges}:fleet"]) == 3;
+        eventually("the newcomer registers", has_registered);
+        relay.mend();
+        assert_eq!(newcomer.join().unwrap().text(), "2");
+    });
+}

@@ -20,6 +20,9 @@ const STORM_PACE: Duration = Duration::from_millis(5);
 /// Three missed heartbeats.
 const PRESUMED_GONE: Duration = Duration::from_millis(1500);
 
+/// The longest that a new node waits for its peers to confirm the log.
+const CONFIRMATION: Duration = Duration::from_secs(2);
+
 pub(super) struct Follower {
     ledger: Arc<Ledger>,
     fleet: Arc<Fleet>,
@@ -27,6 +30,8 @@ pub(super) struct Follower {
     /// Each peer's last heartbeat, and when this node first saw it. Silence is timed by this node's
     /// monotonic clock, since a step of Redis's clock would make live nodes look silent.
     heartbeats: HashMap<String, (Timestamp, Instant)>,
+    /// The peers without a heartbeat since this node first registered, and when to stop waiting.
+    unconfirmed: Option<(Vec<(String, Timestamp)>, Instant)>,
     is_connected: bool,
     has_registered: bool,
     is_starting: bool,
@@ -41,6 +46,7 @@ impl Follower {
             fleet,
             peers: Vec::new(),
             heartbeats: HashMap::new(),
+            unconfirmed: None,
             is_connected: false,
             has_registered: false,
             is_starting: true,
@@ -56,6 +62,10 @@ impl Follower {
         loop {
             let began = Instant::now();
             match self.heartbeat().await {
+                Ok(Some(_)) if self.awaits_confirmation() => {
+                    self.fleet.sync_state.record(began, None);
+                    tokio::time::sleep(STORM_PACE).await;
+                }
                 // One more heartbeat acknowledges what this one has read.
                 Ok(Some(read)) => {
                     // An old master's log has an end too, so it counts only while it is the master.
@@ -122,6 +132,8 @@ impl Follower {
             let age = redis_time.since(Timestamp::from_micros(applied.epoch));
             let timeout = fleet.node_timeout.saturating_sub(age);
             fleet.membership.expect_former_peers(applied.epoch, timeout);
+            let heartbeats = peers.iter().map(|peer| (peer.member.clone(), peer.heartbeat));
+            self.unconfirmed = Some((heartbeats.collect(), began + CONFIRMATION));
         }
         if let Some(master) = master {
             fleet.membership.heard(master, applied.epoch, &peers);
@@ -134,6 +146,20 @@ impl Follower {
         fleet.applied.send_replace(self.ledger.table.snapshot().position);
         tokio::task::yield_now().await;
         Ok(at_end.then_some(read))
+    }
+
+    /// A failover may just have lost purges, and left the entries that they ended. A new node cannot
+    /// tell, but a peer that saw those purges starts a new epoch in place of its next heartbeat. So
+    /// a new node leaves L2 alone until each peer has had one. Registering wakes them to do so.
+    fn awaits_confirmation(&mut self) -> bool {
+        let heartbeats = &self.heartbeats;
+        self.unconfirmed.take_if(|(peers, deadline)| {
+            peers.retain(|(peer, first)| {
+                heartbeats.get(peer).is_some_and(|(last, _)| last == first)
+            });
+            peers.is_empty() || Instant::now() >= *deadline
+        });
+        self.unconfirmed.is_some()
     }
 
     fn removals(&self) -> Removals<'_> {
