@@ -28,8 +28,6 @@ fn every_link_leads_somewhere_and_the_readme_lists_every_page() {
         let links = text.split("](").skip(1).map(|rest| rest.split(')').next().unwrap());
         for link in links.filter(|link| !link.contains("://")) {
             let (file, wanted) = link.split_once('#').unwrap_or((link, ""));
-            // Its sections are still being written.
-            let wanted = if file == "performance.md" { "" } else { wanted };
             let target = if file.is_empty() { page.clone() } else { page.with_file_name(file) };
             let target_text = std::fs::read_to_string(&target).unwrap_or_default();
             let mut anchors = target_text.lines().filter(|line| line.starts_with('#')).map(anchor);
