@@ -86,27 +86,18 @@ choice! {
     }
 }
 
-/// How a `UsernameToken` carries the password.
-#[derive(
-    Clone,
-    Copy,
-    Debug,
-    Default,
-    PartialEq,
-    Eq,
-    serde::Deserialize,
-    serde::Serialize,
-    schemars::JsonSchema,
-)]
-#[serde(rename_all = "lowercase")]
-pub enum PasswordDigest {
-    /// SHA-1 of the nonce, the time and the password.
-    #[default]
-    Standard,
-    /// SHA-1 of the nonce, the time and the password's own SHA-1.
-    Amadeus,
-    /// As plain text.
-    None,
+choice! {
+    /// How a `UsernameToken` carries the password.
+    #[derive(Default)]
+    PasswordDigest {
+        /// SHA-1 of the nonce, the time and the password.
+        #[default]
+        Standard,
+        /// SHA-1 of the nonce, the time and the password's own SHA-1.
+        Amadeus,
+        /// As plain text.
+        None,
+    }
 }
 
 /// The HMACs are keyed with the secret.
@@ -125,25 +116,16 @@ pub enum SignatureAlgorithm {
     HmacSha512,
 }
 
-/// How a signature is written.
-#[derive(
-    Clone,
-    Copy,
-    Debug,
-    Default,
-    PartialEq,
-    Eq,
-    serde::Deserialize,
-    serde::Serialize,
-    schemars::JsonSchema,
-)]
-#[serde(rename_all = "lowercase")]
-pub enum SignatureEncoding {
-    /// Hex digits in lower case.
-    #[default]
-    Hex,
-    /// Base64, with padding.
-    Base64,
+choice! {
+    /// How a signature is written.
+    #[derive(Default)]
+    SignatureEncoding {
+        /// Hex digits in lower case.
+        #[default]
+        Hex,
+        /// Base64, with padding.
+        Base64,
+    }
 }
 
 impl Auth {
