@@ -144,3 +144,14 @@ fn the_purge_of_one_hotel_ends_a_search_that_was_cached_whole() {
         node.get("/?ids=1,2").expect("stored");
     }
 }
+
+#[test]
+fn a_search_whose_ids_outgrow_the_budget_is_not_stored_beyond_the_reach_of_their_purges() {
+    let origin = Origin::new(|_, _, wire| wire.reply(200, &[JSON], r#"{"total":0,"hotels":[]}"#));
+    let (shape, hotels) = (Shape::Separated, Vec::from_iter(1..=2000));
+    let node = Node::start(&origin, &shape.cache("", ""), "limits: {buffers: 256KiB}");
+    for _ in 0..2 {
+        assert_eq!(shape.search(&node, &hotels).expect("detail=no-memory").subject(), "200");
+    }
+    assert_eq!(origin.calls(), 2);
+}

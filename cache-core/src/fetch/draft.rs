@@ -17,6 +17,7 @@ use crate::policy::compare::{Candidate, Content, Sample};
 use crate::policy::inspect::{Examination, Verdict, header_tags};
 use crate::policy::key::Identity;
 use crate::policy::rfc::{self, Directives, Exchange, Lifetime, Vary};
+use crate::policy::split::Search;
 use crate::runtime::clock::Timestamp;
 use crate::runtime::scratch::Scratch;
 use crate::store::cached_entry::CachedEntry;
@@ -125,7 +126,9 @@ impl Draft {
             tags: &names.unwrap_or_default(),
             is_evidence: true,
         };
-        let readable = echo.as_ref().and(tags.as_ref()).map_err(|why| *why);
+        // Without its parts' subjects, a purge of one of its hotels would miss it.
+        let search = policy.search_within(request.as_ref()).or(Err(Unstorable::NoMemory));
+        let readable = echo.as_ref().and(tags.as_ref()).and(search.as_ref()).map_err(|why| *why);
         let lifetime = match pushed {
             Some((_, Some(ttl))) => {
                 readable.map(|_| Lifetime::fixed(&policy.settings, times.1, *ttl))
@@ -149,7 +152,12 @@ impl Draft {
             plain_len,
             lifetime: lifetime.unwrap_or(Lifetime::spent(times.1)),
             variant: vary.variant(&request.headers),
-            subjects: self.subjects(policy, &locator, &vary, tags.unwrap_or_default()),
+            subjects: self.subjects(
+                policy,
+                (&locator, &vary),
+                tags.unwrap_or_default(),
+                search.unwrap_or(None),
+            ),
             vary,
             position: self.began.position,
             locator,
@@ -230,14 +238,13 @@ impl Draft {
     fn subjects(
         &self,
         policy: &Policy,
-        locator: &Locator,
-        vary: &Vary,
+        (locator, vary): (&Locator, &Vary),
         tags: BTreeSet<Subject>,
+        search: Option<Search>,
     ) -> Subjects {
         let Self { identity: Identity { key, tenant }, request, status, headers, .. } = self;
         let aliases = vary.aliases_of(&request.headers, *status, headers);
         let is_get = matches!(request.method, http::Method::GET | http::Method::HEAD);
-        let search = policy.search_within(request.as_ref());
         [Subject::EVERYTHING, Subject::key(key), Subject::update(key), Subject::route(&policy.name)]
             .into_iter()
             .chain(tags)

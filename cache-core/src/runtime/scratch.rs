@@ -1,7 +1,7 @@
 //! The memory that one piece of work on a body uses for a moment: decoded copies, a tree, and what
 //! selectors find. All of it is taken from the node's [`Budget`] before it is allocated.
 
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
 use crate::runtime::budget::{Budget, Share};
@@ -21,6 +21,7 @@ pub(crate) struct Scratch {
     budget: Option<Arc<Budget>>,
     share: OnceLock<Arc<Share>>,
     used: AtomicUsize,
+    was_refused: AtomicBool,
 }
 
 impl Scratch {
@@ -35,10 +36,16 @@ impl Scratch {
             && let Some(budget) = &self.budget
             && !self.share.get_or_init(|| budget.share()).reach(total)
         {
+            self.was_refused.store(true, Relaxed);
             return Err(NoMemory);
         }
         self.used.store(total, Relaxed);
         Ok(())
+    }
+
+    /// Whether the budget has refused any of this work, which may then have missed something.
+    pub fn was_refused(&self) -> bool {
+        self.was_refused.load(Relaxed)
     }
 
     /// Stops counting `bytes` that have been freed.

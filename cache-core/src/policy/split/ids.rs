@@ -12,11 +12,12 @@ use minibar_config::{Embedded, Split, SplitIds};
 use super::Id;
 use crate::message::compression;
 use crate::message::document::{
-    BodyText, Format, Kind, NodeId, ParsedRequest, Reader, Shape, Tree,
+    BodyText, Format, Kind, NodeId, ParsedRequest, ReadError, Reader, Shape, Tree,
 };
 use crate::message::request::{Request, RequestRef};
 use crate::message::url::{self, Parameter};
 use crate::policy::key::Key;
+use crate::runtime::scratch::NoMemory;
 
 /// What each id takes beyond its text, here and as a waiter or a claim later.
 const ID_OVERHEAD: usize = 256;
@@ -113,18 +114,23 @@ impl IdList {
     }
 }
 
-/// The list, and its distinct ids in order. `None` if the request is to be cached whole.
+/// The list, and its distinct ids in order. `None` if the request is to be cached whole, and an
+/// error if the memory to tell is lacking.
 pub(super) fn find(
     split: &Split,
     reader: &Reader,
     request: RequestRef<'_>,
-) -> Option<(IdList, Vec<FoundId>)> {
+) -> Result<Option<(IdList, Vec<FoundId>)>, NoMemory> {
     let find = |parsed: &ParsedRequest<'_>| {
         let is_exempt = split.unless.iter().any(|place| has(place, request, parsed));
         let (list, ids) = list_in(&split.ids, request, parsed).filter(|_| !is_exempt)?;
         Some((list, distinct(ids).filter(|ids| (1..=Split::MAX_IDS).contains(&ids.len()))?))
     };
-    reader.request(request, find).ok()?
+    match reader.request(request, |parsed| (find(parsed), parsed.tree.scratch.was_refused())) {
+        Ok((None, true)) | Err(ReadError::NoMemory) => Err(NoMemory),
+        Ok((found, _)) => Ok(found),
+        Err(_) => Ok(None),
+    }
 }
 
 pub(super) fn count(ids: &SplitIds, reader: &Reader, request: RequestRef<'_>) -> usize {

@@ -27,11 +27,12 @@ pub(crate) use self::mentions::Mentions;
 use super::Policy;
 use super::inspect::EchoValues;
 use super::key::{Identity, Key};
-use crate::message::document::Format;
+use crate::message::document::{Format, ReadError};
 use crate::message::outcome::Bypass;
 use crate::message::request::{Request, RequestRef};
 use crate::message::url::Locator;
 use crate::runtime::offload;
+use crate::runtime::scratch::NoMemory;
 
 /// One id of a search.
 #[derive(Clone)]
@@ -75,6 +76,12 @@ impl Part {
     }
 }
 
+/// Why it is not known what search a request makes.
+enum Unread {
+    NoMemory,
+    Bypass(Bypass),
+}
+
 impl Policy {
     /// `None` if the request is to be cached whole. A large one is read on a worker thread.
     pub async fn search(
@@ -82,11 +89,16 @@ impl Policy {
         request: RequestRef<'_>,
     ) -> Result<Option<Search>, Bypass> {
         let Some(split) = &self.settings.split else { return Ok(None) };
-        if offload::is_light(request.parsing_work()) {
-            return self.read_search(split, request);
-        }
-        let (policy, split, owned) = (Arc::clone(self), split.clone(), request.to_owned());
-        Box::pin(offload::heavy(move || policy.read_search(&split, owned.as_ref()))).await
+        let search = if offload::is_light(request.parsing_work()) {
+            self.read_search(split, request)
+        } else {
+            let (policy, split, owned) = (Arc::clone(self), split.clone(), request.to_owned());
+            Box::pin(offload::heavy(move || policy.read_search(&split, owned.as_ref()))).await
+        };
+        search.or_else(|unread| match unread {
+            Unread::NoMemory => Ok(None),
+            Unread::Bypass(why) => Err(why),
+        })
     }
 
     /// How many ids a request names, also if it is not split. A supplier's quota may count them.
@@ -97,20 +109,30 @@ impl Policy {
         offload::sized(request.parsing_work(), count).await
     }
 
-    /// The search that a request makes, although it is being cached whole.
-    pub fn search_within(&self, request: RequestRef<'_>) -> Option<Search> {
-        self.read_search(self.settings.split.as_ref()?, request).ok()?
+    /// The search that a request makes, although it is being cached whole. It fails if the memory
+    /// to tell is lacking.
+    pub fn search_within(&self, request: RequestRef<'_>) -> Result<Option<Search>, NoMemory> {
+        let Some(split) = &self.settings.split else { return Ok(None) };
+        match self.read_search(split, request) {
+            Err(Unread::NoMemory | Unread::Bypass(Bypass::BodyTooLarge)) => Err(NoMemory),
+            search => Ok(search.unwrap_or(None)),
+        }
     }
 
     fn read_search(
         &self,
         split: &Split,
         request: RequestRef<'_>,
-    ) -> Result<Option<Search>, Bypass> {
-        let Some((list, found)) = ids::find(split, &self.reader, request) else { return Ok(None) };
+    ) -> Result<Option<Search>, Unread> {
+        let found = ids::find(split, &self.reader, request).or(Err(Unread::NoMemory))?;
+        let Some((list, found)) = found else { return Ok(None) };
         let bare = list.without_ids(request);
-        let Identity { key, tenant } = self.keys.identify(bare.as_ref())?;
-        let Ok(tokens) = self.inspector.tokens(bare.as_ref()) else { return Ok(None) };
+        let Identity { key, tenant } = self.keys.identify(bare.as_ref()).map_err(Unread::Bypass)?;
+        let tokens = match self.inspector.tokens(bare.as_ref()) {
+            Ok(tokens) => tokens,
+            Err(ReadError::NoMemory) => return Err(Unread::NoMemory),
+            Err(_) => return Ok(None),
+        };
         let key = self.base_key(key, Format::of(&split.items), request.headers);
         let ids = found.into_iter().map(|found| found.into_id(&key)).collect();
         Ok(Some(Search {
