@@ -86,6 +86,29 @@ impl Built {
 }
 
 impl Draft {
+    /// A fetched reply that came whole with its head, and has no stored one before it.
+    pub fn new(
+        (identity, request): (Identity, Request),
+        (status, headers, bytes): (StatusCode, HeaderMap, Bytes),
+        began: Snapshot,
+        times: (Timestamp, Timestamp),
+    ) -> Self {
+        Self {
+            identity,
+            request,
+            status,
+            coding: Coding::of(&headers),
+            headers,
+            bytes,
+            former_tags: Vec::new(),
+            known_vary: Vary::default(),
+            began,
+            times,
+            ended: times.1,
+            pushed: None,
+        }
+    }
+
     /// Builds the entry, on a worker thread if the reply is large.
     pub fn build(
         self,

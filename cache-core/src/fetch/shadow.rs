@@ -10,7 +10,6 @@ use super::draft::Draft;
 use super::parts::{self, PartsDraft};
 use crate::fleet::accuracy::{ObservedCall, Occasion, Unread};
 use crate::message::body::{Tap, Tapped};
-use crate::message::compression::Coding;
 use crate::message::origin::OriginResponse;
 use crate::message::outcome::Unstorable;
 use crate::message::request::Request;
@@ -136,23 +135,8 @@ impl Shadow {
             }
             Some(Err(why)) => Err(why),
             Some(Ok(bytes)) => {
-                let (coding, ended) = (Coding::of(&headers), context.store().clock.now());
-                let (former_tags, known_vary, pushed) = <_>::default();
-                let draft = Draft {
-                    identity,
-                    request,
-                    status,
-                    headers,
-                    coding,
-                    bytes,
-                    former_tags,
-                    known_vary,
-                    began,
-                    times,
-                    ended,
-                    pushed,
-                };
-                draft.build(policy).await
+                let draft = Draft::new((identity, request), (status, headers, bytes), began, times);
+                Draft { ended: context.store().clock.now(), ..draft }.build(policy).await
             }
         };
         let mut call = new_call();

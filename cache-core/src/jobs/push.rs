@@ -13,7 +13,6 @@ use http::{HeaderMap, StatusCode};
 
 use super::parts;
 use crate::fetch::draft::{Built, Draft};
-use crate::message::compression::Coding;
 use crate::message::headers::strip_hop_by_hop;
 use crate::message::outcome::{Bypass, Stored, Unstorable};
 use crate::message::request::Request;
@@ -123,21 +122,9 @@ impl PushJob {
             return Ok(ranks.into_iter().map(|(rank, key)| (rank, update(key))).collect());
         }
         let mut entry = None;
-        if let Some((status, headers, bytes)) = response {
-            let draft = Draft {
-                identity,
-                request,
-                status,
-                coding: Coding::of(&headers),
-                headers,
-                bytes,
-                former_tags: Vec::new(),
-                known_vary: <_>::default(),
-                began: store.table.snapshot(),
-                times: (now, now),
-                ended: now,
-                pushed: Some((version, ttl)),
-            };
+        if let Some(reply) = response {
+            let draft = Draft::new((identity, request), reply, store.table.snapshot(), (now, now));
+            let draft = Draft { pushed: Some((version, ttl)), ..draft };
             entry = match draft.build(&context.policy).await {
                 Ok(Built { stored: Stored::No(why), .. }) | Err(why) => {
                     return Err(PushError::Unstorable(why));

@@ -15,7 +15,6 @@ use crate::fetch::commit::COPIES_FOR_REDIS;
 use crate::fetch::draft::{Built, Draft};
 use crate::fetch::relay::Feed;
 use crate::fleet::accuracy::ObservedCall;
-use crate::message::compression::Coding;
 use crate::message::origin::{self, OriginBody, OriginError, OriginResponse};
 use crate::message::outcome::{Stored, Unstorable};
 use crate::message::request::Request;
@@ -272,22 +271,8 @@ impl PartsFetch {
         let PartsDraft { search, request, status, headers, bytes, began, times, .. } = draft;
         let (context, policy) = (&self.context, &self.context.policy);
         let Ok(identity) = policy.identify(request.as_ref()).await else { return Answer::Unread };
-        let (key, coding) = (identity.key, Coding::of(&headers));
-        let (former_tags, known_vary, ended, pushed) = (Vec::new(), <_>::default(), times.1, None);
-        let draft = Draft {
-            identity,
-            request,
-            status,
-            headers: headers.clone(),
-            coding,
-            bytes,
-            former_tags,
-            known_vary,
-            began,
-            times,
-            ended,
-            pushed,
-        };
+        let (key, reply) = (identity.key, (status, headers.clone(), bytes));
+        let draft = Draft::new((identity, request), reply, began, times);
         let Ok(built) = draft.build(policy).await else { return Answer::Unread };
         built.report_to(body).await;
         let mut is_lasting = false;
