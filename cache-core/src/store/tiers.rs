@@ -10,8 +10,7 @@ use http::HeaderMap;
 use super::Store;
 use super::cached_entry::CachedEntry;
 use super::entry::Entry;
-use super::l1::MAX_VARIANTS;
-use super::l2::{Change, L2, Rank};
+use super::l2::{Change, L2, Rank, slot_of};
 use super::purge::{Count, Scope};
 use super::redis::{Redis, RedisError};
 use crate::message::outcome::Tier;
@@ -155,9 +154,8 @@ impl Tiers {
             return Some((self.adopt(latest), vary));
         };
         let mut variants = vary.likely_variants(request);
-        let slot = |variant: &Variant| usize::from(variant.as_bytes()[0]) % MAX_VARIANTS;
-        variants.sort_by_key(slot);
-        variants.dedup_by_key(|variant| slot(variant));
+        variants.sort_by_key(|variant| slot_of(*variant));
+        variants.dedup_by_key(|variant| slot_of(*variant));
         let others = Box::pin(join_all(variants.into_iter().map(|one| l2.in_slot(key, one)))).await;
         let suiting = others.into_iter().flatten().filter(|entry| entry.suits(request));
         Some((

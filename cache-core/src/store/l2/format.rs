@@ -16,7 +16,7 @@ const MAGIC: &[u8] = b"MB\x02";
 const HEAD: usize = MAGIC.len() + 5;
 
 /// The slot in which a variant waits while another is its key's latest reply. The default one has none.
-pub(super) fn slot_of(variant: Variant) -> Option<u8> {
+pub(crate) fn slot_of(variant: Variant) -> Option<u8> {
     (variant != Variant::default()).then(|| variant.as_bytes()[0] % MAX_VARIANTS as u8)
 }
 

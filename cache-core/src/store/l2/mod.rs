@@ -21,6 +21,7 @@ use minibar_config as config;
 
 pub(crate) use self::dictionary::Library;
 use self::dictionary::Trainer;
+pub(crate) use self::format::slot_of;
 pub(crate) use self::lease::{Claim, Lease, LeaseOutcome, LeaseWatch};
 pub(crate) use self::parts::{
     CallId, CallInfo, MAX_CALL_RECORD, PartClaim, PartLeases, StoredPart,
@@ -99,13 +100,14 @@ impl L2 {
 
     fn name(&self, kind: &str, key: &Key) -> String {
         let mut name = String::with_capacity(self.redis.prefix().len() + 128);
-        _ = write!(name, "{}:{kind}:{{{key}}}", self.redis.prefix());
+        name.extend([self.redis.prefix(), ":", kind, ":{"]);
+        _ = write!(name, "{key}}}");
         name
     }
 
     fn slot(&self, key: &Key, variant: Variant) -> String {
         let mut name = self.name("entry", key);
-        format::slot_of(variant).map(|slot| write!(name, ":{slot}"));
+        slot_of(variant).map(|slot| write!(name, ":{slot}"));
         name
     }
 
