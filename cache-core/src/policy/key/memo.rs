@@ -2,6 +2,7 @@
 
 use std::hash::BuildHasher;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::sync::{Arc, LazyLock};
 
 use foldhash::fast::RandomState;
 use http::header;
@@ -20,13 +21,18 @@ static SEEN: [AtomicU32; 1 << 16] = [const { AtomicU32::new(0) }; _];
 #[derive(Clone)]
 pub(super) struct Memo {
     weak: RandomState,
-    meanings: moka::sync::Cache<Key, Meaning, RandomState>,
+    /// Made when it is first needed, since an empty one takes much memory and many routes have no bodies.
+    meanings: Arc<LazyLock<Meanings>>,
 }
+
+type Meanings = moka::sync::Cache<Key, Meaning, RandomState>;
 
 impl Memo {
     pub fn new() -> Self {
-        let meanings = moka::sync::Cache::builder().max_capacity(REMEMBERED);
-        Self { weak: <_>::default(), meanings: meanings.build_with_hasher(<_>::default()) }
+        let make = || {
+            moka::sync::Cache::builder().max_capacity(REMEMBERED).build_with_hasher(<_>::default())
+        };
+        Self { weak: <_>::default(), meanings: Arc::new(LazyLock::new(make)) }
     }
 
     /// A failure is not remembered, since it may be for a moment's lack of memory.
