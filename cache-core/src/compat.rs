@@ -63,7 +63,10 @@ pub mod resident {
 
 /// The caching rules of RFC 9110, 9111, 5861 and 9213, as functions that are given the time.
 pub mod rfc {
-    pub use crate::message::headers::{list, strip_hop_by_hop, write_head, write_header};
+    pub use crate::message::header_names::parse_name;
+    pub use crate::message::headers::{
+        has, is_event_stream, list, only_keeps_alive, strip_hop_by_hop, write_head, write_header,
+    };
     pub use crate::policy::rfc::*;
 }
 

@@ -35,7 +35,11 @@ impl Glob {
 }
 
 pub(crate) fn matches(pattern: &str, text: &str) -> bool {
-    let Some((first, rest)) = pattern.split_once('*') else { return pattern == text };
+    let Some(star) = pattern.bytes().position(|byte| byte == b'*') else { return pattern == text };
+    let (first, rest) = (&pattern[..star], &pattern[star + 1..]);
+    if rest.is_empty() {
+        return text.starts_with(first);
+    }
     let (middle, last) = rest.rsplit_once('*').unwrap_or(("", rest));
     let between = text.strip_prefix(first).and_then(|text| text.strip_suffix(last));
     let mut pieces = middle.split('*').filter(|piece| !piece.is_empty());

@@ -1,7 +1,17 @@
 //! Reading and writing headers.
 
 use http::header::{self, AsHeaderName};
-use http::{HeaderMap, HeaderName, StatusCode};
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
+
+use super::header_names::write_name;
+
+/// Whether the header is there. Going through the few names of a message takes a fraction of the
+/// time of hashing one, so paths that every request takes ask this before they look a header up.
+#[doc(hidden)]
+#[inline(always)]
+pub fn has(headers: &HeaderMap, name: &HeaderName) -> bool {
+    headers.keys().any(|own| own == name)
+}
 
 /// The items of a comma-separated header. If an item's value is not UTF-8, only its name is given.
 pub fn list(headers: &HeaderMap, name: impl AsHeaderName) -> impl Iterator<Item = &str> {
@@ -40,57 +50,53 @@ fn items(mut line: &[u8]) -> impl Iterator<Item = &[u8]> {
 
 /// Removes the headers that belong to one connection (RFC 9110 §7.6.1).
 pub fn strip_hop_by_hop(headers: &mut HeaderMap) {
-    const HOP_BY_HOP: [&str; 10] = [
-        "connection",
-        "keep-alive",
-        "proxy-connection",
-        "te",
-        "trailer",
-        "transfer-encoding",
-        "upgrade",
-        "proxy-authenticate",
-        "proxy-authentication-info",
-        "proxy-authorization",
-    ];
-    let is_hop_by_hop = |name: &&HeaderName| HOP_BY_HOP.contains(&name.as_str());
-    // `Connection` is itself hop-by-hop, so without any of these it names no further headers
-    // either.
-    if !headers.keys().any(|name| is_hop_by_hop(&name)) {
-        return;
+    let is_hop_by_hop = |name: &&HeaderName| match **name {
+        header::CONNECTION
+        | header::TE
+        | header::TRAILER
+        | header::TRANSFER_ENCODING
+        | header::UPGRADE
+        | header::PROXY_AUTHENTICATE
+        | header::PROXY_AUTHORIZATION => true,
+        _ => {
+            matches!(name.as_str(), "keep-alive" | "proxy-connection" | "proxy-authentication-info")
+        }
+    };
+    if has(headers, &header::CONNECTION) && !only_keeps_alive(headers) {
+        let named = list(headers, header::CONNECTION).filter(|option| *option != "close");
+        for name in named.filter_map(|option| option.parse().ok()).collect::<Vec<HeaderName>>() {
+            headers.remove(name);
+        }
     }
-    let named = list(headers, header::CONNECTION)
-        .filter(|option| !matches!(*option, "keep-alive" | "close"));
-    let named = named.filter_map(|option| option.parse().ok());
-    for name in headers.keys().filter(is_hop_by_hop).cloned().chain(named).collect::<Vec<_>>() {
+    while let Some(name) = headers.keys().find(is_hop_by_hop).cloned() {
         headers.remove(name);
     }
 }
 
+/// Whether `Connection` is just `keep-alive`, as it nearly always is, and so needs no parsing.
+#[doc(hidden)]
+pub fn only_keeps_alive(headers: &HeaderMap) -> bool {
+    let mut lines = headers.get_all(header::CONNECTION).into_iter();
+    let first = lines.next().map(|line| line.as_bytes());
+    matches!(first, Some(b"keep-alive" | b"Keep-Alive")) && lines.next().is_none()
+}
+
 /// Appends a status line and headers in HTTP/1.1's form, without the blank line that ends them.
 pub fn write_head(out: &mut Vec<u8>, status: StatusCode, headers: &HeaderMap) {
-    let reason = status.canonical_reason().unwrap_or_default();
-    for piece in ["HTTP/1.1 ", status.as_str(), " ", reason, "\r\n"] {
-        out.extend_from_slice(piece.as_bytes());
+    if status == StatusCode::OK {
+        out.extend_from_slice(b"HTTP/1.1 200 OK\r\n");
+    } else {
+        let reason = status.canonical_reason().unwrap_or_default();
+        for piece in ["HTTP/1.1 ", status.as_str(), " ", reason, "\r\n"] {
+            out.extend_from_slice(piece.as_bytes());
+        }
     }
     headers.iter().for_each(|(name, value)| write_header(out, name, value.as_bytes()));
 }
 
 /// Appends one header line in HTTP/1.1's form, with the name in its usual capitals.
 pub fn write_header(out: &mut Vec<u8>, name: &HeaderName, value: &[u8]) {
-    let (name, start) = (name.as_str(), out.len());
-    out.reserve(name.len() + value.len() + 4);
-    // Some old programs know a header only by its usual capitals.
-    out.extend_from_slice(match name {
-        "soapaction" => b"SOAPAction",
-        "etag" => b"ETag",
-        _ => name.as_bytes(),
-    });
-    let mut starts_word = true;
-    for byte in &mut out[start..] {
-        if std::mem::replace(&mut starts_word, *byte == b'-') {
-            byte.make_ascii_uppercase();
-        }
-    }
+    write_name(out, name);
     out.extend_from_slice(b": ");
     out.extend_from_slice(value);
     out.extend_from_slice(b"\r\n");
@@ -100,6 +106,14 @@ pub fn write_header(out: &mut Vec<u8>, name: &HeaderName, value: &[u8]) {
 pub fn media_type(headers: &HeaderMap) -> (&str, impl Iterator<Item = (&str, &str)>) {
     let value = headers.get(header::CONTENT_TYPE).and_then(|value| value.to_str().ok());
     with_parameters(value.unwrap_or_default())
+}
+
+/// Whether a reply is a stream of server-sent events, which has no end.
+#[doc(hidden)]
+pub fn is_event_stream(headers: &HeaderMap) -> bool {
+    let may_be = |value: &HeaderValue| !value.as_bytes().starts_with(b"application/");
+    headers.get(header::CONTENT_TYPE).is_some_and(may_be)
+        && media_type(headers).0.eq_ignore_ascii_case("text/event-stream")
 }
 
 /// Splits a header value such as `text/xml; charset="utf-8"`.

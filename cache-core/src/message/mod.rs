@@ -3,6 +3,7 @@
 pub(crate) mod body;
 pub mod compression;
 pub(crate) mod document;
+pub(crate) mod header_names;
 pub(crate) mod headers;
 pub mod origin;
 pub mod outcome;

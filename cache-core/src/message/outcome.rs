@@ -177,7 +177,13 @@ impl Outcome {
         let mut number = itoa::Buffer::new();
         match self {
             Self::Hit { tier, ttl } | Self::Rescued { tier, ttl } => {
-                put(&["minibar; hit; ttl=", number.format(ttl), "; detail=", tier.into()]);
+                out.extend_from_slice(b"minibar; hit; ttl=");
+                out.extend_from_slice(number.format(ttl).as_bytes());
+                out.extend_from_slice(if tier == Tier::L1 {
+                    b"; detail=l1"
+                } else {
+                    b"; detail=l2"
+                });
             }
             Self::Fetched { miss, status, stored } => {
                 put(&["minibar; fwd=", miss.into(), "; fwd-status=", number.format(status)]);

@@ -1,8 +1,9 @@
 //! A request as the cache sees it: whole, with its target already normalised.
 
 use bytes::Bytes;
-use http::{HeaderMap, Method};
+use http::{HeaderMap, Method, header};
 
+use crate::message::headers::has;
 use crate::message::tenant::Tenant;
 
 /// Where a request is aimed. Routing, the key and the origin all read this one spelling.
@@ -20,9 +21,10 @@ pub struct Target<'a> {
 
 impl<'a> Target<'a> {
     /// The authority without its port.
+    #[inline]
     pub fn host(&self) -> &'a str {
-        match self.authority.rsplit_once(':') {
-            Some((host, port)) if !port.ends_with(']') => host,
+        match self.authority.bytes().rposition(|byte| byte == b':') {
+            Some(colon) if !self.authority.ends_with(']') => &self.authority[..colon],
             _ => self.authority,
         }
     }
@@ -89,6 +91,7 @@ impl Request {
     }
 
     /// Borrows the request.
+    #[inline]
     pub fn as_ref(&self) -> RequestRef<'_> {
         RequestRef {
             method: &self.method,
@@ -107,9 +110,9 @@ impl Request {
 
 impl RequestRef<'_> {
     /// The bytes that parsing its body may go through. A compressed one could be of any size.
+    #[inline]
     pub fn parsing_work(self) -> usize {
-        let is_packed =
-            !self.body.is_empty() && self.headers.contains_key(http::header::CONTENT_ENCODING);
+        let is_packed = !self.body.is_empty() && has(self.headers, &header::CONTENT_ENCODING);
         if is_packed { usize::MAX } else { self.body.len() }
     }
 

@@ -9,6 +9,7 @@ use http::{HeaderMap, StatusCode, header};
 use tokio::sync::OnceCell;
 
 use crate::message::compression::{self, Accepted, Coding};
+use crate::message::headers::has;
 use crate::policy::rfc::{Directives, Lifetime};
 use crate::policy::split::Part;
 use crate::runtime::clock::Timestamp;
@@ -32,6 +33,7 @@ pub struct CachedEntry {
     own_state: State,
     /// The coding that clients are offered first.
     preferred: Coding,
+    is_opaque: bool,
     heads: [OnceLock<Box<[u8]>>; 3],
     renditions: [OnceCell<Bytes>; 3],
 }
@@ -86,6 +88,7 @@ impl CachedEntry {
             false => entry.meta.coding,
         };
         Arc::new(Self {
+            is_opaque: preferred == Coding::Identity && Coding::of(&entry.headers).is_none(),
             entry,
             part,
             packed,
@@ -139,7 +142,7 @@ impl CachedEntry {
 
     /// Whether it is kept in a coding that the gateway does not write, just as it came.
     pub(crate) fn is_opaque(&self) -> bool {
-        self.preferred == Coding::Identity && Coding::of(&self.entry.headers).is_none()
+        self.is_opaque
     }
 
     /// The coding in which to serve a request with these headers.
@@ -166,7 +169,7 @@ impl CachedEntry {
             headers.insert(header::CONTENT_LENGTH, len.into());
         }
         // RFC 9110 §6.6.1.
-        if !headers.contains_key(header::DATE) {
+        if !has(&headers, &header::DATE) {
             let received = self.entry.meta.began + self.entry.meta.cost;
             let date = httpdate::fmt_http_date(received.into()).try_into();
             headers.extend(date.map(|date| (header::DATE, date)));

@@ -94,10 +94,11 @@ impl<'a> Text<'a> {
 
     fn of_value(value: &'a [u8]) -> Self {
         let date = || {
-            let text = str::from_utf8(value).ok().filter(|text| text.ends_with(" GMT"))?;
+            // Of the forms that `httpdate` reads, only the usual one has this length and this end.
+            let is_usual = value.len() == 29 && value[3] == b',' && value.ends_with(b" GMT");
+            let text = is_usual.then(|| str::from_utf8(value).ok())??;
             let seconds = httpdate::parse_http_date(text).ok()?.duration_since(UNIX_EPOCH).ok()?;
-            let seconds = u32::try_from(seconds.as_secs()).ok()?;
-            (http_date(seconds) == text).then_some(Self::Date(seconds))
+            u32::try_from(seconds.as_secs()).ok().map(Self::Date)
         };
         let place = COMMON_VALUES.iter().position(|common| common.as_bytes() == value);
         place.map(|place| Self::Common(place as u8)).or_else(date).unwrap_or(Self::Other(value))

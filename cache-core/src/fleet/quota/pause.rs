@@ -174,7 +174,7 @@ impl Pauses {
     }
 
     fn length(&self, reply: &HeaderMap) -> Option<Duration> {
-        reply.get(header::RETRY_AFTER)?;
+        crate::message::headers::has(reply, &header::RETRY_AFTER).then_some(())?;
         let asked = rfc::retry_after(reply, self.store.clock.now())?;
         Some(asked.min(self.rules.longest)).filter(|length| !length.is_zero())
     }

@@ -21,7 +21,7 @@ pub use self::negotiate::{Accepted, relabel};
 pub use self::stream::Decoded;
 #[doc(hidden)]
 pub use self::{chain::label_as_decoded, negotiate::describes_bytes, stream::StreamDecoder};
-use crate::message::headers::media_type;
+use crate::message::headers::{has, media_type};
 use crate::runtime::offload;
 
 /// A larger body is coded in steps, between which its worker gives way.
@@ -42,25 +42,24 @@ pub enum Coding {
 impl Coding {
     /// `None` for a coding that the gateway cannot read.
     pub fn of(headers: &HeaderMap) -> Option<Self> {
-        let mut values = headers.get_all(header::CONTENT_ENCODING).iter();
-        match (values.next(), values.next()) {
-            (None, _) => Some(Self::Identity),
-            (Some(only), None) => Self::named(only.to_str().ok()?.trim()),
-            _ => None,
+        if !has(headers, &header::CONTENT_ENCODING) {
+            return Some(Self::Identity);
         }
+        let mut values = headers.get_all(header::CONTENT_ENCODING).iter();
+        values
+            .next()
+            .filter(|_| values.next().is_none())
+            .and_then(|only| Self::named(only.as_bytes().trim_ascii()))
     }
 
-    fn named(name: &str) -> Option<Self> {
-        let known = [
-            ("gzip", Self::Gzip),
-            ("zstd", Self::Zstd),
-            ("x-gzip", Self::Gzip),
-            ("identity", Self::Identity),
-        ];
-        known
-            .into_iter()
-            .find(|(known, _)| name.eq_ignore_ascii_case(known))
-            .map(|(_, coding)| coding)
+    fn named(name: &[u8]) -> Option<Self> {
+        let is = |known: &[u8]| name.eq_ignore_ascii_case(known);
+        match name.len() {
+            4 | 6 if is(b"gzip") || is(b"x-gzip") => Some(Self::Gzip),
+            4 if is(b"zstd") => Some(Self::Zstd),
+            8 if is(b"identity") => Some(Self::Identity),
+            _ => None,
+        }
     }
 }
 

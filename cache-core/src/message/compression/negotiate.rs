@@ -3,39 +3,61 @@
 use http::{HeaderMap, HeaderName, HeaderValue, header};
 
 use super::Coding;
-use crate::message::headers::list;
+use crate::message::headers::{has, list};
 
 /// The codings that a client takes, indexed by [`Coding`].
 #[derive(Clone, Copy, Debug)]
 pub struct Accepted([bool; 3]);
 
-/// Each name in `Accept-Encoding`, and whether its weight is above zero.
-fn preferences(request: &HeaderMap) -> impl Iterator<Item = (&str, bool)> {
-    list(request, header::ACCEPT_ENCODING).map(|item| {
-        let (name, weight) = item.split_once(';').unwrap_or((item, ""));
-        let weight = weight.split_once('=').and_then(|(_, q)| q.trim().parse::<f32>().ok());
-        (name.trim(), weight.is_none_or(|weight| weight > 0.0))
-    })
+/// Calls `note` with each name in `Accept-Encoding`, and whether its weight is above zero.
+fn each_preference(request: &HeaderMap, mut note: impl FnMut(&[u8], bool)) {
+    for line in request.get_all(header::ACCEPT_ENCODING) {
+        for item in line.as_bytes().split(|byte| *byte == b',') {
+            let (name, parameters) =
+                item.split_at(item.iter().position(|byte| *byte == b';').unwrap_or(item.len()));
+            note(name.trim_ascii(), parameters.is_empty() || !has_no_weight(parameters));
+        }
+    }
+}
+
+fn has_no_weight(parameters: &[u8]) -> bool {
+    let weight = str::from_utf8(parameters).ok().and_then(|text| text.split_once('='));
+    let weight = weight.and_then(|(_, q)| q.trim().parse::<f32>().ok());
+    weight.is_some_and(|weight| weight <= 0.0 || weight.is_nan())
 }
 
 /// Whether a client takes the coding of this name.
 pub(super) fn accepts(request: &HeaderMap, coding: &str) -> bool {
-    let said =
-        |wanted| preferences(request).filter(|(name, _)| name.eq_ignore_ascii_case(wanted)).last();
-    said(coding).or_else(|| said("*")).is_some_and(|(_, is_wanted)| is_wanted)
+    let (mut named, mut others) = (None, None);
+    each_preference(request, |name, is_wanted| match name {
+        _ if name.eq_ignore_ascii_case(coding.as_bytes()) => named = Some(is_wanted),
+        b"*" => others = Some(is_wanted),
+        _ => {}
+    });
+    named.or(others).unwrap_or(false)
 }
 
 impl Accepted {
     /// Reads `Accept-Encoding`. Without that header, only identity is accepted.
     pub fn of(request: &HeaderMap) -> Self {
-        let (mut named, mut others) = ([None; 3], None);
-        for (name, is_wanted) in preferences(request) {
-            match Coding::named(name) {
-                Some(coding) => named[coding as usize] = Some(is_wanted),
-                None if name == "*" => others = Some(is_wanted),
-                None => {}
+        let mut lines = request.get_all(header::ACCEPT_ENCODING).into_iter();
+        // What HTTP libraries send by default needs no parsing.
+        match (lines.next().map(HeaderValue::as_bytes), lines.next()) {
+            (None | Some(b"identity"), None) => Self([true, false, false]),
+            (Some(b"gzip" | b"gzip, deflate" | b"gzip, deflate, br"), None) => {
+                Self([true, true, false])
             }
+            _ => Self::parse(request),
         }
+    }
+
+    fn parse(request: &HeaderMap) -> Self {
+        let (mut named, mut others) = ([None; 3], None);
+        each_preference(request, |name, is_wanted| match Coding::named(name) {
+            Some(coding) => named[coding as usize] = Some(is_wanted),
+            None if name == b"*" => others = Some(is_wanted),
+            None => {}
+        });
         Self(std::array::from_fn(|coding| {
             named[coding].or(others).unwrap_or(coding == Coding::Identity as usize)
         }))
@@ -79,12 +101,14 @@ pub fn describes_bytes(name: &HeaderName) -> bool {
 
 /// Makes the headers of a reply that came as `origin` fit a body that goes out as `served`.
 pub fn relabel(headers: &mut HeaderMap, origin: Coding, served: Coding, negotiated: bool) {
-    headers.remove(header::CONTENT_ENCODING);
+    if has(headers, &header::CONTENT_ENCODING) {
+        headers.remove(header::CONTENT_ENCODING);
+    }
     if served != Coding::Identity {
         headers.insert(header::CONTENT_ENCODING, HeaderValue::from_static(served.into()));
     }
     let varies = negotiated || served != origin;
-    if varies && !headers.contains_key(header::VARY) {
+    if varies && !has(headers, &header::VARY) {
         headers.insert(header::VARY, HeaderValue::from_static("Accept-Encoding"));
     } else if varies
         && !list(headers, header::VARY).any(|name| name.eq_ignore_ascii_case("accept-encoding"))
@@ -126,6 +150,9 @@ mod tests {
             ("gzip, zstd", Zstd, true, Zstd),
             ("gzip, zstd", Gzip, true, Gzip),
             ("gzip, zstd", Identity, true, Identity),
+            ("identity", Gzip, true, Identity),
+            ("gzip, deflate", Zstd, true, Gzip),
+            ("gzip, deflate, br", Identity, false, Identity),
             ("GZIP;q=0.1, br", Zstd, true, Gzip),
             ("x-gzip", Zstd, true, Gzip),
             ("zstd", Gzip, false, Identity),

@@ -7,9 +7,10 @@ use percent_encoding::{CONTROLS, utf8_percent_encode};
 
 /// With [`normalize_escapes`], and without dot segments.
 pub fn normalize_path(path: &str) -> Cow<'_, str> {
-    let is_odd = |byte: u8| byte == b'%' || !byte.is_ascii_graphic();
-    let plain = !path.bytes().fold(false, |odd, byte| odd | is_odd(byte)) && !path.contains("/.");
-    if plain && path.starts_with('/') {
+    let is_odd = |before: u8, byte: u8| {
+        (byte == b'%') | !byte.is_ascii_graphic() | ((before == b'/') & (byte == b'.'))
+    };
+    if path.starts_with('/') && !any_pair(path, is_odd) {
         return Cow::Borrowed(path);
     }
     Cow::Owned(without_dot_segments(&normalize_escapes(path)))
@@ -18,7 +19,9 @@ pub fn normalize_path(path: &str) -> Cow<'_, str> {
 /// How a lax server would read a normalised path, if that differs: with `\` and escaped slashes as
 /// separators, without `;parameters`, and with runs of slashes merged. Dot segments are left in.
 pub fn lax_reading(path: &str) -> Option<String> {
-    if !path.bytes().any(|byte| matches!(byte, b'%' | b'\\' | b';')) && !path.contains("//") {
+    let is_lax = |byte: u8| (byte == b'%') | (byte == b'\\') | (byte == b';');
+    let is_odd = |before: u8, byte: u8| is_lax(byte) | ((before == b'/') & (byte == b'/'));
+    if !path.bytes().next().is_some_and(is_lax) && !any_pair(path, is_odd) {
         return None;
     }
     let split = path.replace("%2F", "/").replace("%5C", "/").replace('\\', "/").replace("%3B", ";");
@@ -30,6 +33,12 @@ pub fn lax_reading(path: &str) -> Option<String> {
         lax.push_str(segment.split(';').next().unwrap_or_default());
     }
     (lax != path).then_some(lax)
+}
+
+/// Whether `holds` for any two bytes in a row. It never stops early, so that it is vectorised.
+fn any_pair(text: &str, holds: impl Fn(u8, u8) -> bool) -> bool {
+    let (bytes, next) = (text.as_bytes(), text.as_bytes().get(1..).unwrap_or_default());
+    bytes.iter().zip(next).fold(false, |found, (first, second)| found | holds(*first, *second))
 }
 
 /// Escapes spaces and what is not ASCII, as clients do with what people write.

@@ -5,6 +5,18 @@ use minibar_config::{self as config, EchoRule, Glob};
 
 use crate::policy::rfc::Vary;
 
+/// Headers that most requests have and few routes key on, so they are judged once and not each time.
+static EVERYDAY: [HeaderName; 8] = [
+    header::HOST,
+    header::ACCEPT_ENCODING,
+    header::ACCEPT,
+    header::USER_AGENT,
+    header::CONTENT_TYPE,
+    header::CONTENT_LENGTH,
+    header::CONNECTION,
+    header::ACCEPT_LANGUAGE,
+];
+
 #[derive(Clone)]
 pub(super) struct HeaderRules {
     listed: Vec<config::HeaderName>,
@@ -13,6 +25,8 @@ pub(super) struct HeaderRules {
     /// Each with whether its value goes into the reply's body too.
     echoed: Vec<(HeaderName, bool)>,
     has_own_policy: bool,
+    /// Whether any of the [`EVERYDAY`] headers counts.
+    counts_everyday: bool,
     upstream: config::Upstream,
 }
 
@@ -22,14 +36,16 @@ impl HeaderRules {
             EchoRule::Header { name, response } => Some((name.0.clone(), response.is_some())),
             _ => None,
         });
-        Self {
+        let rules = Self {
             listed: cache.key.headers.clone(),
             ignored: cache.key.ignore_headers.clone(),
             ignored_cookies: cache.key.ignore_cookies.clone(),
             echoed: echoed.collect(),
             has_own_policy: cache.has_own_policy(),
+            counts_everyday: true,
             upstream: upstream.clone(),
-        }
+        };
+        Self { counts_everyday: EVERYDAY.iter().any(|name| rules.counts(name.as_str())), ..rules }
     }
 
     fn is_ignored(&self, name: &str) -> bool {
@@ -68,7 +84,9 @@ impl HeaderRules {
     }
 
     pub fn parts(&self, headers: &HeaderMap, put: &mut impl FnMut(&str, &[u8])) {
-        let mut names: Vec<_> = headers.keys().filter(|name| self.counts(name.as_str())).collect();
+        let may_count = |name: &&HeaderName| self.counts_everyday || !EVERYDAY.contains(name);
+        let mut names: Vec<_> =
+            headers.keys().filter(may_count).filter(|name| self.counts(name.as_str())).collect();
         names.sort_unstable_by_key(|name| name.as_str());
         for name in names {
             if name == header::COOKIE && !self.ignored_cookies.is_empty() {

@@ -163,8 +163,8 @@ impl KeyRules {
             parts.clear();
             let tenant = self.parts(request, &mut |name, value| {
                 for piece in [name.as_bytes(), value] {
-                    parts.extend((piece.len() as u32).to_le_bytes());
-                    parts.extend(piece);
+                    parts.extend_from_slice(&(piece.len() as u32).to_le_bytes());
+                    parts.extend_from_slice(piece);
                 }
             })?;
             Ok(Identity { key: Key::of(parts), tenant })

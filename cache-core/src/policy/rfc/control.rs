@@ -2,10 +2,13 @@
 
 use std::time::Duration;
 
-use http::{HeaderMap, header};
+use http::{HeaderMap, HeaderName, header};
 use minibar_config::{self as config, HeaderPolicy};
 
 use super::list;
+use crate::message::headers::has;
+
+static TARGETED: HeaderName = HeaderName::from_static("cdn-cache-control");
 
 /// The cache directives of one request or reply.
 #[derive(Clone, Copy, Debug, Default)]
@@ -41,27 +44,31 @@ impl Directives {
     /// A request's directives, or none if the route ignores them.
     pub fn of_request(cache: &config::Cache, headers: &HeaderMap) -> Self {
         match cache.client_headers {
-            HeaderPolicy::Respect => Self::parse(list(headers, header::CACHE_CONTROL)),
-            HeaderPolicy::Ignore => Self::default(),
+            HeaderPolicy::Respect if has(headers, &header::CACHE_CONTROL) => {
+                Self::parse(list(headers, header::CACHE_CONTROL))
+            }
+            _ => Self::default(),
         }
     }
 
     /// Whether a message says `no-transform` (§5.2.1.6). That holds even on a route which ignores
     /// caching headers.
     pub fn forbid_transforming(headers: &HeaderMap) -> bool {
-        list(headers, header::CACHE_CONTROL).any(|item| item.eq_ignore_ascii_case("no-transform"))
+        has(headers, &header::CACHE_CONTROL)
+            && list(headers, header::CACHE_CONTROL)
+                .any(|item| item.eq_ignore_ascii_case("no-transform"))
     }
 
     /// A reply's directives. A valid `CDN-Cache-Control` replaces `Cache-Control`.
     pub fn of_reply(headers: &HeaderMap) -> Self {
-        let targeted = || list(headers, "cdn-cache-control");
+        let targeted = || list(headers, &TARGETED);
         let structured = |item: &str| {
             let (key, value) = item.split_once('=').unwrap_or((item, "0"));
             key.bytes().all(|byte| {
                 byte.is_ascii_lowercase() || byte.is_ascii_digit() || b"_-.*".contains(&byte)
             }) && (delta_seconds(value).is_some() || !key.ends_with("age"))
         };
-        if targeted().next().is_some() && targeted().all(structured) {
+        if has(headers, &TARGETED) && targeted().next().is_some() && targeted().all(structured) {
             return Self { targeted: true, ..Self::parse(targeted()) };
         }
         Self::parse(list(headers, header::CACHE_CONTROL))

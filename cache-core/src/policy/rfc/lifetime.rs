@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::control::{Directives, delta_seconds};
 use super::date::date;
 use super::list;
-use crate::message::headers::media_type;
+use crate::message::headers::{has, is_event_stream};
 use crate::message::origin::{is_failure, is_own_failure};
 use crate::message::outcome::Unstorable;
 use crate::policy::key::Key;
@@ -84,8 +84,8 @@ impl Exchange<'_> {
         // The origin sees the caller's address, which a later request's own headers do not show.
         let is_unmatchable =
             |name: &str| respect && name == "*" || name.eq_ignore_ascii_case("x-forwarded-for");
-        let keeps_cookie = self.headers.contains_key(header::SET_COOKIE)
-            && !super::is_dropped(cache, "set-cookie");
+        let keeps_cookie =
+            has(self.headers, &header::SET_COOKIE) && !super::is_dropped(cache, "set-cookie");
         let reasons = [
             (said.private, Unstorable::Private),
             (respect && keeps_cookie, Unstorable::SetCookie),
@@ -97,10 +97,7 @@ impl Exchange<'_> {
             (if said.must_understand { !understood } else { said.no_store }, Unstorable::NoStore),
             (matches!(self.status.as_u16(), ..200 | 206 | 304 | 412 | 416), Unstorable::Status),
             (is_own_failure(self.status, self.headers), Unstorable::Status),
-            (
-                media_type(self.headers).0.eq_ignore_ascii_case("text/event-stream"),
-                Unstorable::EventStream,
-            ),
+            (is_event_stream(self.headers), Unstorable::EventStream),
         ];
         reasons.into_iter().find(|(applies, _)| *applies).map(|(_, why)| why)
     }

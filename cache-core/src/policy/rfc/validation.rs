@@ -8,18 +8,22 @@ use http::{HeaderMap, Method, StatusCode};
 use super::date::date;
 use super::list;
 
-static CONDITIONS: [HeaderName; 4] =
-    [header::IF_NONE_MATCH, header::IF_MODIFIED_SINCE, header::IF_RANGE, header::RANGE];
+fn is_condition(name: &HeaderName) -> bool {
+    matches!(
+        *name,
+        header::IF_NONE_MATCH | header::IF_MODIFIED_SINCE | header::IF_RANGE | header::RANGE
+    )
+}
 
 /// Whether a request has a range, or a condition that a cache evaluates.
 pub fn is_conditional(request: &HeaderMap) -> bool {
-    request.keys().any(|name| CONDITIONS.contains(name))
+    request.keys().any(is_condition)
 }
 
 /// Swaps one client's conditions for the cache's own, so that the reply suits every waiter.
 pub fn prepare_fetch(request: &mut HeaderMap, stored: Option<&HeaderMap>) {
-    if is_conditional(request) {
-        CONDITIONS.iter().for_each(|name| _ = request.remove(name));
+    while let Some(name) = request.keys().find(|name| is_condition(name)).cloned() {
+        request.remove(name);
     }
     for (validator, condition) in
         [(header::ETAG, header::IF_NONE_MATCH), (header::LAST_MODIFIED, header::IF_MODIFIED_SINCE)]

@@ -3,12 +3,12 @@
 use std::cell::RefCell;
 use std::collections::BTreeSet;
 
-use http::{HeaderMap, StatusCode, header};
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
 use serde::{Deserialize, Serialize};
 
 use super::{list, normalize_accept_language};
 use crate::message::document::Format;
-use crate::message::headers::{content_type, with_parameters};
+use crate::message::headers::{content_type, has, with_parameters};
 use crate::runtime::digest::digest;
 
 digest!(
@@ -46,9 +46,17 @@ struct LastDigest {
     digest: Variant,
 }
 
+/// What a route with a lifetime of its own takes every reply to vary on, as text and parsed.
+const USUAL: &str = "accept,accept-language,origin";
+static USUAL_NAMES: [HeaderName; 3] = [header::ACCEPT, header::ACCEPT_LANGUAGE, header::ORIGIN];
+
 /// Marks the digest of a reply's own media type. No header has a control character in it, so this
 /// is never what some request sent.
 const OWN_TYPE: &str = "\0";
+
+/// What a header's share of a digest starts with.
+const ABSENT: &[u8; 2] = b"\n\0";
+const PRESENT: &[u8; 2] = b"\n\x01";
 
 impl Vary {
     /// What a reply's `Vary` names.
@@ -62,10 +70,14 @@ impl Vary {
     }
 
     pub(crate) fn names(&self) -> impl Iterator<Item = &str> {
-        self.0.split(',').filter(|name| !name.is_empty())
+        // A pattern of one character is searched for with memchr, which is slow on short texts.
+        self.0.split([',']).filter(|name| !name.is_empty())
     }
 
     pub(crate) fn union(&self, other: &Self) -> Self {
+        if self.0.is_empty() || self == other {
+            return other.clone();
+        }
         let names: BTreeSet<_> = self.names().chain(other.names()).collect();
         Self(Vec::from_iter(names).join(","))
     }
@@ -170,11 +182,22 @@ impl Vary {
         LAST.with_borrow_mut(|LastDigest { values, hashed, digest }| {
             values.clear();
             values.extend(self.0.as_bytes());
-            for name in self.0.split(',') {
-                match if name == "accept" { accept } else { Accept::AsSent } {
-                    Accept::AsSent => append_value(values, name, request),
-                    Accept::Absent => values.extend(b"\n\0"),
-                    Accept::Value(value) => values.extend(b"\n\x01".iter().chain(value.as_bytes())),
+            if self.0 == USUAL && matches!(accept, Accept::AsSent) {
+                for name in &USUAL_NAMES {
+                    match has(request, name) {
+                        true => append_value(values, name.as_str(), request.get_all(name)),
+                        false => values.extend(ABSENT),
+                    }
+                }
+            } else {
+                for name in self.0.split([',']) {
+                    match if name == "accept" { accept } else { Accept::AsSent } {
+                        Accept::AsSent => append_value(values, name, request.get_all(name)),
+                        Accept::Absent => values.extend(ABSENT),
+                        Accept::Value(value) => {
+                            values.extend(PRESENT.iter().chain(value.as_bytes()))
+                        }
+                    }
                 }
             }
             if values != hashed {
@@ -186,11 +209,11 @@ impl Vary {
     }
 }
 
-/// A line break, whether the header is there, and its lines joined.
-fn append_value(values: &mut Vec<u8>, name: &str, request: &HeaderMap) {
-    let mut lines = request.get_all(name).into_iter().map(|line| line.as_bytes());
-    let Some(first) = lines.next() else { return values.extend(b"\n\0") };
-    values.extend(b"\n\x01");
+/// Whether the header is there, and its lines joined.
+fn append_value(values: &mut Vec<u8>, name: &str, lines: header::GetAll<'_, HeaderValue>) {
+    let mut lines = lines.into_iter().map(|line| line.as_bytes());
+    let Some(first) = lines.next() else { return values.extend(ABSENT) };
+    values.extend(PRESENT);
     let start = values.len();
     values.extend(first);
     lines.for_each(|line| values.extend(b", ".iter().chain(line)));
@@ -266,5 +289,7 @@ mod tests {
         let request = with("accept-language", "EN, de");
         let spelled = b"accept,accept-language\n\0\n\x01en,de";
         assert_eq!(Vary("accept,accept-language".into()).variant(&request), Variant::of(spelled));
+        let spelled = b"accept,accept-language,origin\n\0\n\x01en,de\n\0";
+        assert_eq!(Vary(USUAL.into()).variant(&request), Variant::of(spelled));
     }
 }
