@@ -64,5 +64,5 @@ pub use self::compat::*;
 pub use self::jobs::parts::{PartReport, SamplePart, SplitReport};
 pub use self::runtime::node::{Node, StartError};
 #[doc(hidden)]
-pub use self::serve::PartCount;
+pub use self::serve::{Glance, PartCount, ReadyHit};
 pub use self::serve::{Lookup, Pending, Reply, Served, StoredReply};

@@ -17,7 +17,7 @@ use crate::message::request::{Request, RequestRef};
 use crate::policy::Policy;
 use crate::policy::key::KeyRules;
 use crate::runtime::node::StartError;
-use crate::serve::{Checks, Lookup, RecentCallers, Route, Served};
+use crate::serve::{Checks, Glance, Lookup, RecentCallers, Route, Served};
 use crate::store::redis::Redis;
 use crate::store::tiers::Tiers;
 
@@ -129,10 +129,32 @@ impl CachedRoute {
         request: RequestRef<'_>,
         forwarded: impl Fn() -> Request,
     ) -> Result<Lookup, Bypass> {
+        self.look_further(self.glance(request, &forwarded)?, request, forwarded).await
+    }
+
+    /// As much of [`Self::look`] as takes no waiting, which for most hits is all.
+    #[doc(hidden)]
+    #[inline]
+    pub fn glance(
+        &self,
+        request: RequestRef<'_>,
+        forwarded: impl Fn() -> Request,
+    ) -> Result<Glance, Bypass> {
         if self.settings.mode == config::CacheMode::Shadow {
             return Err(Bypass::NoCache);
         }
-        self.route.look(request, forwarded).await
+        self.route.glance(request, forwarded)
+    }
+
+    /// The rest of [`Self::look`], after [`Self::glance`].
+    #[doc(hidden)]
+    pub async fn look_further(
+        &self,
+        glance: Glance,
+        request: RequestRef<'_>,
+        forwarded: impl Fn() -> Request,
+    ) -> Result<Lookup, Bypass> {
+        self.route.look_further(glance, request, forwarded).await
     }
 
     /// In shadow mode every request bypasses the cache. Call this before one is sent on, with its

@@ -29,6 +29,7 @@ pub struct StoredReply {
 
 impl StoredReply {
     /// The reply's status.
+    #[inline]
     pub fn status(&self) -> StatusCode {
         self.cached.entry.status
     }
@@ -47,6 +48,28 @@ impl StoredReply {
 }
 
 impl Route {
+    /// What [`Self::present`] would give a hit, if that is the entry as it stands. Otherwise it
+    /// gives the entry back.
+    #[inline]
+    pub(super) fn present_as_stored(
+        &self,
+        cached: Arc<CachedEntry>,
+        request: RequestRef<'_>,
+        now: Timestamp,
+    ) -> Result<StoredReply, Arc<CachedEntry>> {
+        let meta = &cached.entry.meta;
+        let echoes =
+            !meta.echo.is_empty() || !self.context.policy.inspector.echoed_headers().is_empty();
+        if echoes || cached.is_opaque() || rfc::is_conditional(request.headers) {
+            return Err(cached);
+        }
+        let (coding, age) = (cached.coding_for(request.headers), Some(meta.lifetime.age(now)));
+        match cached.ready(coding) {
+            Some(body) => Ok(StoredReply { cached, coding, body, age }),
+            None => Err(cached),
+        }
+    }
+
     pub(super) async fn present(
         &self,
         key: Key,
