@@ -1,6 +1,6 @@
 //! The process's log. Lines go through a queue, so a slow reader holds nothing up.
 
-use std::io::IsTerminal;
+use std::io::{BufWriter, IsTerminal};
 
 use minibar_config::{Log, LogFormat, LogLevel};
 use tracing::Level;
@@ -12,6 +12,10 @@ use tracing_subscriber::{Layer, Registry, fmt, reload};
 
 /// Lines that wait for a slow reader. More are dropped, and counted.
 const QUEUED_LINES: usize = 16_384;
+
+/// Lines that are queued together go out in writes of up to this size, which a pipe does not split.
+const WRITE_SIZE: usize = 4096;
+
 pub(super) const ACCESS: &str = "minibar::access";
 
 type Format = Box<dyn Layer<Registry> + Send + Sync>;
@@ -27,7 +31,7 @@ impl Logs {
     /// Dropping the guard writes what is still queued.
     pub fn start(settings: &Log) -> (Self, WorkerGuard) {
         let queue = NonBlockingBuilder::default().buffered_lines_limit(QUEUED_LINES).lossy(true);
-        let (writer, guard) = queue.finish(std::io::stderr());
+        let (writer, guard) = queue.finish(BufWriter::with_capacity(WRITE_SIZE, std::io::stderr()));
         let (format_layer, format) = reload::Layer::new(format(settings, &writer));
         let (filter_layer, filter) = reload::Layer::new(filter(settings));
         tracing_subscriber::registry().with(format_layer).with(filter_layer).init();
