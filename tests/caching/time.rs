@@ -99,3 +99,23 @@ fn setting_the_clock_neither_prolongs_a_pause_nor_renews_a_quota() {
     clock.advance(4 * HOUR);
     assert_eq!(metered.get("/").problem(), "429 quota_exceeded");
 }
+
+#[test]
+fn a_small_entry_takes_more_memory_only_while_it_is_in_demand() {
+    let (uptime, origin) = (Uptime::running(), Origin::counting(&["Surrogate-Key: room"]));
+    let node = Node::within(uptime.environment(), &Node::yaml(&origin, "", "{ttl: 1h}", ""));
+    let bytes = || node.metric("minibar_l1_bytes");
+    node.get("/").expect("stored");
+    node.await_metric("minibar_l1_entries 1");
+    let packed = bytes();
+    for _ in 0..2 {
+        eventually("it is unpacked", || {
+            assert_eq!([(); 3].map(|()| node.get("/").expect("hit").text()), ["1"; 3]);
+            bytes() > 2.0 * packed
+        });
+        uptime.skip(11);
+        eventually("it is packed again", || bytes() == packed);
+    }
+    node.purge_completely(serde_json::json!({"tags": ["room"]}));
+    assert_eq!(node.get("/").text(), "2");
+}
