@@ -101,15 +101,19 @@ fn a_rolled_back_redis_revives_nothing() {
 }
 
 #[test]
-fn the_end_of_a_lease_is_announced_only_if_another_node_waits() {
+fn the_end_of_a_lease_wakes_a_waiter_and_is_announced_only_if_there_is_one() {
     let (redis, (origin, gate)) = (Redis::start(), Origin::gated(200, &[]));
-    let [holder, other] = Node::fleet(&origin, &redis.yaml());
+    // The waiter's poll never comes round.
+    let (uptime, more) = (Uptime::crawling(), format!("node: waiter\n{}", redis.yaml()));
+    let other = Node::within(uptime.environment(), &Node::yaml(&origin, "", "{ttl: 1h}", &more));
+    let [holder] = Node::fleet(&origin, &redis.yaml());
     let _first = holder.begin("GET /", &[], "");
     eventually("the fetch begins", || origin.calls() == 1);
     let mut waiter = other.begin("GET /", &[], "");
     eventually("the waiting node listens", || {
         redis.run::<(String, u32)>(&["PUBSUB", "NUMSUB", "minibar:leases"]).1 == 1
     });
+    other.await_metric("minibar_waiting_requests 1");
     gate.open();
     assert_eq!(waiter.read().unwrap().expect("collapsed").text(), "1");
     holder.get("/alone");
