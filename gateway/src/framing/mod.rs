@@ -82,11 +82,25 @@ impl HeadScanner {
 
 /// The length of the head that `input` starts with, given that none ends before `searched`.
 fn head_length(input: &[u8], searched: usize) -> Option<usize> {
-    let from = searched.saturating_sub(2);
-    memchr::memchr_iter(b'\n', &input[from..]).find_map(|at| match input[from + at + 1..] {
-        [b'\r', b'\n', ..] => Some(from + at + 3),
-        [b'\n', ..] => Some(from + at + 2),
+    const BLOCK: usize = 32;
+    let end_at = |at: usize| match input[at..] {
+        [b'\n', b'\r', b'\n', ..] => Some(at + 3),
+        [b'\n', b'\n', ..] => Some(at + 2),
         _ => None,
+    };
+    // Blocks in which no line starts with a line break are passed over. This test is vectorised.
+    let has_empty_line = |block: &[u8; BLOCK + 1]| {
+        let is_empty = |at: usize| (block[at] == b'\n') & (block[at + 1] <= b'\r');
+        (0..BLOCK).fold(false, |found, at| found | is_empty(at))
+    };
+    let mut starts = (searched.saturating_sub(2)..input.len()).step_by(BLOCK);
+    starts.find_map(|start| {
+        let block = input[start..].first_chunk();
+        if block.is_some_and(|block| !has_empty_line(block)) {
+            return None;
+        }
+        let block = &input[start..input.len().min(start + BLOCK)];
+        memchr::memchr_iter(b'\n', block).find_map(|at| end_at(start + at))
     })
 }
 
@@ -100,6 +114,9 @@ pub fn parse_length(digits: &[u8]) -> Option<u64> {
 
 /// A message's `Content-Length`. Repeats must agree, and are reduced to one (RFC 9110 §8.6).
 pub fn content_length(headers: &mut HeaderMap) -> Result<Option<u64>, FramingError> {
+    if !rfc::has(headers, &header::CONTENT_LENGTH) {
+        return Ok(None);
+    }
     let invalid = FramingError::Invalid("its Content-Length is not one number");
     let mut lengths = items(headers, header::CONTENT_LENGTH).map(parse_length);
     let Some(first) = lengths.next() else { return Ok(None) };
@@ -130,6 +147,9 @@ fn items(headers: &HeaderMap, name: header::HeaderName) -> impl Iterator<Item = 
 
 /// Whether the sender keeps the connection open after this message (RFC 9112 §9.3).
 fn is_persistent(headers: &HeaderMap, is_http10: bool) -> bool {
+    if rfc::only_keeps_alive(headers) {
+        return true;
+    }
     let says = |option| {
         rfc::list(headers, header::CONNECTION).any(|said| said.eq_ignore_ascii_case(option))
     };

@@ -4,7 +4,8 @@ use std::mem::MaybeUninit;
 
 use bytes::Bytes;
 use cache_core::request::Request;
-use http::{HeaderName, HeaderValue, Method, header};
+use cache_core::rfc::parse_name;
+use http::{HeaderValue, Method, header};
 
 use super::{BodyDecoder, FramingError, MAX_HEADERS, parse_length, target};
 
@@ -52,7 +53,7 @@ fn interpret(
     let (mut host, mut length, mut lengths) = (None, None, 0);
     let (mut has_coding, mut has_options, mut has_upgrade) = (false, false, false);
     for &httparse::Header { name, value } in &*parsed.headers {
-        let name = HeaderName::from_bytes(name.as_bytes()).or(Err(httparse::Error::HeaderName))?;
+        let name = parse_name(name).ok_or(httparse::Error::HeaderName)?;
         match name {
             header::HOST if host.is_some() => return Err(Invalid("it has two Host headers")),
             header::HOST => host = Some(target::authority(value)?),

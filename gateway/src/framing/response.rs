@@ -24,7 +24,7 @@ pub struct ResponseHead {
 pub fn parse(head: &Bytes, method: &Method) -> Result<ResponseHead, FramingError> {
     let (status, mut headers, is_http10) = parse_fields(head)?;
     let mut keep_alive = super::is_persistent(&headers, is_http10);
-    let has_coding = headers.contains_key(header::TRANSFER_ENCODING);
+    let has_coding = rfc::has(&headers, &header::TRANSFER_ENCODING);
     if has_coding {
         // The sender may have meant the length, so what follows cannot be trusted (§6.1).
         keep_alive &= headers.remove(header::CONTENT_LENGTH).is_none() && !is_http10;
@@ -64,7 +64,7 @@ fn parse_fields(head: &Bytes) -> Result<(StatusCode, HeaderMap, bool), httparse:
                 value.split(|byte| *byte == b'\n').map(<[u8]>::trim_ascii).collect();
             HeaderValue::try_from(lines.join(&b' ')).or(Err(httparse::Error::HeaderValue))
         };
-        let name = HeaderName::from_bytes(name.as_bytes()).or(Err(httparse::Error::HeaderName))?;
+        let name = rfc::parse_name(name).ok_or(httparse::Error::HeaderName)?;
         headers
             .append(name, HeaderValue::from_maybe_shared(head.slice_ref(value)).or_else(unfolded)?);
     }
@@ -86,7 +86,9 @@ pub fn peek_status(mut input: &[u8]) -> Option<StatusCode> {
 
 /// How long the server says, in `Keep-Alive`, that it will wait for another request.
 pub fn announced_idle_time(headers: &HeaderMap) -> Option<Duration> {
-    let limits = rfc::list(headers, "keep-alive").filter_map(|parameter| {
+    static KEEP_ALIVE: HeaderName = HeaderName::from_static("keep-alive");
+    let parameters = rfc::has(headers, &KEEP_ALIVE).then(|| rfc::list(headers, &KEEP_ALIVE))?;
+    let limits = parameters.filter_map(|parameter| {
         let (name, value) = parameter.split_once('=')?;
         let number = value.trim().trim_matches('"').parse::<u32>().ok()?;
         let is = |expected| name.trim().eq_ignore_ascii_case(expected);

@@ -8,6 +8,17 @@ use cache_core::url;
 
 use super::FramingError;
 
+/// The bytes that a host and its port may have.
+static HOST_BYTES: [bool; 256] = {
+    let (mut table, mut byte) = ([false; 256], 0_u8);
+    while byte.is_ascii() {
+        table[byte as usize] = byte.is_ascii_alphanumeric()
+            || matches!(byte, b'.' | b'-' | b':' | b'_' | b'~' | b'[' | b']' | b'%');
+        byte += 1;
+    }
+    table
+};
+
 /// Sets the request's path and query. Returns the authority if the target is an absolute URL.
 #[inline]
 pub fn apply<'a>(target: &'a str, request: &mut Request) -> Result<Option<&'a str>, FramingError> {
@@ -18,7 +29,8 @@ pub fn apply<'a>(target: &'a str, request: &mut Request) -> Result<Option<&'a st
     let is_odd =
         rest.bytes().fold(false, |odd, byte| odd | matches!(byte, b'#' | b'<' | b'>' | b'`'));
     let rest = if is_odd { rest.split('#').next().unwrap_or_default() } else { rest };
-    let (path, query) = rest.split_once('?').map_or((rest, None), |(a, b)| (a, Some(b)));
+    let mark = rest.bytes().position(|byte| byte == b'?');
+    let (path, query) = mark.map_or((rest, None), |mark| (&rest[..mark], Some(&rest[mark + 1..])));
     let path = if is_odd { escape(path, b"<>`") } else { path.into() };
     url::normalize_path(&path).as_ref().clone_into(&mut request.path);
     match query {
@@ -42,11 +54,8 @@ fn split_absolute(target: &str) -> Result<(&str, &str), FramingError> {
 /// A host with an optional port. A user name is not allowed (RFC 9110 §4.2.4).
 #[inline]
 pub fn authority(bytes: &[u8]) -> Result<&str, FramingError> {
-    let is_allowed = |byte: &u8| {
-        byte.is_ascii_alphanumeric()
-            || matches!(byte, b'.' | b'-' | b':' | b'_' | b'~' | b'[' | b']' | b'%')
-    };
-    let text = str::from_utf8(bytes).ok().filter(|_| bytes.iter().all(is_allowed));
+    let is_allowed = bytes.iter().all(|byte| HOST_BYTES[usize::from(*byte)]);
+    let text = str::from_utf8(bytes).ok().filter(|_| is_allowed);
     text.ok_or(FramingError::Invalid("its host is malformed"))
 }
 

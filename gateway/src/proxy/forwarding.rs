@@ -1,6 +1,5 @@
 //! Where a request came from, and the request as the origin is to see it.
 
-use std::fmt::Write;
 use std::net::{IpAddr, SocketAddr};
 
 use cache_core::request::Request;
@@ -12,9 +11,9 @@ use super::Peer;
 use crate::downstream::VIA;
 use crate::telemetry::Trace;
 
-const FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
-const HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
-const PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
+static FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
+static HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
+static PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
 
 /// Where a request came from, going by its connection and its forwarding headers.
 pub struct Hops {
@@ -37,15 +36,15 @@ impl Hops {
             return Self { peer, trusted: false, client };
         }
         // The last value is the nearest proxy's. An earlier one may be forged by the client.
-        if let Some(scheme) = rfc::list(&request.headers, PROTO).last() {
+        if let Some(scheme) = rfc::list(&request.headers, &PROTO).last() {
             request.https = scheme.eq_ignore_ascii_case("https");
         }
         let is_host =
             |host: &&str| host.parse::<http::uri::Authority>().is_ok() && !host.contains('@');
-        if let Some(host) = rfc::list(&request.headers, HOST).last().filter(is_host) {
+        if let Some(host) = rfc::list(&request.headers, &HOST).last().filter(is_host) {
             host.clone_into(&mut request.authority);
         }
-        for hop in rfc::list(&request.headers, FOR).collect::<Vec<_>>().into_iter().rev() {
+        for hop in rfc::list(&request.headers, &FOR).collect::<Vec<_>>().into_iter().rev() {
             let with_port = || hop.parse().ok().map(|address: SocketAddr| address.ip());
             match hop.parse().ok().or_else(with_port) {
                 Some(address) if listed(&client) => client = address.to_canonical(),
@@ -93,22 +92,38 @@ fn set_forwarding_headers(
     let chain = hops.and_then(|Hops { peer, trusted, .. }| {
         let mut chain = String::with_capacity(16);
         if *trusted {
-            chain.extend(rfc::list(headers, FOR).flat_map(|hop| [hop, ", "]));
+            chain.extend(rfc::list(headers, &FOR).flat_map(|hop| [hop, ", "]));
         }
-        write!(chain, "{peer}").ok().and(chain.try_into().ok())
+        write_address(&mut chain, *peer);
+        chain.try_into().ok()
     });
     rfc::strip_hop_by_hop(headers);
     if !keep_claims && hops.is_none_or(|hops| hops.trusted) {
         drop_claims(headers);
     }
-    headers.remove(header::EXPECT);
+    if rfc::has(headers, &header::EXPECT) {
+        headers.remove(header::EXPECT);
+    }
     headers.reserve(6);
-    let scheme = HeaderValue::from_static(if request.https { "https" } else { "http" });
-    for (name, value) in [(FOR, chain), (HOST, host), (PROTO, Some(scheme))] {
+    let scheme = match request.https {
+        true => const { HeaderValue::from_static("https") },
+        false => const { HeaderValue::from_static("http") },
+    };
+    for (name, value) in [(&FOR, chain), (&HOST, host), (&PROTO, Some(scheme))] {
         value.map(|value| headers.insert(name, value));
     }
-    headers.append(header::VIA, HeaderValue::from_static(VIA));
+    headers.append(header::VIA, const { HeaderValue::from_static(VIA) });
     trace.pass_on(headers);
+}
+
+/// The same text as `Display` gives, which takes several times as long for an IPv4 address.
+fn write_address(out: &mut String, address: IpAddr) {
+    let IpAddr::V4(address) = address else { return out.push_str(&address.to_string()) };
+    for octet in address.octets() {
+        out.push_str(itoa::Buffer::new().format(octet));
+        out.push('.');
+    }
+    out.pop();
 }
 
 /// Drops the headers in which a request claims where it came from.
@@ -117,8 +132,10 @@ fn drop_claims(headers: &mut HeaderMap) {
         name.as_str().starts_with("x-forwarded-")
             || matches!(name.as_str(), "forwarded" | "x-real-ip")
     };
-    for name in headers.keys().filter(is_claim).cloned().collect::<Vec<_>>() {
-        headers.remove(name);
+    if headers.keys().any(|name| is_claim(&name)) {
+        for name in headers.keys().filter(is_claim).cloned().collect::<Vec<_>>() {
+            headers.remove(name);
+        }
     }
 }
 
@@ -127,6 +144,9 @@ fn drop_claims(headers: &mut HeaderMap) {
 fn drop_connection_options(headers: &mut HeaderMap) {
     const FRAMING: [&str; 5] =
         ["connection", "content-length", "host", "transfer-encoding", "upgrade"];
+    if !rfc::has(headers, &header::CONNECTION) {
+        return;
+    }
     let named = rfc::list(headers, header::CONNECTION).filter(|name| headers.contains_key(*name));
     let named: Vec<_> =
         named.map(str::to_ascii_lowercase).filter(|name| !FRAMING.contains(&&**name)).collect();

@@ -38,6 +38,8 @@ pub struct Matcher {
     by_host: HashMap<String, Prefixes>,
     /// Those without a host, or with a pattern for one.
     others: Prefixes,
+    /// Whether any route has a `host`.
+    reads_host: bool,
 }
 
 #[derive(Default)]
@@ -76,7 +78,8 @@ impl Matcher {
             };
             index.add(path.as_ref().map_or("", Glob::prefix), place);
         }
-        Self { all, readers: Vec::new(), by_host, others }
+        let reads_host = all.iter().any(|route| route.host.is_some());
+        Self { all, readers: Vec::new(), by_host, others, reads_host }
     }
 
     pub fn with_readers(self, readers: impl Iterator<Item = Reader>) -> Self {
@@ -132,7 +135,8 @@ impl Matcher {
     }
 
     fn first_by_head(&self, request: RequestRef<'_>, from: usize) -> Option<usize> {
-        let (path, host) = (request.target.path, request.target.host());
+        let (path, host) =
+            (request.target.path, if self.reads_host { request.target.host() } else { "" });
         let host = host.strip_suffix('.').unwrap_or(host);
         let host = match host.bytes().any(|byte| byte.is_ascii_uppercase()) {
             true => Cow::Owned(host.to_ascii_lowercase()),
@@ -153,16 +157,25 @@ impl Matcher {
                     })
                 })
         };
-        let lists = self.by_host.get(&*host).into_iter().chain([&self.others]);
-        let lists = lists.flat_map(|index| index.of(path));
-        lists.filter_map(|places| places.iter().copied().find(matches)).min()
+        let first_in = |index: &Prefixes| {
+            index.of(path).filter_map(|places| places.iter().copied().find(matches)).min()
+        };
+        match (self.by_host.get(&*host).and_then(first_in), first_in(&self.others)) {
+            (Some(one), Some(other)) => Some(one.min(other)),
+            (one, other) => one.or(other),
+        }
     }
 }
 
 /// Whether the query meets the route's `match.query`. `None` if servers would disagree: on which
 /// value of a repeated parameter counts, on the letter case of names, or on whether `;` separates
 /// parameters.
+#[inline]
 fn query_matches(route: &Match, request: RequestRef<'_>) -> Option<bool> {
+    if route.query.is_empty() { Some(true) } else { parameters_match(route, request) }
+}
+
+fn parameters_match(route: &Match, request: RequestRef<'_>) -> Option<bool> {
     let (query, mut is_sure) = (request.target.query.unwrap_or_default(), true);
     for (name, wanted) in &route.query {
         let lax_query = query.replace(';', "&");
