@@ -6,12 +6,12 @@
 use cache_core::rfc;
 use http::{HeaderMap, HeaderName, HeaderValue};
 
-pub const HEADER: HeaderName = HeaderName::from_static("minibar-spellings");
+pub static HEADER: HeaderName = HeaderName::from_static("minibar-spellings");
 
 /// The names in an HTTP/1 head that are not spelled in the usual way, as in `Content-Type`.
 pub fn unusual_names(head: &[u8]) -> Option<HeaderValue> {
     let lines = memchr::memchr_iter(b'\n', head).map(|at| &head[at + 1..]);
-    let names = lines.filter_map(|line| Some(&line[..memchr::memchr(b':', line)?]));
+    let names = lines.filter_map(|line| Some(&line[..line.iter().position(|byte| *byte == b':')?]));
     let unusual: Vec<_> = names.filter(|name| !is_usual(name)).collect();
     (!unusual.is_empty()).then(|| unusual.join(&b',').try_into().ok())?
 }
@@ -27,12 +27,14 @@ fn is_usual(name: &[u8]) -> bool {
 
 /// Adds the result of [`unusual_names`] to a request.
 pub fn attach(headers: &mut HeaderMap, names: Option<HeaderValue>) {
-    headers.extend(names.map(|names| (HEADER, names)));
+    if let Some(names) = names {
+        headers.insert(&HEADER, names);
+    }
 }
 
 /// The spellings that a request carries.
 pub fn attached(headers: &HeaderMap) -> impl Iterator<Item = &str> {
-    rfc::list(headers, HEADER).take(crate::framing::MAX_HEADERS)
+    rfc::list(headers, &HEADER).take(crate::framing::MAX_HEADERS)
 }
 
 /// Appends a header line, with its name as the first match in `spellings` has it.

@@ -6,9 +6,9 @@ use std::time::Instant;
 
 use bytes::Bytes;
 use cache_core::compression::{self, Accepted, Coding, Decoded};
-use cache_core::document::media_type;
 use cache_core::origin::{OriginBody, OriginResponse};
 use cache_core::outcome::Outcome;
+use cache_core::rfc::is_event_stream;
 use http::{HeaderMap, Method, StatusCode, header};
 
 use super::{BUFFERED_BODY, RequestContext, Stop};
@@ -113,7 +113,7 @@ impl<C: Client> RequestContext<'_, C> {
         headers: &mut HeaderMap,
         body: &mut dyn OriginBody,
     ) -> Result<Bytes, Stop> {
-        let endless = media_type(headers).0.eq_ignore_ascii_case("text/event-stream");
+        let endless = is_event_stream(headers);
         let (share, mut read) = (self.cache().budget.share(), Vec::new());
         while !endless && !headers.contains_key(header::CONTENT_LENGTH) {
             let fits = read.len() <= BUFFERED_BODY || share.reach(read.capacity());

@@ -1,17 +1,20 @@
-//! What one route counts. The series that a hit touches are looked up once.
+//! What one route counts. The series that most requests touch are looked up once.
 
 use std::sync::OnceLock;
 use std::time::Duration;
 
 use cache_core::metrics;
-use cache_core::outcome::{Outcome, Tier};
+use cache_core::outcome::{Bypass, Outcome, Tier};
 use prometheus::{Counter, Histogram, IntCounter};
+use strum::EnumCount;
 
 pub struct Meters {
     route: String,
-    hits: [IntCounter; 2],
-    /// Made at the first hit, since a histogram is many series and a config may have many routes.
-    hit_seconds: [OnceLock<Histogram>; 2],
+    hits: [IntCounter; Tier::COUNT],
+    /// These are made at their first use, since a config may have many routes.
+    hit_seconds: [OnceLock<Histogram>; Tier::COUNT],
+    bypass_seconds: OnceLock<Histogram>,
+    bypasses: [OnceLock<IntCounter>; Bypass::COUNT],
     calls_saved: IntCounter,
     seconds_saved: Counter,
 }
@@ -23,6 +26,8 @@ impl Meters {
             hits: [Tier::L1, Tier::L2]
                 .map(|tier| metrics::HITS.with_label_values(&[route, tier.into()])),
             hit_seconds: <_>::default(),
+            bypass_seconds: <_>::default(),
+            bypasses: <_>::default(),
             calls_saved: metrics::CALLS_SAVED.with_label_values(&[route]),
             seconds_saved: metrics::SECONDS_SAVED.with_label_values(&[route]),
         }
@@ -35,6 +40,9 @@ impl Meters {
         match outcome {
             Outcome::Hit { tier, .. } => {
                 self.hit_seconds[tier as usize].get_or_init(seconds).observe(took.as_secs_f64());
+            }
+            Outcome::Bypassed(_) => {
+                self.bypass_seconds.get_or_init(seconds).observe(took.as_secs_f64());
             }
             _ => seconds().observe(took.as_secs_f64()),
         }
@@ -52,7 +60,8 @@ impl Meters {
             }
             Outcome::Collapsed { .. } => metrics::COALESCED.with_label_values(&[route]).inc(),
             Outcome::Bypassed(why) => {
-                metrics::BYPASSES.with_label_values(&[route, why.into()]).inc()
+                let count = || metrics::BYPASSES.with_label_values(&[route, why.into()]);
+                self.bypasses[why as usize].get_or_init(count).inc();
             }
             Outcome::Refused(_) => {}
         }

@@ -27,7 +27,7 @@ pub use self::logs::Logs;
 pub use self::meters::Meters;
 use self::otlp::Exporter;
 use self::tail::Tail;
-pub use self::trace::Trace;
+pub use self::trace::{TRACE_PARENT, Trace};
 
 /// A request that has ended.
 pub struct Record<'a> {

@@ -1,8 +1,10 @@
 //! W3C Trace Context: a `traceparent` is accepted or made, and passed to the origin.
 
+use cache_core::rfc::has;
 use http::{HeaderMap, HeaderName, HeaderValue};
 
-const PARENT: HeaderName = HeaderName::from_static("traceparent");
+pub static TRACE_PARENT: HeaderName = HeaderName::from_static("traceparent");
+static TRACE_STATE: HeaderName = HeaderName::from_static("tracestate");
 
 const SAMPLED: u8 = 1;
 
@@ -19,7 +21,7 @@ pub struct Trace {
 
 /// The trace id, span id and flags in `traceparent`. A later version of that header may add fields.
 fn parse(headers: &HeaderMap) -> Option<(u128, u64, u8)> {
-    let mut values = headers.get_all(PARENT).iter();
+    let mut values = has(headers, &TRACE_PARENT).then(|| headers.get_all(&TRACE_PARENT).iter())?;
     let mut fields = values.next().filter(|_| values.next().is_none())?.to_str().ok()?.split('-');
     let mut number = |digits: usize| {
         let is_hex =
@@ -56,8 +58,8 @@ impl Trace {
     }
 
     pub fn pass_on(&self, headers: &mut HeaderMap) {
-        if self.parent.is_none() {
-            headers.remove("tracestate");
+        if self.parent.is_none() && has(headers, &TRACE_STATE) {
+            headers.remove(&TRACE_STATE);
         }
         let span = self.span.or(self.parent).unwrap_or_else(|| fastrand::u64(1..));
         let mut value = *b"00-00000000000000000000000000000000-0000000000000000-00";
@@ -65,7 +67,7 @@ impl Trace {
         _ = hex::encode_to_slice(span.to_be_bytes(), &mut value[36..52]);
         _ = hex::encode_to_slice([self.flags], &mut value[53..]);
         if let Ok(value) = HeaderValue::from_bytes(&value) {
-            headers.insert(PARENT, value);
+            headers.insert(&TRACE_PARENT, value);
         }
     }
 }

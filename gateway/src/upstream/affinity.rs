@@ -50,7 +50,8 @@ fn credentials(request: &HeaderMap) -> impl Iterator<Item = &[u8]> {
 
 /// Whether the request may sign in the connection that carries it.
 pub fn needs_affinity(request: &HeaderMap) -> bool {
-    credentials(request).any(signs_in_connection)
+    cache_core::rfc::has(request, &header::AUTHORIZATION)
+        && credentials(request).any(signs_in_connection)
 }
 
 /// Whether the request is a step of NTLM's handshake, which a shared fetch cannot complete.

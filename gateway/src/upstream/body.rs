@@ -2,8 +2,8 @@
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use cache_core::document::media_type;
 use cache_core::origin::{OriginBody, OriginError};
+use cache_core::rfc::is_event_stream;
 use http::{HeaderMap, StatusCode};
 
 use super::affinity::Affinity;
@@ -48,7 +48,7 @@ impl Body {
             permit,
             possible_fault: PossibleFault::of(status, headers),
             redacted: None,
-            is_event_stream: media_type(headers).0.eq_ignore_ascii_case("text/event-stream"),
+            is_event_stream: is_event_stream(headers),
             is_handed_over: false,
             may_be_cut: false,
         }

@@ -124,7 +124,7 @@ impl Exchange<'_> {
 
     fn want(&self) -> Want {
         let Upstream { settings, guard, .. } = self.upstream;
-        if self.call.request.headers.contains_key(header::UPGRADE) {
+        if rfc::has(&self.call.request.headers, &header::UPGRADE) {
             Want::NewHttp1
         } else if self.signs_in_connection {
             // NTLM needs HTTP/1.1, which a server of HTTP/2 without TLS may not speak.

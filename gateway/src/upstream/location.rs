@@ -18,6 +18,10 @@ pub(super) struct Mapping<'a> {
 impl Mapping<'_> {
     /// A mapped URL names no host, so that a stored reply suits every name of the gateway.
     pub fn apply(&self, reply: &mut HeaderMap) {
+        let is_location = |name| matches!(name, &header::LOCATION | &header::CONTENT_LOCATION);
+        if !reply.keys().any(is_location) {
+            return;
+        }
         for name in [header::LOCATION, header::CONTENT_LOCATION] {
             let Some(value) = reply.get_mut(name) else { continue };
             let mapped = str::from_utf8(value.as_bytes()).ok().and_then(|url| self.map(url));

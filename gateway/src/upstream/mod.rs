@@ -27,14 +27,14 @@ mod soap;
 mod tls;
 mod upload;
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use cache_core::origin::OriginError;
 use cache_core::{Cache, metrics};
 use http::{StatusCode, header};
 use minibar_config as config;
-use prometheus::Histogram;
+use prometheus::{Histogram, IntCounter};
 
 pub use self::affinity::{Affinity, is_ntlm, needs_affinity};
 use self::auth::Signer;
@@ -53,6 +53,8 @@ pub struct Upstream {
     /// The config gives NTLM or Negotiate credentials.
     signs_in_connections: bool,
     seconds: Histogram,
+    /// The count of 2xx replies, which is looked up only once.
+    successes: OnceLock<IntCounter>,
 }
 
 impl Upstream {
@@ -86,6 +88,7 @@ impl Upstream {
             signs_in_connections: credentials
                 .is_some_and(|value| affinity::signs_in_connection(value.expose().as_bytes())),
             seconds: metrics::UPSTREAM_SECONDS.with_label_values(&[name]),
+            successes: OnceLock::new(),
         }))
     }
 
@@ -108,7 +111,11 @@ impl Upstream {
             Err(OriginError::Timeout) => "timeout",
             Err(_) => "error",
         };
-        metrics::UPSTREAM_CALLS.with_label_values(&[&self.name, result]).inc();
+        let calls = || metrics::UPSTREAM_CALLS.with_label_values(&[&self.name, result]);
+        match result {
+            "2xx" => self.successes.get_or_init(calls).inc(),
+            _ => calls().inc(),
+        }
         self.seconds.observe(took.as_secs_f64());
     }
 

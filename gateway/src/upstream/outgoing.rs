@@ -3,6 +3,7 @@
 use bytes::Bytes;
 use cache_core::compression::describes_bytes;
 use cache_core::request::Request;
+use cache_core::rfc::has;
 use http::{HeaderName, HeaderValue, header};
 use minibar_config::{self as config, UpstreamUrl, is_framing_header};
 
@@ -103,6 +104,10 @@ impl<'a> Outgoing<'a> {
     /// How the config, and then the caller, spell the names of headers.
     pub fn spellings(&self) -> Vec<&'a str> {
         let configured = self.settings.header_spellings.iter().map(String::as_str);
-        configured.chain(spelling::attached(&self.request.headers)).collect()
+        let mut all = Vec::from_iter(configured);
+        if has(&self.request.headers, &spelling::HEADER) {
+            all.extend(spelling::attached(&self.request.headers));
+        }
+        all
     }
 }

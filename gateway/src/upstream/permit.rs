@@ -9,6 +9,7 @@ use http::{HeaderMap, StatusCode};
 use super::concurrency::Slot;
 use super::error::CallError;
 use super::health::RouteHealth;
+use crate::telemetry::TRACE_PARENT;
 
 /// Reports its verdict when it is dropped, if not before.
 pub(super) struct Permit {
@@ -36,7 +37,7 @@ impl Permit {
         attempts: Option<(Attempt, Attempt)>,
     ) -> Self {
         let (upstream_attempt, route_attempt) = attempts.unzip();
-        let trace_parent = request.get("traceparent");
+        let trace_parent = request.get(&TRACE_PARENT);
         Self {
             health: Arc::clone(health),
             trace_id: trace_parent.and_then(|value| value.as_bytes().get(3..35)?.try_into().ok()),
