@@ -1,6 +1,6 @@
 //! Buffered reads and writes with time-outs, on an HTTP/1 connection to a client or a supplier.
 
-use std::cell::Cell;
+use std::future::poll_fn;
 use std::io::{self, IoSlice, Write};
 use std::pin::Pin;
 use std::task::{Context, Poll, Waker, ready};
@@ -10,19 +10,22 @@ use bytes::{Buf, BytesMut};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
 use tokio::time::{Instant, Sleep, sleep};
 
+use crate::spares::Spares;
+
 /// A body up to this size is copied behind its head, which costs less than a vectored write.
 const COPIED_BODY: usize = 4 << 10;
 
-/// The size of the buffer that bodies are read into.
+/// The sizes of the buffers that a client's heads, and bodies, are read into.
+pub const SMALL_READ: usize = 4 << 10;
 pub const LARGE_READ: usize = 64 << 10;
 
 /// How many bytes a connection may read or write before it yields to the thread's other tasks.
 const BURST: usize = 256 << 10;
 
 thread_local! {
-    /// One large read buffer, lent to whichever connection has data. It stays in the CPU's cache,
-    /// and a connection that is waiting holds no buffer.
-    static SPARE_BUFFER: Cell<BytesMut> = Cell::default();
+    /// Read buffers for heads, which a request holds until it ends, and for bodies.
+    static SMALL_BUFFERS: Spares<BytesMut, 64> = const { Spares::new() };
+    static LARGE_BUFFERS: Spares<BytesMut, 2> = const { Spares::new() };
 }
 
 /// The most that is read ahead while a send is stalled.
@@ -33,14 +36,22 @@ pub trait Io: AsyncRead + AsyncWrite + Unpin + Send {}
 
 impl<T: AsyncRead + AsyncWrite + Unpin + Send> Io for T {}
 
-pub struct Wire<S> {
-    pub stream: S,
+pub type Socket = Box<dyn Io>;
+
+pub struct Wire {
+    pub stream: Socket,
     pub input: BytesMut,
     /// Goes out with the next [`Self::send`].
     pub output: Vec<u8>,
     /// If set, a stalled send reads ahead, and gives up once this holds for the input.
     pub stop_sending: Option<fn(&[u8]) -> bool>,
     budget: IoBudget,
+}
+
+/// How far a send has come without waiting.
+enum Progress {
+    Done,
+    Written(usize),
 }
 
 /// Bounds how long a connection waits, and how long it keeps its thread busy.
@@ -80,7 +91,7 @@ impl IoBudget {
             }
             Poll::Pending
         };
-        let moved = std::future::poll_fn(attempt).await?;
+        let moved = poll_fn(attempt).await?;
         self.moved += moved;
         Ok(moved)
     }
@@ -93,13 +104,20 @@ impl IoBudget {
     }
 }
 
+fn give_back(mut buffer: BytesMut) {
+    match buffer.capacity() > 2 * SMALL_READ || buffer.try_reclaim(LARGE_READ) {
+        true => LARGE_BUFFERS.with(|spares| spares.put(buffer)),
+        false => SMALL_BUFFERS.with(|spares| spares.put(buffer)),
+    }
+}
+
 pub fn closed_early() -> io::Error {
     io::Error::new(io::ErrorKind::UnexpectedEof, "the peer closed the connection")
 }
 
 /// Reads ahead until `stop` holds for the input, or the connection ends.
 fn poll_read_ahead(
-    stream: &mut impl Io,
+    stream: &mut Socket,
     input: &mut BytesMut,
     stop: fn(&[u8]) -> bool,
     context: &mut Context<'_>,
@@ -118,8 +136,8 @@ fn poll_read_ahead(
     Poll::Ready(io::Error::other("the peer answered before it had read all"))
 }
 
-impl<S: Io> Wire<S> {
-    pub fn new(stream: S) -> Self {
+impl Wire {
+    pub fn new(stream: Socket) -> Self {
         let budget = IoBudget { timer: Box::pin(sleep(Duration::ZERO)), moved: 0 };
         Self { stream, input: BytesMut::new(), output: Vec::new(), stop_sending: None, budget }
     }
@@ -132,9 +150,12 @@ impl<S: Io> Wire<S> {
     ) -> io::Result<bool> {
         let Self { stream, input, budget, .. } = self;
         let read = |context: &mut Context<'_>| {
-            let borrows = room == LARGE_READ && input.is_empty();
+            let borrows = matches!(room, SMALL_READ | LARGE_READ) && input.is_empty();
             if borrows && input.capacity() == 0 {
-                *input = SPARE_BUFFER.take();
+                *input = match room {
+                    SMALL_READ => SMALL_BUFFERS.with(Spares::take),
+                    _ => LARGE_BUFFERS.with(Spares::take),
+                };
             }
             // `reserve` also reclaims the start of the buffer, if no slice of it is still in use.
             if input.capacity() - input.len() < room / 2
@@ -144,7 +165,7 @@ impl<S: Io> Wire<S> {
             }
             let read = std::pin::pin!(stream.read_buf(input)).poll(context);
             if borrows && read.is_pending() {
-                SPARE_BUFFER.set(std::mem::take(input));
+                give_back(std::mem::take(input));
             }
             read
         };
@@ -155,7 +176,7 @@ impl<S: Io> Wire<S> {
     /// Gives up the read buffer, if it is empty. Call before the connection waits in a pool.
     pub fn release_buffer(&mut self) {
         if self.input.is_empty() {
-            SPARE_BUFFER.set(std::mem::take(&mut self.input));
+            give_back(std::mem::take(&mut self.input));
         }
     }
 
@@ -201,33 +222,74 @@ impl<S: Io> Wire<S> {
     /// Writes what is in `output`, then `body`, then `tail`, in one call if the socket takes it.
     /// `timeout` is for a stall, not for the whole.
     pub async fn send(&mut self, body: &[u8], tail: &[u8], timeout: Duration) -> io::Result<()> {
-        let Self { stream, input, output, stop_sending, budget } = self;
-        let mut or_stop =
-            |polled, stream: &mut S, context: &mut Context<'_>| match (polled, *stop_sending) {
-                (Poll::Pending, Some(stop)) => {
-                    poll_read_ahead(stream, input, stop, context).map(Err)
-                }
-                (polled, _) => polled,
-            };
-        let deadline = || Instant::now() + timeout;
         let (body, tail) = if body.len() <= COPIED_BODY {
-            output.extend_from_slice(body);
-            output.extend_from_slice(tail);
+            self.output.extend_from_slice(body);
+            self.output.extend(tail.iter().copied());
             (&[][..], &[][..])
         } else {
             (body, tail)
         };
+        let at_once = |context: &mut Context<'_>| Poll::Ready(self.try_send(body, tail, context));
+        match poll_fn(at_once).await? {
+            Progress::Done => Ok(()),
+            Progress::Written(count) => Box::pin(self.send_rest(body, tail, count, timeout)).await,
+        }
+    }
+
+    /// One write and a flush, which is all that most messages take.
+    fn try_send(
+        &mut self,
+        body: &[u8],
+        tail: &[u8],
+        context: &mut Context<'_>,
+    ) -> io::Result<Progress> {
+        let Self { stream, output, budget, .. } = self;
+        let size = output.len() + body.len() + tail.len();
+        if budget.moved >= BURST || size > BURST {
+            return Ok(Progress::Written(0));
+        }
+        let written = match (size, body.is_empty()) {
+            (0, _) => Poll::Ready(0),
+            (_, true) => Pin::new(&mut **stream).poll_write(context, output)?,
+            (_, false) => {
+                let pieces = [output, body, tail].map(IoSlice::new);
+                Pin::new(&mut **stream).poll_write_vectored(context, &pieces)?
+            }
+        };
+        let Poll::Ready(written) = written else { return Ok(Progress::Written(0)) };
+        budget.moved += written;
+        if written < size || Pin::new(&mut **stream).poll_flush(context)?.is_pending() {
+            return Ok(Progress::Written(written));
+        }
+        output.clear();
+        Ok(Progress::Done)
+    }
+
+    async fn send_rest(
+        &mut self,
+        body: &[u8],
+        tail: &[u8],
+        written: usize,
+        timeout: Duration,
+    ) -> io::Result<()> {
+        let Self { stream, input, output, stop_sending, budget } = self;
+        let mut or_stop = |polled, stream: &mut Socket, context: &mut Context<'_>| match (
+            polled,
+            *stop_sending,
+        ) {
+            (Poll::Pending, Some(stop)) => poll_read_ahead(stream, input, stop, context).map(Err),
+            (polled, _) => polled,
+        };
+        let deadline = || Instant::now() + timeout;
         let mut left = Buf::chain(&output[..], body).chain(tail);
+        left.advance(written);
         while left.has_remaining() {
             budget.yield_if_spent().await;
             let mut pieces = [IoSlice::new(&[]); 3];
             let burst = Buf::take(&mut left, BURST);
             let count = burst.chunks_vectored(&mut pieces);
             let write = |context: &mut Context<'_>| {
-                let written = match &pieces[..count] {
-                    [only] => Pin::new(&mut *stream).poll_write(context, only),
-                    several => Pin::new(&mut *stream).poll_write_vectored(context, several),
-                };
+                let written = Pin::new(&mut *stream).poll_write_vectored(context, &pieces[..count]);
                 or_stop(written, stream, context)
             };
             match budget.run_until(deadline, write).await? {

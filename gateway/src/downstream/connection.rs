@@ -1,7 +1,6 @@
 //! The life of a client's connection: the TLS handshake, the choice of protocol, and its requests.
 
 use std::future::poll_fn;
-use std::net::{IpAddr, Ipv4Addr};
 use std::panic::AssertUnwindSafe;
 use std::pin::pin;
 use std::sync::Arc;
@@ -10,25 +9,26 @@ use std::task::Poll;
 use async_trait::async_trait;
 use bytes::Bytes;
 use cache_core::metrics;
-use cache_core::request::Request;
 use futures::FutureExt;
 use h2::RecvStream;
 use h2::server::SendResponse;
 use minibar_config::Limits;
 use pingora_core::apps::ServerApp;
-use pingora_core::listeners::tls::Acceptor;
-use pingora_core::protocols::{ALPN, Stream, l4};
+use pingora_core::protocols::Stream;
 use pingora_core::server::ShutdownWatch;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, timeout};
+use tokio_rustls::TlsAcceptor;
 
-use super::Traffic;
 use super::cork::Corked;
 use super::http1::{Arrival, Http1Client, LINGER};
 use super::http2::{self, Http2Client};
+use super::waker::ConnectionWaker;
+use super::{Traffic, socket};
 use crate::http2::{MAX_STREAMS, connection_window};
 use crate::problem::Problem;
 use crate::proxy::{Peer, Proxy};
+use crate::wire::Socket;
 
 /// The most requests of one HTTP/2 connection. It is twice the streams, since a request runs on
 /// after the client has cancelled its stream.
@@ -44,7 +44,7 @@ const MAX_SURPLUS: usize = 32;
 /// Serves the connections of one listening address.
 pub struct ProxyListener {
     shared: Arc<Shared>,
-    tls: Option<Acceptor>,
+    tls: Option<TlsAcceptor>,
 }
 
 struct Shared {
@@ -61,33 +61,37 @@ impl ProxyListener {
         tls: Option<rustls::ServerConfig>,
     ) -> Self {
         let (proxy, limits, traffic) = (Arc::clone(proxy), limits.clone(), Arc::clone(traffic));
-        let tls = tls.map(|config| Acceptor::from_server_config(config.into()));
+        let tls = tls.map(|config| TlsAcceptor::from(Arc::new(config)));
         Self { shared: Arc::new(Shared { proxy, limits, traffic }), tls }
     }
 
-    async fn serve(&self, mut stream: Stream, stop: &ShutdownWatch) -> Option<()> {
+    async fn serve(&self, stream: Stream, stop: ShutdownWatch) -> Option<()> {
         let Shared { limits, traffic, .. } = &*self.shared;
         let surplus = traffic.connections.len().saturating_sub(limits.max_connections);
         if surplus > MAX_SURPLUS {
             return None;
         }
         let is_surplus = surplus > 0;
-        let peer = Peer { address: peer_address(&stream), is_tls: self.tls.is_some() };
+        let peer = Peer { address: socket::peer_address(&stream), is_tls: self.tls.is_some() };
+        let (mut stream, mut is_http2) = (socket::unwrap(stream), false);
         // Left to Pingora, the handshake would come before the connection is counted or timed.
         if let Some(acceptor) = &self.tls {
             let limit = limits.client_timeout;
             let limit = if is_surplus { limit.min(LINGER) } else { limit };
-            let handshake = Box::pin(acceptor.tls_handshake(*into_tcp(stream)?));
-            let secured = timeout(limit, handshake).await.ok()?.inspect_err(|error| {
+            let secured = timeout(limit, Box::pin(acceptor.accept(stream))).await.ok()?;
+            let secured = secured.inspect_err(|error| {
                 tracing::debug!(client = %peer.address, cause = %error, "TLS handshake failed");
             });
-            stream = Box::new(secured.ok()?);
+            let secured = secured.ok()?;
+            is_http2 = secured.get_ref().1.alpn_protocol() == Some(b"h2");
+            stream = Box::new(secured);
         }
-        if stream.selected_alpn_proto() != Some(ALPN::H2) {
-            stream = self.shared.serve_http1(stream, peer, is_surplus).await?;
-        }
+        let (stream, unread) = match is_http2 {
+            true => (stream, Bytes::new()),
+            false => self.shared.serve_http1(stream, peer, is_surplus).await?,
+        };
         if !is_surplus {
-            Box::pin(self.shared.serve_http2(stream, peer, stop.clone())).await;
+            Box::pin(self.shared.serve_http2(Corked::pair(stream, unread), peer, stop)).await;
         }
         None
     }
@@ -96,28 +100,28 @@ impl ProxyListener {
 #[async_trait]
 impl ServerApp for ProxyListener {
     async fn process_new(self: &Arc<Self>, stream: Stream, stop: &ShutdownWatch) -> Option<Stream> {
-        let _open = self.shared.traffic.connections.token();
-        metrics::CONNECTIONS.inc();
-        self.serve(stream, stop).await;
-        metrics::CONNECTIONS.dec();
+        let (listener, stop) = (Arc::clone(self), stop.clone());
+        let open = self.shared.traffic.connections.token();
+        // In a task of its own, so that no request has to go through Pingora's futures around this.
+        tokio::spawn(async move {
+            metrics::CONNECTIONS.inc();
+            listener.serve(stream, stop).await;
+            metrics::CONNECTIONS.dec();
+            drop(open);
+        });
         None
     }
 }
 
-fn peer_address(stream: &Stream) -> IpAddr {
-    let socket = stream.get_socket_digest();
-    let address = socket.and_then(|socket| Some(socket.peer_addr()?.as_inet()?.ip()));
-    address.unwrap_or(IpAddr::V4(Ipv4Addr::UNSPECIFIED)).to_canonical()
-}
-
-/// `None` if the stream is TLS.
-fn into_tcp(stream: Stream) -> Option<Box<l4::stream::Stream>> {
-    stream.into_any().downcast().ok()
-}
-
 impl Shared {
-    /// Gives the stream back if the client turns out to speak HTTP/2 without TLS.
-    async fn serve_http1(&self, stream: Stream, peer: Peer, is_surplus: bool) -> Option<Stream> {
+    /// If the client turns out to speak HTTP/2 without TLS, gives back the stream and what has been
+    /// read from it.
+    async fn serve_http1(
+        &self,
+        stream: Socket,
+        peer: Peer,
+        is_surplus: bool,
+    ) -> Option<(Socket, Bytes)> {
         let Self { proxy, limits, traffic } = self;
         let mut client = Http1Client::new(stream, limits, traffic);
         if is_surplus {
@@ -126,27 +130,20 @@ impl Shared {
             client.close().await;
             return None;
         }
-        let (mut request, mut idle_timeout) = (Request::default(), limits.client_timeout);
+        let mut deadline = Instant::now() + limits.client_timeout;
         loop {
-            // These share the read buffer, which can be used again once they are gone.
-            request.headers.clear();
-            request.body = Bytes::new();
-            client.idle(idle_timeout).await.ok()?;
-            idle_timeout = limits.keepalive_timeout;
-            let _under_way = traffic.requests.token();
+            client.idle(deadline).await.ok()?;
+            let (_under_way, mut request) = (traffic.requests.token(), client.begin());
             match client.read_head(&mut request).await {
                 Ok(Arrival::Request) => {
-                    proxy.handle(&mut client, &mut request, peer).await.ok()?;
-                    if !client.finish() {
+                    let ended = proxy.handle(&mut client, &mut request, peer).await.ok()?;
+                    deadline = (ended + limits.keepalive_timeout).into();
+                    if !client.finish(request) {
                         break;
                     }
                 }
-                Ok(Arrival::Http2Preface) => {
-                    let (stream, read) = client.into_http2();
-                    let mut tcp = into_tcp(stream)?;
-                    tcp.rewind(&read);
-                    return Some(tcp);
-                }
+                Ok(Arrival::Http2Preface) if peer.is_tls => return None,
+                Ok(Arrival::Http2Preface) => return Some(client.into_http2()),
                 Err(problem) => {
                     Box::pin(problem.send_early(&mut client)).await;
                     break;
@@ -157,10 +154,14 @@ impl Shared {
         None
     }
 
-    async fn serve_http2(self: &Arc<Self>, stream: Stream, peer: Peer, mut stop: ShutdownWatch) {
+    async fn serve_http2(
+        self: &Arc<Self>,
+        (stream, socket): (Corked, Corked),
+        peer: Peer,
+        mut stop: ShutdownWatch,
+    ) {
         let (limits, open) = (&self.limits, self.traffic.http2_connections.token());
         let mut idle = pin!(sleep(limits.client_timeout));
-        let (stream, socket) = Corked::pair(stream);
         let handshake = h2::server::Builder::new()
             .max_header_list_size(u32::try_from(*limits.max_header_size).unwrap_or(u32::MAX))
             .max_concurrent_streams(MAX_STREAMS)
@@ -172,12 +173,15 @@ impl Shared {
         };
         let (mut requests, mut is_closing) = (JoinSet::new(), false);
         let mut stopped = pin!(stop.wait_for(|stop| *stop).map(drop));
+        let waker = ConnectionWaker::new();
         loop {
-            let accept = poll_fn(|context| match connection.poll_accept(context) {
-                Poll::Pending if matches!(socket.poll_send(context), Poll::Ready(Err(_))) => {
-                    Poll::Ready(None)
-                }
-                polled => polled,
+            let accept = poll_fn(|context| {
+                waker.poll(context, |context| match connection.poll_accept(context) {
+                    Poll::Pending if matches!(socket.poll_send(context), Poll::Ready(Err(_))) => {
+                        Poll::Ready(None)
+                    }
+                    polled => polled,
+                })
             });
             tokio::select! {
                 biased;

@@ -3,38 +3,46 @@
 //! h2 writes and flushes each DATA frame by itself, which costs a system call and a TLS record every
 //! time. So it writes into a buffer instead, which is sent when the connection has no more to do.
 
-use std::cell::Cell;
 use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
+use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-use crate::wire::Io;
+use crate::spares::Spares;
+use crate::wire::Socket;
 
 /// What is gathered before it must be sent. Four full TLS records.
-const CAPACITY: usize = 64 << 10;
+const CAPACITY: usize = START + (64 << 10);
+
+/// Where in the buffer the frames begin. rustls copies them to five bytes past the start of a page,
+/// and some AMD processors copy many times slower to a place just past the source's offset in its
+/// own page.
+const START: usize = 512;
 
 thread_local! {
-    /// Lent to whichever connection is writing, so that an idle one holds no buffer.
-    static SPARE_BUFFER: Cell<Vec<u8>> = Cell::default();
+    static BUFFERS: Spares<Vec<u8>, 1> = const { Spares::new() };
 }
 
 /// A stream whose flush does nothing. [`Self::poll_send`] takes its place.
-pub struct Corked<S>(Arc<Mutex<State<S>>>);
+pub struct Corked(Arc<Mutex<State>>);
 
-struct State<S> {
-    stream: S,
+struct State {
+    stream: Socket,
+    /// What was read before the protocol was known.
+    unread: Bytes,
     gathered: Vec<u8>,
     sent: usize,
 }
 
-impl<S: Io> Corked<S> {
+impl Corked {
     /// Two handles to one stream: one for h2, and one to send with.
-    pub fn pair(stream: S) -> (Self, Self) {
-        let state = Arc::new(Mutex::new(State { stream, gathered: Vec::new(), sent: 0 }));
+    pub fn pair(stream: Socket, unread: Bytes) -> (Self, Self) {
+        let state =
+            Arc::new(Mutex::new(State { stream, unread, gathered: Vec::new(), sent: START }));
         (Self(Arc::clone(&state)), Self(state))
     }
 
@@ -44,9 +52,9 @@ impl<S: Io> Corked<S> {
     }
 }
 
-impl<S: Io> State<S> {
+impl State {
     fn poll_send(&mut self, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        let Self { stream, gathered, sent } = self;
+        let Self { stream, gathered, sent, .. } = self;
         if gathered.is_empty() {
             return Poll::Ready(Ok(()));
         }
@@ -57,24 +65,28 @@ impl<S: Io> State<S> {
             }
         }
         ready!(Pin::new(stream).poll_flush(context))?;
-        gathered.clear();
-        *sent = 0;
-        SPARE_BUFFER.set(std::mem::take(gathered));
+        *sent = START;
+        BUFFERS.with(|spares| spares.put(std::mem::take(gathered)));
         Poll::Ready(Ok(()))
     }
 }
 
-impl<S: Io> AsyncRead for Corked<S> {
+impl AsyncRead for Corked {
     fn poll_read(
         self: Pin<&mut Self>,
         context: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.0.lock().stream).poll_read(context, buffer)
+        let State { stream, unread, .. } = &mut *self.0.lock();
+        if unread.is_empty() {
+            return Pin::new(stream).poll_read(context, buffer);
+        }
+        buffer.put_slice(&unread.split_to(unread.len().min(buffer.remaining())));
+        Poll::Ready(Ok(()))
     }
 }
 
-impl<S: Io> AsyncWrite for Corked<S> {
+impl AsyncWrite for Corked {
     fn poll_write(
         self: Pin<&mut Self>,
         context: &mut Context<'_>,
@@ -93,8 +105,10 @@ impl<S: Io> AsyncWrite for Corked<S> {
             ready!(state.poll_send(context))?;
         }
         let gathered = &mut state.gathered;
-        if gathered.capacity() == 0 {
-            *gathered = SPARE_BUFFER.take();
+        if gathered.is_empty() {
+            *gathered = BUFFERS.with(Spares::take);
+            gathered.resize(START, 0);
+            gathered.reserve_exact(CAPACITY - START);
         }
         let before = gathered.len();
         for piece in pieces {

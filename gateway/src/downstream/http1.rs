@@ -11,17 +11,15 @@ use cache_core::request::Request;
 use cache_core::{StoredReply, rfc};
 use http::{HeaderMap, HeaderValue, Method, StatusCode, header};
 use minibar_config::Limits;
-use pingora_core::protocols::Stream;
 use tokio::time::Instant;
 
 use super::{Client, Head, Traffic, VIA, expects_continue, has_no_body};
 use crate::framing::request::{self, RequestFraming};
 use crate::framing::{BodyDecoder, FramingError, HeadScanner, MAX_HEADERS};
 use crate::problem::Problem;
+use crate::spares::Spares;
 use crate::upstream::{Affinity, Tunnel};
-use crate::wire::{LARGE_READ, Wire};
-
-const READ_SIZE: usize = 4 << 10;
+use crate::wire::{LARGE_READ, SMALL_READ, Socket, Wire};
 
 /// How long a client gets to read its last reply before the connection is dropped.
 pub const LINGER: Duration = Duration::from_secs(2);
@@ -32,8 +30,13 @@ const TUNNEL_IDLE_TIMEOUT: Duration = Duration::from_secs(3600);
 /// The part of HTTP/2's preface that looks like a head.
 const HTTP2_PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\n";
 
+thread_local! {
+    /// The allocations of a request and of its reply's head.
+    static WORKSPACES: Spares<(Box<Request>, Vec<u8>), 64> = const { Spares::new() };
+}
+
 pub struct Http1Client {
-    wire: Wire<Stream>,
+    wire: Wire,
     limits: Limits,
     traffic: Arc<Traffic>,
     exchange: Exchange,
@@ -59,24 +62,31 @@ pub enum Arrival {
 }
 
 impl Http1Client {
-    pub fn new(stream: Stream, limits: &Limits, traffic: &Arc<Traffic>) -> Self {
+    pub fn new(stream: Socket, limits: &Limits, traffic: &Arc<Traffic>) -> Self {
         let (limits, traffic) = (limits.clone(), Arc::clone(traffic));
         Self { wire: Wire::new(stream), limits, traffic, exchange: <_>::default(), affinity: None }
     }
 
     /// After [`Arrival::Http2Preface`]: the stream, and all that has been read from it.
-    pub fn into_http2(self) -> (Stream, Vec<u8>) {
-        (self.wire.stream, [HTTP2_PREFACE, &self.wire.input].concat())
+    pub fn into_http2(self) -> (Socket, Bytes) {
+        (self.wire.stream, [HTTP2_PREFACE, &self.wire.input].concat().into())
     }
 
     /// Waits for the first byte of a request.
-    pub async fn idle(&mut self, timeout: Duration) -> io::Result<()> {
+    pub async fn idle(&mut self, deadline: Instant) -> io::Result<()> {
         if self.wire.input.is_empty() {
-            return self.wire.fill(READ_SIZE, || Instant::now() + timeout).await;
+            return self.wire.fill(SMALL_READ, || deadline).await;
         }
         // A client that pipelines must not keep the thread to itself.
         tokio::task::consume_budget().await;
         Ok(())
+    }
+
+    /// A request for [`Self::read_head`] to fill, and for [`Self::finish`] to take back.
+    pub fn begin(&mut self) -> Box<Request> {
+        let request;
+        (request, self.wire.output) = WORKSPACES.with(Spares::take);
+        request
     }
 
     /// The whole head has `client_timeout` to arrive, however slowly it is sent.
@@ -92,7 +102,7 @@ impl Http1Client {
                 break head;
             }
             let deadline = *deadline.get_or_insert_with(|| Instant::now() + client_timeout);
-            self.wire.fill(READ_SIZE, || deadline).await.map_err(Problem::from)?;
+            self.wire.fill(SMALL_READ, || deadline).await.map_err(Problem::from)?;
         };
         let RequestFraming { body, keep_alive, is_http10, has_upgrade } =
             match request::parse(&head, request) {
@@ -114,9 +124,14 @@ impl Http1Client {
     }
 
     /// Says whether another request may follow, and skips a body that nobody has read.
-    pub fn finish(&mut self) -> bool {
-        // The head shares the read buffer, which can be used again only once it is gone.
-        self.exchange.head = Bytes::new();
+    pub fn finish(&mut self, mut request: Box<Request>) -> bool {
+        // These share the read buffer, which can be used again only once they are gone.
+        (self.exchange.head, request.body) = <_>::default();
+        request.headers.clear();
+        // The next request may be another caller's. Its head sets all the other fields.
+        request.client = None;
+        self.wire.output.clear();
+        WORKSPACES.with(|spares| spares.put((request, std::mem::take(&mut self.wire.output))));
         if self.exchange.keep_alive {
             self.wire.input.advance(self.exchange.body.remaining().unwrap_or(0) as usize);
         }
@@ -132,27 +147,23 @@ impl Http1Client {
         let can_skip_body =
             exchange.body.remaining().is_some_and(|left| left <= input.len() as u64);
         exchange.keep_alive &= can_skip_body && !traffic.is_stopping();
-        let connection = match (exchange.keep_alive, exchange.is_http10) {
-            (true, false) => "",
-            (true, true) => "Connection: keep-alive\r\n",
-            (false, _) => "Connection: close\r\n",
+        let end = match (exchange.keep_alive, exchange.is_http10) {
+            (true, false) => "\r\n\r\n",
+            (true, true) => "\r\nConnection: keep-alive\r\n\r\n",
+            (false, _) => "\r\nConnection: close\r\n\r\n",
         };
-        write_last_headers(output, outcome, parts, connection);
+        write_last_headers(output, outcome, parts, end);
     }
 }
 
+/// `end` starts with the line break of the last of these.
 #[inline]
-fn write_last_headers(
-    output: &mut Vec<u8>,
-    outcome: Outcome,
-    parts: Option<PartCount>,
-    connection: &str,
-) {
+fn write_last_headers(output: &mut Vec<u8>, outcome: Outcome, parts: Option<PartCount>, end: &str) {
     output.extend_from_slice(b"Cache-Status: ");
     super::write_cache_status(outcome, parts, output);
-    for piece in ["\r\nVia: ", VIA, "\r\n", connection, "\r\n"] {
-        output.extend_from_slice(piece.as_bytes());
-    }
+    output.extend_from_slice(b"\r\nVia: ");
+    output.extend_from_slice(VIA.as_bytes());
+    output.extend_from_slice(end.as_bytes());
 }
 
 #[cold]
@@ -182,6 +193,10 @@ fn protocols_to_tunnel(headers: &HeaderMap) -> Option<HeaderValue> {
 }
 
 impl Client for Http1Client {
+    fn has_body(&self) -> bool {
+        !self.exchange.body.is_done()
+    }
+
     async fn read_body(&mut self) -> io::Result<Option<Bytes>> {
         let (mut deadline, timeout) = (None, self.limits.client_timeout);
         if std::mem::take(&mut self.exchange.owes_continue) {
@@ -212,11 +227,11 @@ impl Client for Http1Client {
     async fn send_head(&mut self, head: Head<'_>, body: Bytes, is_end: bool) -> io::Result<()> {
         let (Head { status, headers, outcome, parts }, exchange) = (head, &mut self.exchange);
         rfc::write_head(&mut self.wire.output, status, headers);
-        if !headers.contains_key(header::DATE) {
+        if !rfc::has(headers, &header::DATE) {
             write!(self.wire.output, "Date: {}\r\n", httpdate::HttpDate::from(SystemTime::now()))?;
         }
         exchange.head_only |= has_no_body(status);
-        let lacks_length = !exchange.head_only && !headers.contains_key(header::CONTENT_LENGTH);
+        let lacks_length = !exchange.head_only && !rfc::has(headers, &header::CONTENT_LENGTH);
         if lacks_length && exchange.is_http10 {
             exchange.keep_alive = false;
         } else if lacks_length {
@@ -235,12 +250,12 @@ impl Client for Http1Client {
         }
     }
 
-    async fn send_stored(&mut self, reply: StoredReply, outcome: Outcome) -> io::Result<()> {
+    async fn send_stored(&mut self, reply: &StoredReply, outcome: Outcome) -> io::Result<()> {
         self.wire.output.extend_from_slice(reply.head());
         if let Some(age) = reply.age {
-            for piece in ["Age: ", itoa::Buffer::new().format(age), "\r\n"] {
-                self.wire.output.extend_from_slice(piece.as_bytes());
-            }
+            self.wire.output.extend_from_slice(b"Age: ");
+            self.wire.output.extend_from_slice(itoa::Buffer::new().format(age).as_bytes());
+            self.wire.output.extend_from_slice(b"\r\n");
         }
         self.end_head(outcome, None);
         let head_only = self.exchange.head_only || has_no_body(reply.status());
@@ -269,7 +284,7 @@ impl Client for Http1Client {
         let (Tunnel { mut origin, headers }, client) = (tunnel, &mut self.wire);
         self.exchange.keep_alive = false;
         rfc::write_head(&mut client.output, StatusCode::SWITCHING_PROTOCOLS, &headers);
-        write_last_headers(&mut client.output, outcome, None, "");
+        write_last_headers(&mut client.output, outcome, None, "\r\n\r\n");
         let idle_deadline = || Instant::now() + TUNNEL_IDLE_TIMEOUT;
         loop {
             client.send(&origin.input.split(), &[], self.limits.client_timeout).await?;

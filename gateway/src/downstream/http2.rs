@@ -6,6 +6,7 @@ use std::time::{Duration, SystemTime};
 use bytes::Bytes;
 use cache_core::outcome::Outcome;
 use cache_core::request::Request;
+use cache_core::rfc::has;
 use cache_core::{PartCount, StoredReply};
 use h2::server::SendResponse;
 use h2::{RecvStream, SendStream};
@@ -29,10 +30,8 @@ pub struct Http2Client {
 /// The request that a stream's head stands for.
 pub fn request(head: Parts) -> Result<Request, FramingError> {
     let Parts { method, uri, mut headers, .. } = head;
-    // HTTP/2 may send each cookie apart, which HTTP/1.1 does not allow (RFC 9113 §8.2.3).
-    let cookies: Vec<_> = headers.get_all(header::COOKIE).iter().map(AsRef::as_ref).collect();
-    if let (2.., Ok(joined)) = (cookies.len(), HeaderValue::try_from(cookies.join(&b"; "[..]))) {
-        headers.insert(header::COOKIE, joined);
+    if has(&headers, &header::COOKIE) {
+        join_cookies(&mut headers);
     }
     framing::content_length(&mut headers)?;
     let hosts = headers.get_all(header::HOST).iter().map(HeaderValue::as_bytes);
@@ -43,6 +42,14 @@ pub fn request(head: Parts) -> Result<Request, FramingError> {
     let mut request = Request { method, authority, headers, ..Request::default() };
     target::apply(uri.path_and_query().map_or("", |path| path.as_str()), &mut request)?;
     Ok(request)
+}
+
+/// HTTP/2 may send each cookie apart, which HTTP/1.1 does not allow (RFC 9113 §8.2.3).
+fn join_cookies(headers: &mut HeaderMap) {
+    let cookies: Vec<_> = headers.get_all(header::COOKIE).iter().map(AsRef::as_ref).collect();
+    if let (2.., Ok(joined)) = (cookies.len(), HeaderValue::try_from(cookies.join(&b"; "[..]))) {
+        headers.insert(header::COOKIE, joined);
+    }
 }
 
 fn response(status: StatusCode, mut headers: HeaderMap) -> Response<()> {
@@ -76,7 +83,7 @@ impl Http2Client {
         super::write_cache_status(outcome, parts, &mut label);
         headers.append(header::CACHE_STATUS, label.try_into().map_err(io::Error::other)?);
         headers.append(header::VIA, const { HeaderValue::from_static(VIA) });
-        if !headers.contains_key(header::DATE) {
+        if !has(headers, &header::DATE) {
             let now = httpdate::fmt_http_date(SystemTime::now());
             headers.insert(header::DATE, now.try_into().map_err(io::Error::other)?);
         }
@@ -88,6 +95,10 @@ impl Http2Client {
 }
 
 impl Client for Http2Client {
+    fn has_body(&self) -> bool {
+        !self.body.is_end_stream()
+    }
+
     async fn read_body(&mut self) -> io::Result<Option<Bytes>> {
         if std::mem::take(&mut self.owes_continue) {
             self.send_interim(StatusCode::CONTINUE, &HeaderMap::new()).await?;
@@ -109,13 +120,13 @@ impl Client for Http2Client {
         self.send_body(body, is_end).await
     }
 
-    async fn send_stored(&mut self, reply: StoredReply, outcome: Outcome) -> io::Result<()> {
+    async fn send_stored(&mut self, reply: &StoredReply, outcome: Outcome) -> io::Result<()> {
         self.start_reply(
             response(reply.status(), reply.headers()),
             (outcome, None),
             reply.body.is_empty(),
         )?;
-        self.send_body(reply.body, true).await
+        self.send_body(reply.body.clone(), true).await
     }
 
     async fn send_body(&mut self, body: Bytes, is_end: bool) -> io::Result<()> {

@@ -4,7 +4,9 @@ mod connection;
 mod cork;
 mod http1;
 mod http2;
+mod socket;
 mod traffic;
+mod waker;
 
 use std::io;
 
@@ -43,6 +45,9 @@ fn write_cache_status(outcome: Outcome, parts: Option<PartCount>, out: &mut Vec<
 /// If a reply cannot be finished, its handler must return an `Err`. The connection or stream is
 /// then dropped, so that a cut reply never looks whole.
 pub trait Client: Send {
+    /// False if the head has said that no body follows.
+    fn has_body(&self) -> bool;
+
     /// The next piece of the request's body. The first call answers `Expect: 100-continue`.
     fn read_body(&mut self) -> impl Future<Output = io::Result<Option<Bytes>>> + Send;
 
@@ -71,7 +76,7 @@ pub trait Client: Send {
     /// Sends a whole reply from the cache.
     fn send_stored(
         &mut self,
-        reply: StoredReply,
+        reply: &StoredReply,
         outcome: Outcome,
     ) -> impl Future<Output = io::Result<()>> + Send;
 

@@ -1,5 +1,6 @@
 //! Handling one request: find its route, check its guards, ask the cache or the origin, and reply.
 
+mod cached;
 pub mod forwarding;
 mod hints;
 mod invalidation;
@@ -14,20 +15,20 @@ use std::time::{Duration, Instant};
 
 use bytes::{Bytes, BytesMut};
 use cache_core::key::Key;
-use cache_core::origin::{Hints, OriginError};
+use cache_core::origin::OriginError;
 use cache_core::outcome::{Bypass, Outcome};
 use cache_core::request::Request;
-use cache_core::{Cache, CachedRoute, Lookup, PartCount, Reply, Served, offload};
+use cache_core::{Cache, Glance, PartCount, ReadyHit, offload, rfc};
 use http::{Method, StatusCode, header};
 
 use self::forwarding::Hops;
 pub use self::min_rate::MinTransferRate;
 use crate::downstream::Client;
+use crate::framing::parse_length;
 use crate::problem::Problem;
 use crate::reload::LiveConfig;
 use crate::routes::{Body, Found, NeedsBody, Route, Routes};
 use crate::telemetry::{Record, Telemetry, Trace};
-use crate::{spelling, upstream};
 
 /// The most of a body that is read to choose a route, or to find an id or a tag.
 const MAX_ROUTED_BODY: usize = 1 << 20;
@@ -83,21 +84,21 @@ struct RequestContext<'a, C> {
 }
 
 impl Proxy {
-    /// An `Err` means that the connection must be dropped.
+    /// Returns when the request ended. An `Err` means that the connection must be dropped.
     pub async fn handle(
         &self,
         client: &mut impl Client,
         request: &mut Request,
         peer: Peer,
-    ) -> io::Result<()> {
+    ) -> io::Result<Instant> {
         let (began, routes) = (Instant::now(), self.live.routes.load_full());
         let mut context = RequestContext {
             proxy: self,
             routes: &routes,
+            is_body_whole: !client.has_body(),
             client,
             hops: Hops::read(request, peer, &routes.trusted_proxies),
             request,
-            is_body_whole: false,
             min_rate: self.min_rate,
             trace: OnceLock::new(),
             route: None,
@@ -108,52 +109,20 @@ impl Proxy {
             saved: None,
             parts: None,
         };
-        let ended = match context.run().await {
+        let result = match context.run().await {
             Ok(()) => Ok(()),
             Err(Stop::Cut(error)) => Err(error),
             Err(Stop::Refused(problem)) => Box::pin(context.refuse(*problem)).await,
         };
-        context.record(began.elapsed());
-        ended
+        let ended = Instant::now();
+        context.record(ended - began);
+        result.map(|()| ended)
     }
 }
 
 impl<'a, C: Client> RequestContext<'a, C> {
+    /// What few requests need is boxed, since every request pays for the size of this future.
     async fn run(&mut self) -> Result<(), Stop> {
-        let Found { place, is_doubtful } = self.find_route().await?;
-        let route = &self.routes.all[place];
-        self.route = Some(route);
-        let key = self.request.headers.remove(&self.routes.key_header);
-        self.request.client = self.routes.client(route, key.as_ref())?;
-        if let Some(limiter) = &route.limiter {
-            limiter.admit(self.request.client.as_ref(), self.hops.client)?;
-        }
-        // A PUT may be what creates the id.
-        if route.existence.is_some() && self.request.method != Method::PUT {
-            Box::pin(self.check_existence(route)).await?;
-        }
-        let why = match &route.cached {
-            None => Bypass::NoCache,
-            Some(_) if self.client.upgrade().is_some() => Bypass::Upgrade,
-            Some(_) if !route.caches(&self.request.method) => Bypass::Method,
-            Some(_) if is_doubtful => Bypass::UnreadableBody,
-            Some(cached) => match self.consult(cached).await? {
-                Ok(served) => return self.deliver(served).await,
-                Err(why) => why,
-            },
-        };
-        Box::pin(self.pass(route, why)).await
-    }
-
-    fn cache(&self) -> &'a Arc<Cache> {
-        &self.proxy.live.cache
-    }
-
-    fn trace(&self) -> &Trace {
-        self.trace.get_or_init(|| self.proxy.telemetry.trace(&self.request.headers))
-    }
-
-    async fn find_route(&mut self) -> Result<Found, Stop> {
         if self.request.method == Method::CONNECT {
             return Err(Problem::bad_request("this is no forward proxy").into());
         }
@@ -163,9 +132,64 @@ impl<'a, C: Client> RequestContext<'a, C> {
         };
         let none =
             || Problem::new(StatusCode::NOT_FOUND, "no_route", "no route matches this request");
-        let found = found.ok_or_else(none)?;
-        self.routes.check_path(self.request.as_ref(), found.place)?;
-        Ok(found)
+        let Found { place, is_doubtful } = found.ok_or_else(none)?;
+        let route = self.admit(place)?;
+        // A PUT may be what creates the id.
+        if route.existence.is_some() && self.request.method != Method::PUT {
+            Box::pin(self.check_existence(route)).await?;
+        }
+        let why = match &route.cached {
+            None => Bypass::NoCache,
+            Some(_) if self.client.upgrade().is_some() => Bypass::Upgrade,
+            Some(_) if !route.caches(&self.request.method) => Bypass::Method,
+            Some(_) if is_doubtful => Bypass::UnreadableBody,
+            Some(cached) => 'cached: {
+                let limit = *cached.settings.key.max_body_size;
+                if !self.is_body_whole {
+                    self.read_body(limit).await?;
+                }
+                if !self.has_body_within(limit) {
+                    break 'cached Bypass::BodyTooLarge;
+                }
+                match self.glance(cached) {
+                    Ok(Glance::Hit(hit)) if route.response_headers.is_none() => {
+                        let ReadyHit { key, outcome, ref reply, saved } = hit;
+                        (self.key, self.outcome, self.saved) =
+                            (Some(key), Some(outcome), Some(saved));
+                        self.status = reply.status();
+                        return self.client.send_stored(reply, outcome).await.map_err(Stop::Cut);
+                    }
+                    Ok(glance) => match Box::pin(self.consult(cached, glance)).await? {
+                        Ok(()) => return Ok(()),
+                        Err(why) => why,
+                    },
+                    Err(why) => why,
+                }
+            }
+        };
+        Box::pin(self.pass(route, why)).await
+    }
+
+    /// Takes the route at index `place`, and checks the path, the client's key and its rate limit.
+    fn admit(&mut self, place: usize) -> Result<&'a Route, Stop> {
+        self.routes.check_path(self.request.as_ref(), place)?;
+        let (route, name) = (&self.routes.all[place], &self.routes.key_header);
+        self.route = Some(route);
+        let headers = &mut self.request.headers;
+        let key = rfc::has(headers, name).then(|| headers.remove(name)).flatten();
+        self.request.client = self.routes.client(route, key.as_ref())?;
+        if let Some(limiter) = &route.limiter {
+            limiter.admit(self.request.client.as_ref(), self.hops.client)?;
+        }
+        Ok(route)
+    }
+
+    fn cache(&self) -> &'a Arc<Cache> {
+        &self.proxy.live.cache
+    }
+
+    fn trace(&self) -> &Trace {
+        self.trace.get_or_init(|| self.proxy.telemetry.trace(&self.request.headers))
     }
 
     async fn find_route_by_body(&mut self) -> Result<Option<Found>, Stop> {
@@ -205,10 +229,9 @@ impl<'a, C: Client> RequestContext<'a, C> {
 
     /// Reads until the body ends or passes `limit`, and says whether the whole body is within it.
     async fn read_body(&mut self, limit: usize) -> Result<bool, Stop> {
-        let length = self.request.headers.get(header::CONTENT_LENGTH);
-        let length = length.and_then(|value| value.to_str().ok()?.parse::<usize>().ok());
-        if self.is_body_whole || length.is_some_and(|length| length > limit) {
-            return Ok(self.is_body_whole && self.request.body.len() <= limit);
+        let length = || parse_length(self.request.headers.get(header::CONTENT_LENGTH)?.as_bytes());
+        if self.is_body_whole || length().is_some_and(|length| length > limit as u64) {
+            return Ok(self.has_body_within(limit));
         }
         // Most bodies are one piece, which needs neither a copy nor a share of the budget.
         let mut gathered = None;
@@ -236,66 +259,11 @@ impl<'a, C: Client> RequestContext<'a, C> {
         if let Some((body, share)) = gathered {
             self.request.body = share.cover(body.freeze());
         }
-        Ok(self.is_body_whole && size <= limit)
+        Ok(self.has_body_within(limit))
     }
 
-    /// The cache's answer, or why the request must bypass the cache.
-    async fn consult(&mut self, cached: &Arc<CachedRoute>) -> Result<Result<Served, Bypass>, Stop> {
-        if !self.read_body(*cached.settings.key.max_body_size).await? {
-            return Ok(Err(Bypass::BodyTooLarge));
-        }
-        let signs_in = self.route.is_some_and(|route| route.link.upstream.passes_authorization());
-        let Self { request, hops, trace, proxy, client, parts, .. } = self;
-        let (request, hops) = (&**request, &*hops);
-        let forwarded = |spellings| {
-            let trace = trace.get_or_init(|| proxy.telemetry.trace(&request.headers));
-            let mut forwarded = forwarding::shared(request.clone(), cached, Some(hops), trace);
-            spelling::attach(&mut forwarded.headers, spellings);
-            forwarded
-        };
-        let head = client.raw_head();
-        Ok(match cached.look(request.as_ref(), || forwarded(spelling::unusual_names(head))).await {
-            Err(why) => Err(why),
-            Ok(Lookup::Hit(served)) => Ok(served),
-            Ok(Lookup::Miss(_)) if signs_in && upstream::is_ntlm(&request.headers) => {
-                Err(Bypass::NoStore)
-            }
-            Ok(Lookup::Miss(pending)) => {
-                let (hints, spellings) = (Hints::default(), spelling::unusual_names(head));
-                let forwarded = || forwarded(spellings.clone());
-                let mut served = Box::pin(pending.resolve_counted(
-                    request.as_ref(),
-                    forwarded,
-                    Some(hints.clone()),
-                ));
-                let (served, count) = hints::with_hints(*client, &hints, served.as_mut()).await?;
-                *parts = count;
-                Ok(served)
-            }
-        })
-    }
-
-    async fn deliver(&mut self, served: Served) -> Result<(), Stop> {
-        let Served { key, outcome, reply, saved } = served;
-        (self.key, self.outcome, self.saved) = (Some(key), Some(outcome), saved);
-        match reply? {
-            Reply::Stored(stored) if self.route.is_some_and(|it| it.response_headers.is_some()) => {
-                let whole = (stored.status(), stored.headers(), stored.body);
-                Box::pin(self.send_whole(outcome, whole)).await.map_err(Stop::Cut)
-            }
-            Reply::Stored(stored) => {
-                self.status = stored.status();
-                // An error of the gateway's own is shared with waiters as an entry, but never stored.
-                if !matches!(outcome, Outcome::Hit { .. }) && self.status.as_u16() >= 400 {
-                    self.error = Problem::code_of_reply(self.status, &stored.headers());
-                }
-                self.client.send_stored(stored, outcome).await.map_err(Stop::Cut)
-            }
-            Reply::Whole(status, headers, body) => {
-                Box::pin(self.send_whole(outcome, (status, headers, body))).await.map_err(Stop::Cut)
-            }
-            Reply::Streamed(response) => Box::pin(self.send_recoded(outcome, response)).await,
-        }
+    fn has_body_within(&self, limit: usize) -> bool {
+        self.is_body_whole && self.request.body.len() <= limit
     }
 
     async fn refuse(&mut self, problem: Problem) -> io::Result<()> {

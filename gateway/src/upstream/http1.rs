@@ -16,17 +16,14 @@ use super::outgoing::Outgoing;
 use crate::framing::response::{self, MAX_HEAD, announced_idle_time, peek_status};
 use crate::framing::{BodyDecoder, HeadScanner};
 use crate::spelling;
-use crate::wire::{Io, LARGE_READ, Wire, closed_early};
+use crate::wire::{LARGE_READ, Socket, Wire, closed_early};
 
 /// A connection is given up this long before its announced `Keep-Alive` ends, or halfway if that is
 /// later. A request that crosses the server's close is lost, and a booking cannot be repeated.
 const KEEP_ALIVE_MARGIN: Duration = Duration::from_secs(1);
 
-/// TCP, or TLS over it.
-pub type Socket = Box<dyn Io>;
-
 pub(super) struct Http1 {
-    wire: Wire<Socket>,
+    wire: Wire,
     /// Set if the other end is a proxy, which passes each request on.
     pub proxy: Option<Arc<ForwardProxy>>,
     timeout: Duration,
@@ -62,11 +59,12 @@ impl Http1 {
             self.proxy.as_ref().map_or(("", ""), |proxy| (&proxy.origin, &proxy.authorization));
         let line = [request.method.as_str(), " ", origin].into_iter().chain(outgoing.target);
         line.chain([" HTTP/1.1\r\nHost: ", outgoing.host, "\r\n", authorization])
+            .filter(|piece| !piece.is_empty())
             .for_each(|piece| out.extend_from_slice(piece.as_bytes()));
         let spellings = outgoing.spellings();
-        for (name, value) in outgoing.headers() {
-            spelling::write_header(out, name, value, &spellings);
-        }
+        outgoing
+            .headers()
+            .for_each(|(name, value)| spelling::write_header(out, name, value, &spellings));
         self.uploads_chunks = outgoing.length.is_none() && !outgoing.is_whole;
         if let Some(length) = outgoing.length {
             write!(out, "Content-Length: {length}\r\n")?;
@@ -170,7 +168,7 @@ impl Http1 {
         self.wire.release_buffer();
     }
 
-    pub fn into_wire(mut self) -> Wire<Socket> {
+    pub fn into_wire(mut self) -> Wire {
         self.wire.stop_sending = None;
         self.wire
     }

@@ -20,7 +20,6 @@ use super::connection::Connection;
 use super::error::CallError;
 use super::exchange::{Exchange, OpenReply};
 use super::health::RouteHealth;
-use super::http1::Socket;
 use super::location::Mapping;
 use super::upload::{BodySource, Upload};
 use crate::wire::Wire;
@@ -61,7 +60,7 @@ pub enum Answer {
 
 /// A connection on which the supplier has agreed to another protocol.
 pub struct Tunnel {
-    pub origin: Box<Wire<Socket>>,
+    pub origin: Box<Wire>,
     pub headers: HeaderMap,
 }
 

@@ -14,9 +14,11 @@ use tokio::time::{Instant, timeout};
 use super::connection::Connection;
 use super::error::CallError;
 use super::forward_proxy::ForwardProxy;
-use super::http1::{Http1, Socket};
+use super::http1::Http1;
 use super::http2::{self, Http2, Http2Pool, Multiplexed};
 use super::tls::TlsClient;
+use crate::tcp::Tcp;
+use crate::wire::Socket;
 
 const MAX_IDLE_CONNECTIONS: usize = 1024;
 const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
@@ -146,6 +148,7 @@ impl Server {
         if let Some(proxy) = self.proxy.as_ref().filter(|_| needs_tunnel) {
             proxy.open_tunnel(&mut tcp).await?;
         }
+        let tcp = Tcp(tcp);
         let (socket, is_http2): (Socket, _) = match &self.tls {
             None => (Box::new(tcp), offers_http2),
             Some(tls) => {

@@ -10,10 +10,10 @@ use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::server::ParsedCertificate;
 use rustls::sign::SingleCertAndKey;
 use rustls::{CertificateError, ClientConfig, DigitallySignedStruct, Error, RootCertStore};
-use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 use tokio_rustls::client::TlsStream;
 
+use crate::tcp::Tcp;
 use crate::tls::{certificates, identity, provider};
 
 /// Read once, since that takes a while.
@@ -57,9 +57,9 @@ impl TlsClient {
     pub async fn connect(
         &self,
         name: &str,
-        tcp: TcpStream,
+        tcp: Tcp,
         offers_http2: bool,
-    ) -> io::Result<TlsStream<TcpStream>> {
+    ) -> io::Result<TlsStream<Tcp>> {
         let name = ServerName::try_from(name.to_owned()).map_err(io::Error::other)?;
         let connector = if offers_http2 { &self.http2 } else { &self.http1 };
         let secured = connector.connect(name, tcp).await;

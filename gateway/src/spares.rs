@@ -1,0 +1,25 @@
+//! Buffers that a thread lends to whichever of its connections has work.
+//!
+//! They stay in the CPU's cache, and a connection that is waiting holds none.
+
+use std::cell::RefCell;
+
+/// For a `thread_local!`. It keeps up to `MOST` values, and lends the one that came back last.
+pub struct Spares<T, const MOST: usize>(RefCell<Vec<T>>);
+
+impl<T: Default, const MOST: usize> Spares<T, MOST> {
+    pub const fn new() -> Self {
+        Self(RefCell::new(Vec::new()))
+    }
+
+    pub fn take(&self) -> T {
+        self.0.borrow_mut().pop().unwrap_or_default()
+    }
+
+    pub fn put(&self, spare: T) {
+        let mut spares = self.0.borrow_mut();
+        if spares.len() < MOST {
+            spares.push(spare);
+        }
+    }
+}
