@@ -6,7 +6,6 @@ use std::sync::Arc;
 use anyhow::{Context, ensure};
 use arc_swap::ArcSwap;
 use minibar_config::{ClientTls, Config, ServerTls};
-use rustls::ServerConfig;
 use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
@@ -16,8 +15,7 @@ use rustls::sign::CertifiedKey;
 #[allow(deprecated, reason = "ring is the provider that Pingora links")]
 pub fn provider() -> Arc<CryptoProvider> {
     use rustls::crypto::ring::{default_provider, kx_group};
-    // rustls would prefer P-384. That takes ten times the CPU, and another round trip, since
-    // clients begin with X25519.
+    // A handshake with a supplier begins with the first. P-384 takes ten times the CPU.
     let kx_groups = vec![kx_group::X25519, kx_group::SECP256R1, kx_group::SECP384R1];
     Arc::new(CryptoProvider { kx_groups, ..default_provider() })
 }
@@ -69,15 +67,6 @@ impl Certificate {
     pub fn load(files: &ServerTls) -> anyhow::Result<Arc<Self>> {
         let current = ArcSwap::from_pointee(identity(&files.cert, &files.key)?);
         Ok(Arc::new(Self { files: files.clone(), current }))
-    }
-
-    /// For a listener that presents this certificate.
-    pub fn server_config(self: Arc<Self>) -> anyhow::Result<ServerConfig> {
-        let builder = ServerConfig::builder_with_provider(provider())
-            .with_safe_default_protocol_versions()?;
-        let mut config = builder.with_no_client_auth().with_cert_resolver(self);
-        config.alpn_protocols = ["h2", "http/1.1", "http/1.0"].map(Vec::from).into();
-        Ok(config)
     }
 
     pub fn renew(&self) -> anyhow::Result<()> {

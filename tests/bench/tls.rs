@@ -6,32 +6,18 @@ use std::process::Command;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use rustls::pki_types::CertificateDer;
-use rustls::pki_types::pem::PemObject;
-use rustls::{ClientConfig, ClientConnection, RootCertStore, StreamOwned};
+use rustls::{ClientConfig, ClientConnection, NamedGroup, StreamOwned};
 
 use crate::harness::*;
 use crate::load::{Figures, compare_with, rounds};
 use crate::machine::{LOAD_CORE, Usage, pin_this_thread};
 use crate::servers::{Daemon, Rig, Target, target};
 
-/// Every server is asked for this suite and X25519, so that none wins by cheaper cryptography.
+/// Every server is asked for this suite, so that none wins by cheaper cryptography.
 const SUITE: &str = "TLS_AES_128_GCM_SHA256";
 
-/// A client that checks the server's certificate, and resumes no session.
-#[allow(deprecated, reason = "ring is the provider that is linked")]
-fn client(authority: &Authority) -> Arc<ClientConfig> {
-    let (mut roots, mut provider) =
-        (RootCertStore::empty(), rustls::crypto::ring::default_provider());
-    roots.add(CertificateDer::from_pem_file(&authority.ca).unwrap()).unwrap();
-    provider.cipher_suites.retain(|it| it.suite() == rustls::CipherSuite::TLS13_AES_128_GCM_SHA256);
-    provider.kx_groups.retain(|it| it.name() == rustls::NamedGroup::X25519);
-    let builder = ClientConfig::builder_with_provider(provider.into());
-    let builder = builder.with_protocol_versions(&[&rustls::version::TLS13]).unwrap();
-    let mut config = builder.with_root_certificates(roots).with_no_client_auth();
-    config.resumption = rustls::client::Resumption::disabled();
-    config.into()
-}
+/// What most clients offer for the key exchange.
+const GROUPS: [NamedGroup; 3] = [NamedGroup::X25519, NamedGroup::secp256r1, NamedGroup::secp384r1];
 
 /// One request on a connection of its own, whose reply is compared byte for byte.
 fn connect_and_check(client: &Arc<ClientConfig>, server: Target<'_>, path: &str, expected: &[u8]) {
@@ -79,7 +65,7 @@ fn h2load(server: Target<'_>, options: &str, path: &str, size: usize) -> f64 {
 
 pub fn run_all() {
     let (rig, authority) = (Rig::new(), Authority::new());
-    let (files @ [cert, key], client) = (&authority.issue("localhost"), client(&authority));
+    let (files @ [cert, key], client) = (&authority.issue("localhost"), authority.client(&GROUPS));
     let listen =
         format!("listen: {{address: '127.0.0.1:$PORT', tls: {{cert: {cert}, key: {key}}}}}");
     let (node, origin) = (rig.minibar("", &listen), rig.origin.port);

@@ -10,7 +10,7 @@ use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, 
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::server::WebPkiClientVerifier;
-use rustls::{RootCertStore, ServerConfig};
+use rustls::{CipherSuite, ClientConfig, NamedGroup, RootCertStore, ServerConfig};
 use tempfile::TempDir;
 use tokio::io::{AsyncRead, AsyncWrite};
 
@@ -41,6 +41,23 @@ impl Authority {
             std::fs::write(&file, pem).unwrap();
             file.display().to_string()
         })
+    }
+
+    /// A client of TLS 1.3 with AES-128-GCM, which offers `groups` in their order and resumes no
+    /// session.
+    #[allow(deprecated, reason = "ring is the provider that is linked")]
+    pub fn client(&self, groups: &[NamedGroup]) -> Arc<ClientConfig> {
+        let (mut roots, mut provider) =
+            (RootCertStore::empty(), rustls::crypto::ring::default_provider());
+        roots.add(self.issuer.der().clone()).unwrap();
+        provider.cipher_suites.retain(|it| it.suite() == CipherSuite::TLS13_AES_128_GCM_SHA256);
+        let known = |name: &NamedGroup| provider.kx_groups.iter().find(|it| it.name() == *name);
+        provider.kx_groups = groups.iter().filter_map(known).copied().collect();
+        let builder = ClientConfig::builder_with_provider(provider.into());
+        let builder = builder.with_protocol_versions(&[&rustls::version::TLS13]).unwrap();
+        let mut config = builder.with_root_certificates(roots).with_no_client_auth();
+        config.resumption = rustls::client::Resumption::disabled();
+        config.into()
     }
 
     /// For a server called `name`, which insists on a client's certificate.

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use rcgen::{BasicConstraints, CertificateParams, IsCa, KeyPair};
 use rustls::pki_types::PrivateKeyDer;
-use rustls::{ServerConfig, ServerConnection, StreamOwned};
+use rustls::{ClientConnection, HandshakeKind, ServerConfig, ServerConnection, StreamOwned};
 use tempfile::NamedTempFile;
 
 use crate::harness::*;
@@ -112,6 +112,21 @@ fn an_http10_client_is_served_over_tls() {
     let url = format!("https://127.0.0.1:{}/", node.port);
     let arguments = ["-sS", "--noproxy", "*", "--http1.0", "--cacert", &authority.ca, &url];
     assert_eq!(run(Command::new("curl").args(arguments)), (true, "1".into()));
+}
+
+#[test]
+fn a_handshake_stays_with_the_group_that_the_client_begins_with() {
+    use rustls::NamedGroup::{X25519, secp256r1, secp384r1};
+
+    let authority = Authority::new();
+    let node = tls_listener(&authority, "{}");
+    for groups in [&[X25519, secp384r1][..], &[secp256r1, secp384r1], &[secp384r1, X25519]] {
+        let (client, name) = (authority.client(groups), "127.0.0.1".try_into().unwrap());
+        let mut session = ClientConnection::new(client, name).unwrap();
+        session.complete_io(&mut TcpStream::connect(("127.0.0.1", node.port)).unwrap()).unwrap();
+        assert_eq!(session.negotiated_key_exchange_group().unwrap().name(), groups[0]);
+        assert_eq!(session.handshake_kind(), Some(HandshakeKind::Full), "no second hello");
+    }
 }
 
 #[test]

@@ -18,13 +18,12 @@ use pingora_core::protocols::Stream;
 use pingora_core::server::ShutdownWatch;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, timeout};
-use tokio_rustls::TlsAcceptor;
 
 use super::cork::Corked;
 use super::http1::{Arrival, Http1Client, LINGER};
 use super::http2::{self, Http2Client};
 use super::waker::ConnectionWaker;
-use super::{Traffic, socket};
+use super::{TlsAcceptor, Traffic, socket};
 use crate::http2::{MAX_STREAMS, connection_window};
 use crate::problem::Problem;
 use crate::proxy::{Peer, Proxy};
@@ -58,10 +57,9 @@ impl ProxyListener {
         proxy: &Arc<Proxy>,
         limits: &Limits,
         traffic: &Arc<Traffic>,
-        tls: Option<rustls::ServerConfig>,
+        tls: Option<TlsAcceptor>,
     ) -> Self {
         let (proxy, limits, traffic) = (Arc::clone(proxy), limits.clone(), Arc::clone(traffic));
-        let tls = tls.map(|config| TlsAcceptor::from(Arc::new(config)));
         Self { shared: Arc::new(Shared { proxy, limits, traffic }), tls }
     }
 

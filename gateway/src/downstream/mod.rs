@@ -5,6 +5,7 @@ mod cork;
 mod http1;
 mod http2;
 mod socket;
+mod tls;
 mod traffic;
 mod waker;
 
@@ -17,6 +18,7 @@ use cache_core::outcome::Outcome;
 use http::{HeaderMap, HeaderValue, StatusCode};
 
 pub use self::connection::ProxyListener;
+pub use self::tls::TlsAcceptor;
 pub use self::traffic::Traffic;
 use crate::upstream::{Affinity, Tunnel};
 

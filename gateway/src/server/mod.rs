@@ -23,7 +23,7 @@ use tokio::time::{Instant, sleep_until};
 use self::sockets::Sockets;
 pub use self::sockets::free_address;
 use crate::admin::{Admin, AdminListener};
-use crate::downstream::{ProxyListener, Traffic};
+use crate::downstream::{ProxyListener, TlsAcceptor, Traffic};
 use crate::proxy::{MinTransferRate, Proxy};
 use crate::reload::LiveConfig;
 use crate::telemetry::{Logs, Telemetry};
@@ -122,7 +122,7 @@ async fn serve(
     });
     let mut listeners = Vec::new();
     for (address, certificate) in addresses.iter().zip(certificates) {
-        let tls = certificate.map(Certificate::server_config).transpose()?;
+        let tls = certificate.map(TlsAcceptor::new).transpose()?;
         let listener = ProxyListener::new(&proxy, &limits, &traffic, tls);
         listeners.push(service("proxy", *address, listener));
     }
