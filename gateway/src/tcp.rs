@@ -9,6 +9,7 @@ use std::task::{Context, Poll, ready};
 use rustix::net::{SendFlags, send, sendmsg};
 use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
 use tokio::net::TcpStream;
+use tokio::task::coop;
 
 pub struct Tcp(pub TcpStream);
 
@@ -19,12 +20,17 @@ impl Tcp {
         context: &mut Context<'_>,
         send: impl Fn() -> rustix::io::Result<usize>,
     ) -> Poll<io::Result<usize>> {
+        // `try_io` alone would let a task write for ever without giving way to others.
+        let budget = ready!(coop::poll_proceed(context));
         loop {
             match self.0.try_io(Interest::WRITABLE, || Ok(send()?)) {
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
                     ready!(self.0.poll_write_ready(context))?;
                 }
-                sent => return Poll::Ready(sent),
+                sent => {
+                    budget.made_progress();
+                    return Poll::Ready(sent);
+                }
             }
         }
     }
