@@ -63,13 +63,8 @@ impl ProxyListener {
         Self { shared: Arc::new(Shared { proxy, limits, traffic }), tls }
     }
 
-    async fn serve(&self, stream: Stream, stop: ShutdownWatch) -> Option<()> {
-        let Shared { limits, traffic, .. } = &*self.shared;
-        let surplus = traffic.connections.len().saturating_sub(limits.max_connections);
-        if surplus > MAX_SURPLUS {
-            return None;
-        }
-        let is_surplus = surplus > 0;
+    async fn serve(&self, stream: Stream, is_surplus: bool, stop: ShutdownWatch) -> Option<()> {
+        let limits = &self.shared.limits;
         let peer = Peer { address: socket::peer_address(&stream), is_tls: self.tls.is_some() };
         let (mut stream, mut is_http2) = (socket::unwrap(stream), false);
         // Left to Pingora, the handshake would come before the connection is counted or timed.
@@ -98,12 +93,17 @@ impl ProxyListener {
 #[async_trait]
 impl ServerApp for ProxyListener {
     async fn process_new(self: &Arc<Self>, stream: Stream, stop: &ShutdownWatch) -> Option<Stream> {
+        let Shared { limits, traffic, .. } = &*self.shared;
+        let open = traffic.connections.token();
+        let surplus = traffic.connections.len().saturating_sub(limits.max_connections);
+        if surplus > MAX_SURPLUS {
+            return None;
+        }
         let (listener, stop) = (Arc::clone(self), stop.clone());
-        let open = self.shared.traffic.connections.token();
         // In a task of its own, so that no request has to go through Pingora's futures around this.
         tokio::spawn(async move {
             metrics::CONNECTIONS.inc();
-            listener.serve(stream, stop).await;
+            listener.serve(stream, surplus > 0, stop).await;
             metrics::CONNECTIONS.dec();
             drop(open);
         });
