@@ -1,6 +1,6 @@
 //! Buffers that a thread lends to whichever of its connections has work.
 //!
-//! They stay in the CPU's cache, and a connection that is waiting holds none.
+//! They stay in the CPU's cache, and a connection holds none between its requests.
 
 use std::cell::RefCell;
 

@@ -104,6 +104,7 @@ impl IoBudget {
     }
 }
 
+/// What has been split off a large buffer may leave it looking small, until that is reclaimed.
 fn give_back(mut buffer: BytesMut) {
     match buffer.capacity() > 2 * SMALL_READ || buffer.try_reclaim(LARGE_READ) {
         true => LARGE_BUFFERS.with(|spares| spares.put(buffer)),
@@ -126,7 +127,7 @@ fn poll_read_ahead(
         if input.len() >= MAX_READ_AHEAD {
             return Poll::Pending;
         }
-        input.reserve(COPIED_BODY);
+        input.reserve(SMALL_READ);
         match ready!(std::pin::pin!(stream.read_buf(input)).poll(context)) {
             Ok(0) => return Poll::Ready(io::ErrorKind::BrokenPipe.into()),
             Ok(_) => {}
@@ -316,7 +317,7 @@ impl Wire {
                 |context| Pin::new(&mut *stream).poll_shutdown(context).map_ok(|()| 0),
             )
             .await;
-        while Instant::now() < deadline && self.fill(COPIED_BODY, || deadline).await.is_ok() {
+        while Instant::now() < deadline && self.fill(SMALL_READ, || deadline).await.is_ok() {
             self.input.clear();
         }
     }

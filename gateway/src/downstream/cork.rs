@@ -15,7 +15,7 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use crate::spares::Spares;
 use crate::wire::Socket;
 
-/// What is gathered before it must be sent. Four full TLS records.
+/// The buffer is sent once it is this long, and then holds four full TLS records.
 const CAPACITY: usize = START + (64 << 10);
 
 /// Where in the buffer the frames begin. rustls copies them to five bytes past the start of a page,
@@ -107,6 +107,7 @@ impl AsyncWrite for Corked {
         let gathered = &mut state.gathered;
         if gathered.is_empty() {
             *gathered = BUFFERS.with(Spares::take);
+            // It may hold another connection's frames. What is left of them is never sent.
             gathered.resize(START, 0);
             gathered.reserve_exact(CAPACITY - START);
         }

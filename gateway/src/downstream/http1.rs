@@ -30,6 +30,9 @@ const TUNNEL_IDLE_TIMEOUT: Duration = Duration::from_secs(3600);
 /// The part of HTTP/2's preface that looks like a head.
 const HTTP2_PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\n";
 
+/// A workspace that has grown beyond this many bytes is freed.
+const MAX_WORKSPACE: usize = 16 << 10;
+
 thread_local! {
     /// The allocations of a request and of its reply's head.
     static WORKSPACES: Spares<(Box<Request>, Vec<u8>), 64> = const { Spares::new() };
@@ -123,15 +126,12 @@ impl Http1Client {
         Ok(Arrival::Request)
     }
 
-    /// Says whether another request may follow, and skips a body that nobody has read.
-    pub fn finish(&mut self, mut request: Box<Request>) -> bool {
-        // These share the read buffer, which can be used again only once they are gone.
-        (self.exchange.head, request.body) = <_>::default();
-        request.headers.clear();
-        // The next request may be another caller's. Its head sets all the other fields.
-        request.client = None;
-        self.wire.output.clear();
-        WORKSPACES.with(|spares| spares.put((request, std::mem::take(&mut self.wire.output))));
+    /// Takes `request` back, skips a body that nobody has read, and says whether another request
+    /// may follow.
+    pub fn finish(&mut self, request: Box<Request>) -> bool {
+        // The head shares the read buffer, which can be used again only once it is gone.
+        self.exchange.head = Bytes::new();
+        recycle(request, std::mem::take(&mut self.wire.output));
         if self.exchange.keep_alive {
             self.wire.input.advance(self.exchange.body.remaining().unwrap_or(0) as usize);
         }
@@ -153,6 +153,20 @@ impl Http1Client {
             (false, _) => "\r\nConnection: close\r\n\r\n",
         };
         write_last_headers(output, outcome, parts, end);
+    }
+}
+
+/// Keeps a request's allocations for the thread's next request, which may be another caller's.
+fn recycle(mut request: Box<Request>, mut output: Vec<u8>) {
+    // Every request sets its method, scheme, host, path and query before anything reads them.
+    let Request { method: _, https: _, authority, path, query, headers, body, client } =
+        &mut *request;
+    (*body, *client) = (Bytes::new(), None);
+    headers.clear();
+    output.clear();
+    let texts = authority.capacity() + path.capacity() + query.as_ref().map_or(0, String::capacity);
+    if texts + output.capacity() <= MAX_WORKSPACE {
+        WORKSPACES.with(|spares| spares.put((request, output)));
     }
 }
 

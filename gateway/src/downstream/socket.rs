@@ -16,8 +16,8 @@ pub fn peer_address(stream: &Stream) -> IpAddr {
     address.unwrap_or(IpAddr::V4(Ipv4Addr::UNSPECIFIED)).to_canonical()
 }
 
-/// The socket without Pingora's layers, which buffer and time nothing that the gateway uses, and
-/// took 2.7% of a hit's CPU. With no file to spare, the layers stay.
+/// The bare socket. Pingora wraps it in buffers and timers that the gateway has no use for, and
+/// those take 2.7% of a hit's CPU. They stay only if no file descriptor is free for a duplicate.
 pub fn unwrap(stream: Stream) -> Socket {
     match stream.as_any().downcast_ref().map(duplicate) {
         Some(Ok(tcp)) => Box::new(Tcp(tcp)),
