@@ -9,7 +9,7 @@ use minibar_config as config;
 
 use crate::message::body::Tapped;
 use crate::message::document::Reader;
-use crate::message::headers::media_type;
+use crate::message::headers::is_event_stream;
 use crate::message::origin::{Call, Origin, OriginBody, OriginError, OriginResponse};
 use crate::message::request::{Request, RequestRef};
 use crate::policy::inspect::{MAX_TRIGGER_BODY, Triggered, Triggers};
@@ -61,7 +61,7 @@ impl PurgeOn {
         }
         let OriginResponse { status, headers, body } = response;
         let mut body = Tapped { read: Bytes::new(), end: None, rest: body, tap: () };
-        let is_endless = media_type(&headers).0.eq_ignore_ascii_case("text/event-stream");
+        let is_endless = is_event_stream(&headers);
         if self.triggers.reads_reply(status) && !is_endless {
             (body.read, body.end) = self.read(&mut *body.rest).await;
         }

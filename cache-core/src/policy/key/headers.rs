@@ -3,7 +3,7 @@
 use http::{HeaderMap, HeaderName, header};
 use minibar_config::{self as config, EchoRule, Glob};
 
-use crate::policy::rfc::Vary;
+use crate::policy::rfc::{USUAL_NAMES, Vary};
 
 /// Headers that most requests have and few routes key on, so they are judged once and not each time.
 static EVERYDAY: [HeaderName; 8] = [
@@ -79,7 +79,7 @@ impl HeaderRules {
         let is_replaced = |name: &str| self.upstream.headers.keys().any(|set| set.as_str() == name);
         let may_differ =
             |name: &&str| !self.counts(name) && !self.is_ignored(name) && !is_replaced(name);
-        let names = ["accept", "accept-language", "origin"].into_iter().filter(may_differ);
+        let names = USUAL_NAMES.iter().map(HeaderName::as_str).filter(may_differ);
         Vary(names.filter(|_| self.has_own_policy).collect::<Vec<_>>().join(","))
     }
 

@@ -21,6 +21,7 @@ use self::language::normalize_accept_language;
 pub(crate) use self::lifetime::jitter;
 pub use self::lifetime::{Exchange, Lifetime, Usability};
 pub use self::validation::{Answer, answer, freshen, is_conditional, prepare_fetch};
+pub(crate) use self::vary::USUAL_NAMES;
 pub use self::vary::{Variant, Vary};
 use crate::message::headers::list;
 use crate::runtime::clock::Timestamp;

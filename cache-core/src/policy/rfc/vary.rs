@@ -48,7 +48,8 @@ struct LastDigest {
 
 /// What a route with a lifetime of its own takes every reply to vary on, as text and parsed.
 const USUAL: &str = "accept,accept-language,origin";
-static USUAL_NAMES: [HeaderName; 3] = [header::ACCEPT, header::ACCEPT_LANGUAGE, header::ORIGIN];
+pub(crate) static USUAL_NAMES: [HeaderName; 3] =
+    [header::ACCEPT, header::ACCEPT_LANGUAGE, header::ORIGIN];
 
 /// Marks the digest of a reply's own media type. No header has a control character in it, so this
 /// is never what some request sent.

@@ -3,8 +3,8 @@
 use std::io;
 
 use cache_core::compression::{self, StreamDecoder};
-use cache_core::document::media_type;
 use cache_core::origin::{OWN_FAILURE, OriginResponse};
+use cache_core::rfc::is_event_stream;
 use http::{HeaderMap, HeaderValue, StatusCode, header};
 
 use super::reply_body::{MAX_PREVIEW, Preview, RedactedBody};
@@ -55,8 +55,7 @@ impl Signer {
         // A range of a compressed body cannot be decoded by itself.
         let is_coded =
             headers.contains_key(header::CONTENT_ENCODING) && status != StatusCode::PARTIAL_CONTENT;
-        let is_endless = status.is_informational()
-            || media_type(headers).0.eq_ignore_ascii_case("text/event-stream");
+        let is_endless = status.is_informational() || is_event_stream(headers);
         let mut preview = match (is_error || is_coded) && !is_endless {
             true => Preview::read(connection).await?,
             false => Preview::default(),
