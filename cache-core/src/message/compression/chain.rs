@@ -34,7 +34,7 @@ fn codecs(headers: &HeaderMap) -> Option<Vec<Codec>> {
     let codec = |name: &str| match &*name.to_ascii_lowercase() {
         "deflate" => Some(Codec::Deflate),
         "br" => Some(Codec::Brotli),
-        other => Coding::named(other.as_bytes()).map(Codec::Native),
+        other => Coding::named(other).map(Codec::Native),
     };
     let mut codecs: Vec<_> =
         list(headers, header::CONTENT_ENCODING).map(codec).collect::<Option<_>>()?;

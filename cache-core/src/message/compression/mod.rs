@@ -46,20 +46,21 @@ impl Coding {
             return Some(Self::Identity);
         }
         let mut values = headers.get_all(header::CONTENT_ENCODING).iter();
-        values
-            .next()
-            .filter(|_| values.next().is_none())
-            .and_then(|only| Self::named(only.as_bytes().trim_ascii()))
+        let only = values.next().filter(|_| values.next().is_none())?;
+        Self::named(only.to_str().ok()?.trim())
     }
 
-    fn named(name: &[u8]) -> Option<Self> {
-        let is = |known: &[u8]| name.eq_ignore_ascii_case(known);
-        match name.len() {
-            4 | 6 if is(b"gzip") || is(b"x-gzip") => Some(Self::Gzip),
-            4 if is(b"zstd") => Some(Self::Zstd),
-            8 if is(b"identity") => Some(Self::Identity),
-            _ => None,
-        }
+    fn named(name: &str) -> Option<Self> {
+        let known = [
+            ("gzip", Self::Gzip),
+            ("zstd", Self::Zstd),
+            ("x-gzip", Self::Gzip),
+            ("identity", Self::Identity),
+        ];
+        known
+            .into_iter()
+            .find(|(known, _)| name.eq_ignore_ascii_case(known))
+            .map(|(_, coding)| coding)
     }
 }
 

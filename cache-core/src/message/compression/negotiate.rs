@@ -9,32 +9,20 @@ use crate::message::headers::{has, list};
 #[derive(Clone, Copy, Debug)]
 pub struct Accepted([bool; 3]);
 
-/// Calls `note` with each name in `Accept-Encoding`, and whether its weight is above zero.
-fn each_preference(request: &HeaderMap, mut note: impl FnMut(&[u8], bool)) {
-    for line in request.get_all(header::ACCEPT_ENCODING) {
-        for item in line.as_bytes().split(|byte| *byte == b',') {
-            let (name, parameters) =
-                item.split_at(item.iter().position(|byte| *byte == b';').unwrap_or(item.len()));
-            note(name.trim_ascii(), parameters.is_empty() || !has_no_weight(parameters));
-        }
-    }
-}
-
-fn has_no_weight(parameters: &[u8]) -> bool {
-    let weight = str::from_utf8(parameters).ok().and_then(|text| text.split_once('='));
-    let weight = weight.and_then(|(_, q)| q.trim().parse::<f32>().ok());
-    weight.is_some_and(|weight| weight <= 0.0 || weight.is_nan())
+/// Each name in `Accept-Encoding`, and whether its weight is above zero.
+fn preferences(request: &HeaderMap) -> impl Iterator<Item = (&str, bool)> {
+    list(request, header::ACCEPT_ENCODING).map(|item| {
+        let (name, weight) = item.split_once(';').unwrap_or((item, ""));
+        let weight = weight.split_once('=').and_then(|(_, q)| q.trim().parse::<f32>().ok());
+        (name.trim(), weight.is_none_or(|weight| weight > 0.0))
+    })
 }
 
 /// Whether a client takes the coding of this name.
 pub(super) fn accepts(request: &HeaderMap, coding: &str) -> bool {
-    let (mut named, mut others) = (None, None);
-    each_preference(request, |name, is_wanted| match name {
-        _ if name.eq_ignore_ascii_case(coding.as_bytes()) => named = Some(is_wanted),
-        b"*" => others = Some(is_wanted),
-        _ => {}
-    });
-    named.or(others).unwrap_or(false)
+    let said =
+        |wanted| preferences(request).filter(|(name, _)| name.eq_ignore_ascii_case(wanted)).last();
+    said(coding).or_else(|| said("*")).is_some_and(|(_, is_wanted)| is_wanted)
 }
 
 impl Accepted {
@@ -53,11 +41,13 @@ impl Accepted {
 
     fn parse(request: &HeaderMap) -> Self {
         let (mut named, mut others) = ([None; 3], None);
-        each_preference(request, |name, is_wanted| match Coding::named(name) {
-            Some(coding) => named[coding as usize] = Some(is_wanted),
-            None if name == b"*" => others = Some(is_wanted),
-            None => {}
-        });
+        for (name, is_wanted) in preferences(request) {
+            match Coding::named(name) {
+                Some(coding) => named[coding as usize] = Some(is_wanted),
+                None if name == "*" => others = Some(is_wanted),
+                None => {}
+            }
+        }
         Self(std::array::from_fn(|coding| {
             named[coding].or(others).unwrap_or(coding == Coding::Identity as usize)
         }))
