@@ -13,6 +13,15 @@ pub fn has(headers: &HeaderMap, name: &HeaderName) -> bool {
     headers.keys().any(|own| own == name)
 }
 
+/// Removes the headers that `is_unwanted` picks. It starts over after each, so it is for a short
+/// list of names.
+#[inline]
+pub(crate) fn remove_where(headers: &mut HeaderMap, is_unwanted: impl Fn(&HeaderName) -> bool) {
+    while let Some(name) = headers.keys().find(|name| is_unwanted(name)).cloned() {
+        headers.remove(name);
+    }
+}
+
 /// The items of a comma-separated header. If an item's value is not UTF-8, only its name is given.
 pub fn list(headers: &HeaderMap, name: impl AsHeaderName) -> impl Iterator<Item = &str> {
     let items = headers.get_all(name).into_iter().flat_map(|line| items(line.as_bytes()));
@@ -50,7 +59,7 @@ fn items(mut line: &[u8]) -> impl Iterator<Item = &[u8]> {
 
 /// Removes the headers that belong to one connection (RFC 9110 §7.6.1).
 pub fn strip_hop_by_hop(headers: &mut HeaderMap) {
-    let is_hop_by_hop = |name: &&HeaderName| match **name {
+    let is_hop_by_hop = |name: &HeaderName| match *name {
         header::CONNECTION
         | header::TE
         | header::TRAILER
@@ -68,9 +77,7 @@ pub fn strip_hop_by_hop(headers: &mut HeaderMap) {
             headers.remove(name);
         }
     }
-    while let Some(name) = headers.keys().find(is_hop_by_hop).cloned() {
-        headers.remove(name);
-    }
+    remove_where(headers, is_hop_by_hop);
 }
 
 /// Whether `Connection` is just `keep-alive`, as it nearly always is, and so needs no parsing.

@@ -3,7 +3,7 @@
 use http::{HeaderMap, HeaderName, HeaderValue, header};
 
 use super::Coding;
-use crate::message::headers::{has, list};
+use crate::message::headers::{has, list, remove_where};
 
 /// The codings that a client takes, indexed by [`Coding`].
 #[derive(Clone, Copy, Debug)]
@@ -115,11 +115,7 @@ pub fn relabel(headers: &mut HeaderMap, origin: Coding, served: Coding, negotiat
 
 /// Removes what holds only for the very bytes that the origin sent.
 pub(crate) fn label_as_changed(headers: &mut HeaderMap) {
-    let is_outdated =
-        |name: &&HeaderName| describes_bytes(name) && *name != header::CONTENT_ENCODING;
-    while let Some(name) = headers.keys().find(is_outdated).cloned() {
-        headers.remove(name);
-    }
+    remove_where(headers, |name| describes_bytes(name) && name != header::CONTENT_ENCODING);
     // A strong validator promises the very same bytes (RFC 9110 §8.8.1).
     if let Some(strong) = headers.get(header::ETAG).filter(|tag| !tag.as_bytes().starts_with(b"W/"))
         && let Ok(weak) = HeaderValue::try_from([b"W/", strong.as_bytes()].concat())

@@ -7,6 +7,7 @@ use http::{HeaderMap, Method, StatusCode};
 
 use super::date::date;
 use super::list;
+use crate::message::headers::remove_where;
 
 fn is_condition(name: &HeaderName) -> bool {
     matches!(
@@ -22,9 +23,7 @@ pub fn is_conditional(request: &HeaderMap) -> bool {
 
 /// Swaps one client's conditions for the cache's own, so that the reply suits every waiter.
 pub fn prepare_fetch(request: &mut HeaderMap, stored: Option<&HeaderMap>) {
-    while let Some(name) = request.keys().find(|name| is_condition(name)).cloned() {
-        request.remove(name);
-    }
+    remove_where(request, is_condition);
     for (validator, condition) in
         [(header::ETAG, header::IF_NONE_MATCH), (header::LAST_MODIFIED, header::IF_MODIFIED_SINCE)]
     {
