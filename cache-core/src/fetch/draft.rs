@@ -86,7 +86,7 @@ impl Built {
 }
 
 impl Draft {
-    /// A fetched reply that came whole with its head, and has no stored one before it.
+    /// For a reply that revalidates no entry, and whose body is taken to have ended with its head.
     pub fn new(
         (identity, request): (Identity, Request),
         (status, headers, bytes): (StatusCode, HeaderMap, Bytes),
@@ -177,7 +177,8 @@ impl Draft {
             variant: vary.variant(&request.headers),
             subjects: self.subjects(
                 policy,
-                (&locator, &vary),
+                &locator,
+                &vary,
                 tags.unwrap_or_default(),
                 search.unwrap_or(None),
             ),
@@ -261,7 +262,8 @@ impl Draft {
     fn subjects(
         &self,
         policy: &Policy,
-        (locator, vary): (&Locator, &Vary),
+        locator: &Locator,
+        vary: &Vary,
         tags: BTreeSet<Subject>,
         search: Option<Search>,
     ) -> Subjects {

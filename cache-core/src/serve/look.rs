@@ -17,9 +17,9 @@ use crate::store::cached_entry::CachedEntry;
 
 /// How far a look has come without waiting.
 pub enum Glance {
-    /// To its end.
+    /// L1 has a reply that can be sent at once.
     Hit(ReadyHit),
-    /// [`CachedRoute::look_further`](crate::CachedRoute::look_further) goes on from there.
+    /// The rest is left to [`CachedRoute::look_further`](crate::CachedRoute::look_further).
     Unfinished(Unfinished),
 }
 
@@ -32,7 +32,7 @@ pub struct ReadyHit {
     pub saved: Duration,
 }
 
-/// `None` if not even the key is known.
+/// What L1 had, or `None` if making the key was too much work to do at once.
 pub struct Unfinished(Option<InL1>);
 
 enum InL1 {

@@ -19,7 +19,7 @@ use crate::wire::Socket;
 const CAPACITY: usize = START + (64 << 10);
 
 /// Where in the buffer the frames begin. rustls copies them to five bytes past the start of a page,
-/// and some AMD processors copy many times slower to a place just past the source's offset in its
+/// and some AMD processors copy far more slowly to a place just past the source's offset in its
 /// own page.
 const START: usize = 512;
 

@@ -170,7 +170,7 @@ fn recycle(mut request: Box<Request>, mut output: Vec<u8>) {
     }
 }
 
-/// `end` starts with the line break of the last of these.
+/// Writes `Cache-Status` and `Via`. `end` is the rest of the head, from the line break after `Via`.
 #[inline]
 fn write_last_headers(output: &mut Vec<u8>, outcome: Outcome, parts: Option<PartCount>, end: &str) {
     output.extend_from_slice(b"Cache-Status: ");

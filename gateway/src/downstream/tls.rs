@@ -13,8 +13,8 @@ use crate::tls::{Certificate, provider};
 use crate::wire::Socket;
 
 /// rustls picks P-384 for any client that offers it, as nearly all do. That takes another round
-/// trip if the client has begun with another group, and ten times the CPU. So only a client that
-/// prefers P-384 meets a config which has it.
+/// trip if the client has begun with another group, and far more CPU. So P-384 is left out unless
+/// the client prefers it.
 pub struct TlsAcceptor {
     usual: Arc<ServerConfig>,
     with_p384: Arc<ServerConfig>,

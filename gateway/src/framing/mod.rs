@@ -88,15 +88,16 @@ fn head_length(input: &[u8], searched: usize) -> Option<usize> {
         [b'\n', b'\n', ..] => Some(at + 2),
         _ => None,
     };
-    // Blocks in which no line starts with a line break are passed over. This test is vectorised.
-    let has_empty_line = |block: &[u8; BLOCK + 1]| {
+    // A head ends with an empty line, so a block that cannot hold one is passed over. The test is
+    // written without branches, so that the compiler makes it for a whole block at once.
+    let may_have_empty_line = |block: &[u8; BLOCK + 1]| {
         let is_empty = |at: usize| (block[at] == b'\n') & (block[at + 1] <= b'\r');
         (0..BLOCK).fold(false, |found, at| found | is_empty(at))
     };
     let mut starts = (searched.saturating_sub(2)..input.len()).step_by(BLOCK);
     starts.find_map(|start| {
         let block = input[start..].first_chunk();
-        if block.is_some_and(|block| !has_empty_line(block)) {
+        if block.is_some_and(|block| !may_have_empty_line(block)) {
             return None;
         }
         let block = &input[start..input.len().min(start + BLOCK)];

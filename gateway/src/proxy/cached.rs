@@ -1,6 +1,6 @@
 //! A request on a cached route.
 
-use std::sync::{Arc, OnceLock};
+use std::sync::OnceLock;
 
 use cache_core::origin::Hints;
 use cache_core::outcome::{Bypass, Outcome};
@@ -50,7 +50,7 @@ impl<C: Client> RequestContext<'_, C> {
     /// the cache.
     pub(super) async fn consult(
         &mut self,
-        route: &Arc<CachedRoute>,
+        route: &CachedRoute,
         glance: Glance,
     ) -> Result<Result<(), Bypass>, Stop> {
         let signs_in = self.route.is_some_and(|route| route.link.upstream.passes_authorization());

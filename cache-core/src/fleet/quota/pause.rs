@@ -14,6 +14,7 @@ use http::{HeaderMap, HeaderName, StatusCode, header};
 use minibar_config::{self as config, is_credential_header};
 use parking_lot::Mutex;
 
+use crate::message::headers::has;
 use crate::message::origin::{Call, OriginError};
 use crate::message::tenant::TenantId;
 use crate::policy::key::Key;
@@ -174,7 +175,7 @@ impl Pauses {
     }
 
     fn length(&self, reply: &HeaderMap) -> Option<Duration> {
-        crate::message::headers::has(reply, &header::RETRY_AFTER).then_some(())?;
+        has(reply, &header::RETRY_AFTER).then_some(())?;
         let asked = rfc::retry_after(reply, self.store.clock.now())?;
         Some(asked.min(self.rules.longest)).filter(|length| !length.is_zero())
     }
