@@ -80,9 +80,9 @@ impl Uptime {
         Self { dial: Dial::at("+0"), skipped: Cell::new(0) }
     }
 
-    /// So slow that no timer of 100 ms goes off before a test's deadline.
+    /// So slow that not even a timer of 2 ms goes off before a test's deadline.
     pub fn crawling() -> Self {
-        Self { dial: Dial::at("+0 x0.002"), skipped: Cell::new(0) }
+        Self { dial: Dial::at("+0 x0.00002"), skipped: Cell::new(0) }
     }
 
     pub fn skip(&self, seconds: u64) {
